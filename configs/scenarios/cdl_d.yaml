@@ -1,0 +1,5 @@
+# CDL-D of 3GPP TR 38.901, on the uplink.
+channel:
+  kind: cdl
+  profile: D
+  delay_spread_ns: 300

@@ -1,0 +1,1 @@
+"""Sweeps, metrics, bounds and the results table."""

@@ -1,0 +1,102 @@
+"""The number of paths, their angles and the noise level, from one frame's samples."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from otfs_torch.channel.array import steering
+from otfs_torch.phy.maths import TINY, identity, pick, power, ratio, solve, steps, total_power
+
+# A path must stand this many deviations above the noise: pure noise does so in about 1 frame in 1,000.
+_DEVIATIONS = 4.5
+# What rounding and angle errors leave of a strong path must not count as another one.
+_DYNAMIC_RANGE = 1e-4
+_GRID_POINTS_PER_BEAM = 4
+_REFITS = 2
+
+
+def covariance(samples: Tensor) -> Tensor:
+    """`[frames, antennas, antennas]` in double precision, of `[frames, antennas, slots, samples]`."""
+    flat = samples.detach().flatten(2)
+    return (flat @ flat.mH).to(torch.complex128) / flat.shape[-1]
+
+
+def find_angles(spatial: Tensor, snapshots: int, most: int) -> tuple[Tensor, Tensor]:
+    """Sines `[frames, most]` and a mask of those that are paths, from the covariance `spatial`.
+
+    Each round adds the direction with the most power outside the span of those before, and refits
+    them all. A frame keeps the angles that it had when a round's best fell to the noise.
+    """
+    frames, antennas = spatial.shape[:2]
+    spatial = ratio(spatial, _trace(spatial)[:, None, None])
+    candidates = steps(_GRID_POINTS_PER_BEAM * antennas, spatial) * (2 / _GRID_POINTS_PER_BEAM / antennas) - 1
+    vectors = steering(candidates, antennas).mT
+    # The Wilson–Hilferty quantile of a mean of `snapshots` noise powers.
+    threshold = (1 + _DEVIATIONS / (3 * math.sqrt(snapshots))) ** 3
+
+    sines = candidates.new_zeros(frames, 0)
+    kept = candidates.new_zeros(frames, most)
+    found = [torch.ones(frames, dtype=torch.bool, device=spatial.device)]
+    outside = identity(spatial).expand_as(spatial)
+    for count in range(most):
+        fresh = outside @ vectors
+        length = power(fresh).sum(1)
+        # Directions almost inside the span would fit noise with huge, opposite gains.
+        gain = ratio(torch.linalg.vecdot(fresh, spatial @ fresh, dim=1).real, length) * (
+            length > 0.02 * antennas
+        )
+        best = gain.argmax(1)
+        peak = pick(gain, best)
+        noise = (_trace(outside @ spatial) - peak) / max(antennas - count - 1, 1)
+        found.append(found[-1] & (peak > threshold * noise) & (peak > _DYNAMIC_RANGE))
+
+        sines = torch.cat([sines, candidates[best].unsqueeze(1)], 1)
+        for _ in range(_REFITS):
+            sines = _refit(sines, spatial)
+        outside = _split(steering(sines, antennas).mT)[1]
+        kept = torch.where(found[-1][:, None], torch.nn.functional.pad(sines, (0, most - count - 1)), kept)
+    return (kept + 1) % 2 - 1, torch.stack(found[1:], 1)
+
+
+def noise_level(spatial: Tensor, snapshots: int, vectors: Tensor) -> Tensor:
+    """`[frames]`: the noise power of one antenna, given steering `vectors` `[frames, beams, antennas]`.
+
+    It is the power outside their span. A dense channel leaves signal there, so the level is capped
+    by what the quietest tapered beam allows.
+    """
+    antennas = spatial.shape[-1]
+    outside = _split(vectors.mT.to(spatial.dtype))[1]
+    room = _trace(outside)
+    residual = torch.where(room > 0.5, ratio(_trace(outside @ spatial), room), math.inf)
+
+    taper = torch.sin(math.pi * (steps(antennas, spatial) + 0.5) / antennas).square()
+    beams = steering(steps(antennas, spatial) * (2 / antennas), antennas) * taper
+    quietest = (torch.linalg.vecdot(beams, beams @ spatial.mT).real / total_power(beams)).amin(1)
+    cap = quietest * (1 + 1 / math.sqrt(snapshots)) ** 3
+    return torch.minimum(residual, cap).clamp_min(1e-9 * _trace(spatial) / antennas + TINY)
+
+
+def _trace(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+
+
+def _split(vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """The pseudo-inverse of `[frames, antennas, beams]`, and the projector off its span."""
+    gram = vectors.mH @ vectors
+    inverse = solve(gram + 1e-9 * identity(gram), vectors.mH)
+    return inverse, identity(inverse) - vectors @ inverse
+
+
+def _refit(sines: Tensor, spatial: Tensor) -> Tensor:
+    """One Gauss–Newton step of all angles together on the power outside their span."""
+    antennas = spatial.shape[-1]
+    vectors = steering(sines, antennas).mT
+    inverse, outside = _split(vectors)
+    slopes = outside @ (vectors * (1j * math.pi * steps(antennas, sines)[:, None]))
+    sources = inverse @ spatial
+    gradient = (sources * slopes.mT).sum(-1).real
+    curvature = ((slopes.mH @ slopes) * (sources @ inverse.mH).mT).real
+    damping = 1e-6 * _trace(curvature)[:, None, None] + TINY
+    step = solve(curvature + damping * identity(curvature), gradient.unsqueeze(-1)).squeeze(-1)
+    return sines + step.nan_to_num().clamp(-0.5 / antennas, 0.5 / antennas)

@@ -1,0 +1,96 @@
+"""What every channel kind provides."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from otfs_torch.inputs import values
+from otfs_torch.inputs.settings import Settings
+from otfs_torch.phy.draws import Draws
+from otfs_torch.phy.maths import phasor
+
+MAX_SEPARATE_PATHS = 64
+MAX_RAYS = 2000
+SECTOR_DEG = 60.0
+
+parse_fading = values.choice("fixed", "rayleigh")
+
+
+class Site(NamedTuple):
+    """What a model needs to know of its scenario."""
+
+    antennas: int
+    prefix_us: float
+    max_doppler_hz: float
+
+
+class Extent(NamedTuple):
+    """The delays and the largest Doppler that a model can draw."""
+
+    min_delay_us: float
+    max_delay_us: float
+    max_doppler_hz: float
+
+
+class Rays(NamedTuple):
+    """Plane waves, each entry `[frames, rays]`. `present` is false for padding."""
+
+    delay_us: Tensor
+    doppler_hz: Tensor
+    gain: Tensor
+    sines: Tensor
+    present: Tensor
+
+
+@dataclass(frozen=True)
+class ChannelModel(Settings):
+    """A distribution of plane waves with a mean total power of 1."""
+
+    kind: ClassVar[str]
+
+    @property
+    def size(self) -> int:
+        """The most rays in a frame."""
+        raise NotImplementedError
+
+    @property
+    def run(self) -> int:
+        """How many consecutive rays share a delay."""
+        return 1
+
+    @property
+    def dense(self) -> bool:
+        """Whether the rays are too many or too close for a beam each."""
+        return False
+
+    def extent(self, site: Site) -> Extent:
+        """Where the rays can lie. Raises an `InputError` if the model does not fit the site."""
+        raise NotImplementedError
+
+    def draw(self, draws: Draws, site: Site) -> Rays:
+        """A channel for each frame."""
+        raise NotImplementedError
+
+    def to_mapping(self) -> dict[str, Any]:
+        return {"kind": self.kind} | super().to_mapping()
+
+
+def constant(numbers: Any, draws: Draws) -> Tensor:
+    """Numbers as a tensor on the draws' device and in their precision."""
+    return torch.as_tensor(numbers, dtype=draws.dtype).to(draws.device)
+
+
+def draw_gains(draws: Draws, powers: Tensor, fading: str = "fixed") -> Tensor:
+    """`[frames, rays]`: uniform phases, and mean `powers` `[..., rays]` scaled to a total of 1."""
+    amplitude = (powers / powers.sum(-1, keepdim=True)).sqrt()
+    if fading == "rayleigh":
+        return amplitude * draws.normal("gain", powers.shape[-1])
+    return amplitude * phasor(2 * math.pi * draws.uniform("gain", powers.shape[-1]))
+
+
+def draw_dopplers(draws: Draws, rays: int, site: Site) -> Tensor:
+    """`[frames, rays]` in Hz: ν_max·cos(uniform)."""
+    return site.max_doppler_hz * torch.cos(2 * math.pi * draws.uniform("doppler", rays))

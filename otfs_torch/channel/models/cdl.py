@@ -1,0 +1,73 @@
+"""`kind: cdl`: the clustered delay lines of 3GPP TR 38.901 §7.7.1, on the uplink."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+
+from otfs_torch.channel.models import base
+from otfs_torch.channel.models.cdl_tables import PROFILES, RAY_OFFSETS
+from otfs_torch.inputs import values
+from otfs_torch.inputs.settings import setting
+from otfs_torch.phy.draws import Draws
+
+
+def _profile(value: Any) -> str:
+    letter = values.name(value).removeprefix("cdl").strip("_")
+    return values.choice(*(name.lower() for name in PROFILES))(letter).upper()
+
+
+@dataclass(frozen=True)
+class CdlChannel(base.ChannelModel):
+    """A horizontal array of isotropic elements that faces azimuth 0, and a sender on a random heading.
+
+    The tables describe the downlink. So the array sees their departure angles, and their arrival
+    angles set the Dopplers.
+    """
+
+    kind: ClassVar[str] = "cdl"
+    profile: str = setting("C", _profile)
+    delay_spread_ns: float = setting(300.0, values.number(0, 1e6))
+
+    @property
+    def size(self) -> int:
+        return len(PROFILES[self.profile].clusters) * self.run
+
+    @property
+    def run(self) -> int:
+        return len(RAY_OFFSETS)
+
+    @property
+    def dense(self) -> bool:
+        return True
+
+    def extent(self, site: base.Site) -> base.Extent:
+        longest = max(cluster[0] for cluster in PROFILES[self.profile].clusters)
+        return base.Extent(0.0, longest * self.delay_spread_ns / 1000, site.max_doppler_hz)
+
+    def draw(self, draws: Draws, site: base.Site) -> base.Rays:
+        profile = PROFILES[self.profile]
+        table = base.constant(profile.clusters, draws)
+        # A line of sight is the table's first row: one ray with no spread, and 19 of padding.
+        direct = (torch.arange(len(table), device=draws.device) < profile.line_of_sight).unsqueeze(1)
+        present = ~direct | (torch.arange(self.run, device=draws.device) == 0)
+        powers = 10 ** (table[:, 1:2] / 10) * present / present.sum(1, keepdim=True)
+
+        # Each of the four angles takes the offsets in an order of its own, which couples the rays at random.
+        order = draws.uniform("coupling", 4, len(table), self.run).argsort(-1)
+        offsets = base.constant(RAY_OFFSETS, draws)[order] * ~direct
+        angles = (
+            table[:, 2:].mT.unsqueeze(-1) + base.constant(profile.spreads, draws)[:, None, None] * offsets
+        )
+        azimuth, sender_azimuth, zenith, sender_zenith = angles.deg2rad().flatten(2).unbind(1)
+        heading = 2 * math.pi * draws.uniform("heading", 1)
+
+        delay = table[:, 0].repeat_interleave(self.run) * (self.delay_spread_ns / 1000)
+        return base.Rays(
+            delay_us=delay.expand_as(azimuth),
+            doppler_hz=site.max_doppler_hz * sender_zenith.sin() * torch.cos(sender_azimuth - heading),
+            gain=base.draw_gains(draws, powers.flatten()),
+            sines=zenith.sin() * azimuth.sin(),
+            present=present.flatten().expand_as(azimuth),
+        )

@@ -1,0 +1,138 @@
+"""The one channel type, for the truth and for every estimate."""
+
+import math
+from functools import cached_property, reduce
+
+import torch
+from torch import Tensor
+
+from otfs_torch.channel.array import combine
+from otfs_torch.inputs.errors import InputError
+from otfs_torch.phy.grid import Grid
+from otfs_torch.phy.maths import phasor, total_power
+from otfs_torch.phy.zak import to_samples, to_spectrum
+
+_PATHS_AT_ONCE = 100
+
+
+class Paths:
+    """The channel H = Σ_p weights_p ⊗ (delay, then Doppler, of path p). Treat it as immutable.
+
+    Args:
+        grid: the grid whose bins are the units.
+        delay: `[frames, paths]`, in bins (l).
+        doppler: `[frames, paths]`, in bins (k).
+        weights: `[frames, paths, antennas]`, complex: α·exp(jπ·i·sin θ) for a plane wave.
+            A path with no weight is absent, so the count may differ from frame to frame.
+        rays: a promise that each run of this many paths shares its delay. It only saves work.
+    """
+
+    def __init__(self, grid: Grid, delay: Tensor, doppler: Tensor, weights: Tensor, rays: int = 1) -> None:
+        if weights.ndim != 3 or not delay.shape == doppler.shape == weights.shape[:2]:
+            raise InputError(
+                "paths need delay and doppler [frames, paths] and weights [frames, paths, antennas], "
+                f"found {list(delay.shape)}, {list(doppler.shape)} and {list(weights.shape)}"
+            )
+        if delay.is_complex() or doppler.is_complex() or delay.shape[1] % rays:
+            raise InputError("paths need real delays and Dopplers, in whole runs of `rays`")
+        real = torch.promote_types(weights.dtype, torch.float32).to_real()
+        self.grid, self.rays = grid, rays
+        self.delay, self.doppler, self.weights = (
+            delay.to(real),
+            doppler.to(real),
+            weights.to(real.to_complex()),
+        )
+        # Set where the weights are known to be gains·steering, which lets a detector work on the beams.
+        self.on_beams: tuple[Tensor, Tensor] | None = None
+
+    def forward(self, samples: Tensor) -> Tensor:
+        """H·s: `[frames, slots, samples]` to `[frames, antennas, slots, samples]`."""
+        return self.spread(to_spectrum(samples), self.weights.mT)
+
+    def adjoint(self, received: Tensor) -> Tensor:
+        """Hᴴ·y: `[frames, antennas, slots, samples]` to `[frames, slots, samples]`."""
+        return to_samples(self.gather(received, self.weights.conj()))
+
+    __call__ = forward
+
+    def spread(self, spectrum: Tensor, mixing: Tensor) -> Tensor:
+        """Send a spectrum down each path, and add the copies up with `mixing` `[frames, outputs, paths]`."""
+
+        def through(runs: slice, part: slice) -> Tensor:
+            doppler = self.doppler[:, part].unflatten(1, (-1, self.rays))
+            copies = self.grid.shift(spectrum[:, None, None], self.shared_delays[:, runs, None], doppler)
+            return combine(mixing[:, :, part], copies.flatten(1, 2))
+
+        return reduce(Tensor.add_, (through(*part) for part in self._parts()))
+
+    def gather(self, signals: Tensor, mixing: Tensor) -> Tensor:
+        """The adjoint of `spread`, with `mixing` `[frames, paths, inputs]`."""
+
+        def back(runs: slice, part: slice) -> Tensor:
+            turned = self.grid.turn(combine(mixing[:, part], signals), -self.doppler[:, part])
+            by_run = turned.unflatten(1, (-1, self.rays)).sum(2) if self.rays > 1 else turned
+            return self.grid.undelay(by_run, self.shared_delays[:, runs]).sum(1)
+
+        return reduce(Tensor.add_, (back(*part) for part in self._parts()))
+
+    @cached_property
+    def power(self) -> Tensor:
+        """`[frames, paths]`: each path's power, as a mean over the antennas."""
+        return total_power(self.weights) / self.weights.shape[-1]
+
+    @cached_property
+    def energy(self) -> Tensor:
+        """`[frames]`: ‖H‖²/(M·N) in double precision, the energy at all antennas of a unit symbol."""
+        return self.overlap(self)
+
+    def overlap(self, other: "Paths") -> Tensor:
+        """`[frames]`: Re tr(Hᴴ·other)/(M·N) in closed form and in double precision."""
+        slots, samples = self.grid.shape
+        delays = self.shared_delays.double().unsqueeze(2) - other.shared_delays.double().unsqueeze(1)
+        by_delay = _dirichlet(delays * (math.pi / samples), samples)
+        mine, theirs = self._centred_weights, other._centred_weights.mT
+        total = []
+        for runs, part in self._parts():
+            turn = (self.doppler[:, part, None].double() - other.doppler.unsqueeze(1)) * (math.pi / slots)
+            terms = (mine[:, part] @ theirs) * _dirichlet(turn, slots)
+            terms = terms * _dirichlet(turn * self.grid.sample_time, samples)
+            by_run = terms.unflatten(2, (-1, other.rays)).unflatten(1, (-1, self.rays)).sum(2).sum(-1)
+            total.append((by_run * by_delay[:, runs]).sum((1, 2)))
+        return reduce(torch.add, total)
+
+    def to(self, device: torch.device | str) -> "Paths":
+        """The same paths on another device."""
+        return Paths(
+            self.grid, self.delay.to(device), self.doppler.to(device), self.weights.to(device), self.rays
+        )
+
+    @property
+    def shared_delays(self) -> Tensor:
+        """`[frames, paths / rays]`: the delay of each run of rays."""
+        return self.delay[:, :: self.rays]
+
+    @property
+    def _centred_weights(self) -> Tensor:
+        """Weights as real pairs, with their phase at the frame's centre: there, every overlap is real."""
+        slots, samples = self.grid.shape
+        time = ((slots - 1) + (samples - 1) * self.grid.sample_time) / slots
+        frequency = (2 * self.grid.lowest_subcarrier + samples - 1) / samples
+        turn = phasor(math.pi * (self.doppler.double() * time - self.delay.double() * frequency))
+        return torch.view_as_real(self.weights * turn.unsqueeze(-1)).flatten(-2)
+
+    def _parts(self) -> list[tuple[slice, slice]]:
+        """Slices of runs and of their paths, few enough at a time to stay in the cache."""
+        step = max(1, _PATHS_AT_ONCE // self.rays)
+        starts = range(0, self.delay.shape[1] // self.rays, step)
+        return [(slice(at, at + step), slice(at * self.rays, (at + step) * self.rays)) for at in starts]
+
+
+def squared_error(estimate: Paths, truth: Paths) -> Tensor:
+    """`[frames]`: ‖Ĥ − H‖²/(M·N) over the whole operator, antennas included."""
+    return (estimate.energy + truth.energy - 2 * truth.overlap(estimate)).clamp_min(0)
+
+
+def _dirichlet(angle: Tensor, length: int) -> Tensor:
+    """The mean of `length` phasors, 2·angle apart and centred on zero."""
+    angle = angle + 1e-11  # steps off the removable singularities
+    return (angle * length).sin() / (angle.sin() * length)

@@ -1,0 +1,43 @@
+"""Maximum-ratio combining, plain and with the leakage between paths cancelled."""
+
+from torch import Tensor
+
+from otfs_torch.channel.observation import Observation
+from otfs_torch.channel.paths import Paths
+from otfs_torch.detectors.matched import Detection, MatchedFilter, symbol_variance
+from otfs_torch.phy.maths import power, ratio, total_power
+
+CANCELLING_ROUNDS = 3
+
+
+def mrc(observation: Observation, paths: Paths) -> Detection:
+    """The paper's detector: undo each path on its beam, combine, and subtract the pilot."""
+    return _combine(observation, paths, rounds=0)
+
+
+def mrc_ic(observation: Observation, paths: Paths) -> Detection:
+    """MRC, less what each path leaks into the others, rebuilt from soft symbols."""
+    return _combine(observation, paths, CANCELLING_ROUNDS)
+
+
+def _combine(observation: Observation, paths: Paths, rounds: int) -> Detection:
+    transmitter = observation.transmitter
+    matched = MatchedFilter(observation, paths)
+    # The paper divides by Σ|α|². Several paths in one beam add coherently, and need the exact energy.
+    energy = total_power(paths.weights, 2) if matched.path_per_beam else paths.energy.to(paths.delay.dtype)
+    scale = ratio(energy.new_ones(()), energy)[:, None, None]
+    symbols = transmitter.symbols(matched() * scale)
+    variance = symbol_variance(observation.noise_var, energy * transmitter.symbol_energy)
+    if rounds:
+        leakage, doubt = _leakage(paths.weights * scale.sqrt()), 1 / transmitter.symbol_energy
+    for _ in range(rounds):
+        soft, doubt = transmitter.qam.soften(symbols, variance + leakage * doubt)  # type: ignore[assignment]
+        rebuilt = transmitter.spectrum(soft)
+        symbols = transmitter.symbols(rebuilt.addcmul(matched(rebuilt), scale))
+    return Detection(symbols, variance)
+
+
+def _leakage(weights: Tensor) -> Tensor:
+    """`[frames]`: the interference over the signal after MRC, for weights of total energy 1."""
+    overlaps = power(weights @ weights.mH)
+    return (overlaps.sum((1, 2)) - overlaps.diagonal(dim1=1, dim2=2).sum(1)).clamp(0, 1)

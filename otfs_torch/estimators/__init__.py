@@ -1,0 +1,1 @@
+"""Channel estimators, one to a file: each maps an `Observation` to `Paths`."""

@@ -1,0 +1,37 @@
+"""What an estimator is."""
+
+from typing import Any
+
+from torch import nn
+
+from otfs_torch.channel.observation import Observation
+from otfs_torch.channel.paths import Paths
+
+
+class Estimator(nn.Module):
+    """Subclass this, and write `forward`. Read the grid and the pilot from the observation.
+
+    Attributes:
+        pilot: a name ("cross", "chirp_cross", "lattice", "single", "guarded", "none"), a tensor
+            `[doppler bins, delay bins]`, a `Pilot`, or a method from the `Grid` to one of the last two.
+        pdr_db: the pilot-to-data energy ratio to send where the user names none.
+        detector: the default detector on channels of separate paths.
+        dense_detector: the default on dense ones: CDL, path files and random clusters.
+    """
+
+    pilot: Any = "cross"
+    pdr_db: float = -5.0
+    detector: str = "mrc_ic"
+    dense_detector: str = "lmmse"
+
+    def forward(self, observation: Observation) -> Paths:
+        """Estimate each frame's channel."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(observation)")
+
+
+def correction_net(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
+    """A small network that starts at zero, so that untrained it leaves the classical algorithm as it is."""
+    last = nn.Linear(hidden, outputs)
+    nn.init.zeros_(last.weight)
+    nn.init.zeros_(last.bias)
+    return nn.Sequential(nn.Linear(inputs, hidden), nn.SiLU(), nn.Linear(hidden, hidden), nn.SiLU(), last)

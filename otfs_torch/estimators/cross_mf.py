@@ -1,0 +1,86 @@
+"""Algorithm 1 of the paper: matched filters on the integrated delay and Doppler profiles."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from otfs_torch.channel.observation import Observation
+from otfs_torch.channel.paths import Paths
+from otfs_torch.estimators.base import Estimator
+from otfs_torch.phy.maths import phasor, pick, power, ratio, steps
+from otfs_torch.phy.pilots import centre
+
+_FINE_POINTS = 33
+
+
+def integrated_profiles(beams: Tensor) -> tuple[Tensor, Tensor]:
+    """The delay profile u `[..., M]` and the Doppler profile v `[..., N]` of `[..., slots, samples]`.
+
+    They are the Zak transform's means along each axis, and need no more than the first slot and
+    each slot's mean.
+    """
+    return beams[..., 0, :] * beams.shape[-2] ** -0.5, torch.fft.fft(beams.mean(-1), norm="ortho")
+
+
+class CrossMF(Estimator):
+    """One path a beam, from the cross pilot alone. Differentiable through the two maxima."""
+
+    detector = dense_detector = "mrc"
+
+    def forward(self, observation: Observation) -> Paths:
+        return observation.paths(*self.estimate(observation))
+
+    def estimate(self, observation: Observation) -> tuple[Tensor, Tensor, Tensor]:
+        """Delay, Doppler and gain, each `[frames, beams]`."""
+        grid, beams, pilot = observation.grid, observation.beams, observation.transmitter.pilot_spectrum
+        slots, samples = grid.shape
+        u, v = integrated_profiles(beams)
+        pilot_doppler, pilot_delay = centre(grid)
+
+        # g_v(k)ᴴv and g_u(l, k)ᴴu are sums of phasors, with the pilot's DC subcarrier and first slot as weights.
+        doppler = _maximise(
+            torch.fft.ifft(v) * pilot[:, 0].conj(),
+            steps(slots, v) * (-2 * math.pi / slots),
+            _coarse_peak(v, pilot_doppler, grid.doppler_taps),
+        )
+        delay = _maximise(
+            torch.fft.fft(u * grid.sample_ramp(-doppler)) * pilot[0].conj(),
+            grid.subcarriers(u) * (2 * math.pi / samples),
+            _coarse_peak(
+                u, pilot_delay, range(math.floor(grid.min_delay), math.ceil(grid.max_delay - 1e-9) + 1)
+            ),
+        )
+        fit = grid.unshift(beams, delay, doppler).flatten(-2) @ pilot.flatten().conj()
+        return delay, doppler, fit / observation.transmitter.pilot_energy
+
+
+def _coarse_peak(profile: Tensor, origin: int, shifts: range) -> Tensor:
+    """The shift from `origin` at which the profile is strongest."""
+    window = profile.detach().roll(-origin - shifts[0], -1)[..., : len(shifts)]
+    return (power(window).argmax(-1) + shifts[0]).to(profile.dtype.to_real())
+
+
+def _maximise(weights: Tensor, rates: Tensor, start: Tensor) -> Tensor:
+    """The x within half a bin of `start` that maximises |Σ weights·exp(j·rates·x)|."""
+    rates = rates - rates.mean()  # the same magnitude, with less rounding in the derivatives
+    spacing = 1 / (_FINE_POINTS - 1)
+    with torch.no_grad():
+        offsets = steps(_FINE_POINTS, rates) * spacing - 0.5
+        surface = power((weights * phasor(start.unsqueeze(-1) * rates)) @ phasor(rates[:, None] * offsets))
+        peak = start + pick(offsets.expand_as(surface), surface.argmax(-1))
+        peak = (peak + _newton_step(weights, rates, peak).clamp(-spacing, spacing)).clamp(
+            start - 0.5, start + 0.5
+        )
+    if not weights.requires_grad:
+        return peak
+    # At a maximum Newton's step is zero, and its gradient is the implicit function theorem's.
+    step = _newton_step(weights, rates, peak) * ((peak - start).abs() < 0.5)
+    return peak + (step - step.detach())
+
+
+def _newton_step(weights: Tensor, rates: Tensor, x: Tensor) -> Tensor:
+    orders = torch.stack([torch.ones_like(rates), rates, rates.square()], -1).to(weights.dtype)
+    moments = (weights * phasor(x.unsqueeze(-1) * rates)) @ orders
+    value, first, second = moments.unbind(-1)
+    return ratio((value * first.conj()).imag, (value * second.conj()).real - power(first))

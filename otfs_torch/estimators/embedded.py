@@ -1,0 +1,31 @@
+"""The embedded pilot of Raviteja, Phan and Hong (2019): one pilot in a guard without data."""
+
+from torch import Tensor
+
+from otfs_torch.channel.observation import Observation
+from otfs_torch.channel.paths import Paths
+from otfs_torch.estimators.ambiguity import acquire
+from otfs_torch.estimators.cancelling import CancellingEstimator
+from otfs_torch.estimators.multi_pilot_tuned import significant_taps
+
+
+class Embedded(CancellingEstimator):
+    """Fits one fractional path a beam to the pilot, or with `fractional=False` keeps the taps above 3σ.
+
+    Fractional shifts smear data into the guard, and the passes after the first cancel it.
+    The source's own receiver is `fractional=False, passes=1`.
+    """
+
+    pilot = "guarded"
+    pdr_db = -10.0
+
+    def __init__(self, fractional: bool = True, passes: int = 3) -> None:
+        super().__init__(passes)
+        self.fractional = fractional
+
+    def fit(self, observation: Observation, beams: Tensor, noise: Tensor, interference: Tensor) -> Paths:
+        if not self.fractional:
+            return significant_taps(observation, beams, noise)
+        return observation.paths(
+            *acquire(observation.grid, beams, observation.transmitter.pilot_spectrum, polish=2)
+        )

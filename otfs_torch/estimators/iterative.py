@@ -1,0 +1,143 @@
+"""Data-aided refinement: the detected data becomes the pilot."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from otfs_torch.channel.array import combine
+from otfs_torch.channel.observation import Observation
+from otfs_torch.channel.paths import Paths
+from otfs_torch.detectors.matched import symbol_variance
+from otfs_torch.estimators.ambiguity import Fit, Step, acquire, gauss_newton, moved, search, separate_beams
+from otfs_torch.estimators.base import Estimator
+from otfs_torch.inputs import values
+from otfs_torch.phy.grid import Grid
+from otfs_torch.phy.maths import TINY, identity, phasor, power, ratio, total_power
+
+_SEARCHING_PASSES = 2
+_EMPTY = 1e-10  # a power that counts as none, in a frame scaled to power 1
+
+
+class Tuning(NamedTuple):
+    """One pass's departures from the plain algorithm, each `[frames, 1]`. All zero leaves it plain.
+
+    Soft symbols absorb part of any error that the paths share, which makes plain steps too short.
+    So each step has a length for the path's `own` part, and an extra one for the `common` part.
+    """
+
+    log_variance: Tensor
+    own_delay: Tensor
+    common_delay: Tensor
+    own_doppler: Tensor
+    common_doppler: Tensor
+    own_phase: Tensor
+    common_phase: Tensor
+    own_level: Tensor
+    common_level: Tensor
+    trust_in_power: Tensor
+    level_offset: Tensor
+
+
+class Iterative(Estimator):
+    """One path a beam. Each pass combines, softens the symbols, rebuilds the frame and refits against it."""
+
+    def __init__(self, passes: int = 12) -> None:
+        super().__init__()
+        self.passes = values.whole(0, 1000)(passes)
+
+    def first_stage(self, observation: Observation, separated: Tensor) -> Fit:
+        """The estimate from the pilot alone. Of its gain, only the phase is kept."""
+        return acquire(observation.grid, separated, observation.transmitter.pilot_spectrum)
+
+    def tuning(self, index: int, observation: Observation, thermal: Tensor, distance: Tensor) -> Tuning:
+        """The constants of pass `index`, given the symbols' noise level and distance from the constellation."""
+        return Tuning(*[torch.zeros_like(thermal).unsqueeze(1)] * len(Tuning._fields))
+
+    def forward(self, observation: Observation) -> Paths:
+        grid, transmitter = observation.grid, observation.transmitter
+        clean, beam_noise = separate_beams(observation)
+        fit = self.first_stage(observation, clean)
+
+        # Every path is unitary, so a beam's power less its noise is |α|², with no pilot at all.
+        beam_power = total_power(clean, 2) / grid.size
+        scale = (beam_power + beam_noise).detach().sum(1, keepdim=True) + TINY
+        surplus = (beam_power - beam_noise) / scale
+        level = _log_level(torch.maximum(surplus, beam_noise / scale / math.sqrt(grid.size)))
+        fit = fit._replace(gain=level.exp() * phasor(_angle(fit.gain * scale.rsqrt())) * observation.active)
+        # From here on gains are relative to `scale`, so that no constant depends on the samples' unit.
+        noise = observation.noise_var / observation.antennas / scale[:, 0]
+        cross_talk = (observation.leakage - identity(observation.leakage)) * scale.sqrt().unsqueeze(-1)
+
+        for index in range(self.passes):
+            aligned = grid.unshift(clean, fit.delay, fit.doppler)
+            strength = power(fit.gain).sum(1, keepdim=True)
+            combiner = fit.gain.conj() * (scale.rsqrt() / (strength + _EMPTY))
+            symbols = transmitter.symbols(combine(combiner.unsqueeze(1), aligned).squeeze(1))
+
+            thermal = symbol_variance(noise, strength[:, 0] * transmitter.symbol_energy)
+            distance = transmitter.qam.distance(symbols)
+            tuning = self.tuning(index, observation, thermal, distance)
+            variance = torch.maximum(thermal, distance) * tuning.log_variance[:, 0].exp()
+            soft, doubt = transmitter.qam.soften(symbols, variance)
+            rebuilt = transmitter.spectrum(soft)
+
+            step = gauss_newton(grid, aligned, rebuilt)
+            missing = doubt.unsqueeze(1) * (transmitter.symbol_energy * transmitter.data_bins)
+            to_gain = ratio(scale.rsqrt(), step.energy + missing)
+            fit = _refit(grid, fit, step, step.correlation * to_gain, surplus, doubt.unsqueeze(1), tuning)
+            if index < _SEARCHING_PASSES:
+                fit = _rescue(fit, step, search(grid, clean, rebuilt), to_gain)
+            if index + 1 < self.passes:
+                copies = grid.shift(rebuilt.unsqueeze(1), fit.delay, fit.doppler)
+                clean = observation.beams - combine(cross_talk * fit.gain.unsqueeze(1), copies)
+        return observation.paths(fit.delay, fit.doppler, fit.gain * scale.sqrt())
+
+
+def _angle(x: Tensor) -> Tensor:
+    present = power(x) > _EMPTY**2
+    return torch.where(present, x, 1).angle()
+
+
+def _log_level(strength: Tensor) -> Tensor:
+    return (strength + _EMPTY).log() / 2
+
+
+def _refit(
+    grid: Grid, fit: Fit, step: Step, measured: Tensor, surplus: Tensor, doubt: Tensor, tuning: Tuning
+) -> Fit:
+    """Step toward the `measured` gain, and along `step`, as far as `tuning` says."""
+    strength = power(fit.gain)
+    share = strength / (strength.sum(1, keepdim=True) + _EMPTY)
+
+    def stretch(change: Tensor, own: Tensor, common: Tensor) -> Tensor:
+        return change * (1 + own) + 2 * common * (share * change).sum(1, keepdim=True)
+
+    phase = _angle(fit.gain) + stretch(
+        _angle(measured * fit.gain.conj()), tuning.own_phase, tuning.common_phase
+    )
+    level = _log_level(power(measured))
+    change = (level - _log_level(strength)).clamp(-0.3, 0.3)
+    level = (
+        level + stretch(change, tuning.own_level, tuning.common_level) - change + doubt * tuning.level_offset
+    )
+    # While the symbols are in doubt, the beams' total power gives the common level better than they do.
+    trust = torch.sigmoid((doubt / 0.02 + 1e-4).log() + 2 * tuning.trust_in_power)
+    by_power = _log_level(surplus.sum(1, keepdim=True).clamp_min(0))
+    level = level + trust * (by_power - _log_level((2 * level).exp().sum(1, keepdim=True))).clamp(-1, 1)
+    return moved(
+        grid,
+        fit._replace(gain=level.exp() * phasor(phase)),
+        step,
+        stretch(step.delay, tuning.own_delay, tuning.common_delay),
+        stretch(step.doppler, tuning.own_doppler, tuning.common_doppler),
+    )
+
+
+def _rescue(fit: Fit, step: Step, peak: Fit, to_gain: Tensor) -> Fit:
+    """Move a path off a false peak, where the rebuilt frame shows a clearly higher one elsewhere."""
+    apart = torch.maximum((peak.delay - fit.delay).abs(), (peak.doppler - fit.doppler).abs())
+    jump = (apart > 0.3) & (power(peak.gain) > 1.2 * power(step.correlation))
+    found = peak._replace(gain=peak.gain * to_gain)
+    return Fit(*(torch.where(jump, new, old) for new, old in zip(found, fit, strict=True)))

@@ -1,0 +1,4 @@
+from otfs_torch.estimators.base import Estimator
+
+
+class Joint(Estimator): ...

@@ -1,0 +1,67 @@
+"""`iterative` with each pass's constants learned."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from otfs_torch.channel.observation import Observation
+from otfs_torch.estimators.ambiguity import Fit
+from otfs_torch.estimators.base import correction_net
+from otfs_torch.estimators.iterative import Iterative, Tuning
+from otfs_torch.estimators.profile_net import ProfileNet
+from otfs_torch.inputs import values
+from otfs_torch.inputs.errors import InputError
+
+
+class LayerNets(nn.ModuleList):
+    """A tiny network for each layer, from scale-free features of a frame to that layer's constants."""
+
+    def __init__(self, layers: int, outputs: int) -> None:
+        super().__init__(correction_net(5, 32, outputs) for _ in range(layers))
+
+    def forward(self, index: int, observation: Observation, thermal: Tensor, distance: Tensor) -> Tensor:
+        """`[frames, outputs]`, from the symbols' noise variance and distance from the constellation."""
+        transmitter = observation.transmitter
+        cell = transmitter.qam.half_spacing**2
+        # The clamps hold the features to the range that training covers.
+        noise, miss = ((x / cell).clamp(3e-3, 30).log() for x in (thermal, distance))
+        order = min(transmitter.qam.bits_per_symbol, 8) / 2 - 2
+        pilot = min(max(math.log(transmitter.pilot_energy / 100), -2), 3)
+        constants = [torch.full_like(noise, value) for value in (order, pilot)]
+        features = torch.stack([noise / 2 + 0.5, miss + 1, (miss - noise).clamp(-3, 3), *constants], -1)
+        return 4 * torch.tanh(self[index](features) / 4)
+
+
+class Unfolded(Iterative):
+    """On the paper's own transmitter. Untrained, it equals `iterative` with as many passes.
+
+    Args:
+        layers: the number of passes.
+        heads: start from `profile_net`'s heads, trained along with the layers.
+    """
+
+    def __init__(self, layers: int = 4, heads: bool = False) -> None:
+        super().__init__(values.whole(1, 32)(layers))
+        if heads and self.pilot != "cross":
+            raise InputError("the profile heads read the plain cross; leave 'heads' off for this pilot")
+        self.nets = LayerNets(self.passes, len(Tuning._fields))
+        self.heads = ProfileNet() if heads else None
+
+    def first_stage(self, observation: Observation, separated: Tensor) -> Fit:
+        if self.heads is None:
+            return super().first_stage(observation, separated)
+        return Fit(*self.heads.estimate(observation))
+
+    def tuning(self, index: int, observation: Observation, thermal: Tensor, distance: Tensor) -> Tuning:
+        return Tuning(*self.nets(index, observation, thermal, distance).split(1, -1))
+
+
+class UnfoldedChirp(Unfolded):
+    """On the chirp-coded cross, which has no peak in time and needs a tenth of the energy."""
+
+    pilot = "chirp_cross"
+    pdr_db = -15.0
+
+    def __init__(self, layers: int = 6, heads: bool = False) -> None:
+        super().__init__(layers, heads)

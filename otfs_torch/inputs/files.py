@@ -1,0 +1,95 @@
+"""Finding, decoding and replacing files."""
+
+import codecs
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from otfs_torch.inputs.errors import InputError
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries configs/ and models/ inside the package; a checkout has them beside it.
+SHIPPED = _PACKAGE / "shipped" if (_PACKAGE / "shipped").is_dir() else _PACKAGE.parent
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def existing_file(name: str | Path, limit_mb: float = float("inf")) -> Path:
+    """The path of a file that is there, and no larger than the limit."""
+    path = Path(name).expanduser()
+    if not path.is_file():
+        raise InputError(f"{path} {'is not a file' if path.exists() else 'does not exist'}; check the path")
+    if path.stat().st_size > limit_mb * 2**20:
+        raise InputError(f"{path} is larger than the limit of {limit_mb:g} MB for this kind of file")
+    return path
+
+
+def find_config(name: str | Path) -> Path:
+    """A user's file, or else the shipped one of that name: `configs/paper_snr.yaml` or `paper_snr`."""
+    for candidate in (Path(name).expanduser(), SHIPPED / name, SHIPPED / "configs" / f"{name}.yaml"):
+        if candidate.is_file():
+            return candidate
+    return existing_file(name)
+
+
+def beside(name: str, folder: Path) -> str:
+    """Resolve a path written in a file: against that file's folder where it exists there."""
+    for spelling in (name, name.replace("\\", "/")):
+        if (folder / spelling).exists():
+            return str((folder / spelling).resolve())
+    return name
+
+
+def read_text(path: Path, limit_mb: float) -> str:
+    """A text file in whichever encoding and line ends it was saved with."""
+    raw = existing_file(path, limit_mb).read_bytes()
+    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in raw[:200]:
+        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        # A legacy code page. Keys and numbers are ASCII in all of them, and escapes keep labels distinct.
+        text = raw.decode("cp1252", errors="backslashreplace")
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file; save it as plain text")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a scratch path that becomes `path` at once on success, so that no reader sees half a file."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{path.name}.partial")
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Replace a file atomically with UTF-8 text."""
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="")
+
+
+def new_folder(stem: str) -> Path:
+    """Create the next free `runs/STEM-001`, `runs/STEM-002`, and so on."""
+    index = 0
+    while True:
+        index += 1
+        folder = Path("runs") / f"{stem}-{index:03d}"
+        try:
+            folder.mkdir(parents=True)
+        except FileExistsError:
+            continue
+        return folder

@@ -1,0 +1,57 @@
+"""Dataclasses whose fields are a file's keys, each with its default, parser and help in one place."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, Self
+
+from otfs_torch.inputs import values
+from otfs_torch.inputs.errors import InputError, inside, unknown
+
+
+def setting(default: Any, parse: values.Parser[Any], about: str = "") -> Any:
+    """A field of a `Settings` class. Its default must be immutable."""
+    return dataclasses.field(default=default, metadata={"parse": parse, "about": about})
+
+
+def tidy_keys(mapping: Any, known: Iterable[str] | None = None) -> dict[str, Any]:
+    """The mapping with its keys in their one spelling. Refuses keys that are not `known`."""
+    if not isinstance(mapping, dict):
+        raise InputError(f"expected 'key: value' entries, found '{str(mapping)[:40]}'")
+    tidy: dict[str, Any] = {}
+    for key, value in mapping.items():
+        if known is not None and values.name(key) not in known:
+            raise unknown("key", str(key), known)
+        if values.name(key) in tidy:
+            raise InputError(f"'{key}' is given twice; keep one")
+        tidy[values.name(key)] = value
+    return tidy
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """Parses every field on construction, so `dataclasses.replace` is checked like a file is."""
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            with inside(field.name):
+                parsed = field.default if value is None else field.metadata["parse"](value)
+            object.__setattr__(self, field.name, parsed)
+
+    @classmethod
+    def from_mapping(cls, mapping: Any) -> Self:
+        """Build from a file's entries. A missing or empty key takes its default."""
+        if isinstance(mapping, cls):
+            return mapping
+        return cls(**tidy_keys(mapping, [field.name for field in dataclasses.fields(cls)]))
+
+    def to_mapping(self) -> dict[str, Any]:
+        """Plain values that `from_mapping` reads back."""
+        entries = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {key: _plain(value) for key, value in entries.items() if value is not None}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Settings):
+        return value.to_mapping()
+    return [_plain(item) for item in value] if isinstance(value, tuple) else value

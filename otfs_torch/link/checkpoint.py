@@ -1,0 +1,128 @@
+"""Reading checkpoints. They hold tensors and plain values, and loading one runs nothing."""
+
+import math
+import warnings
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from otfs_torch.channel.scenario import Scenario
+from otfs_torch.inputs import values
+from otfs_torch.inputs.errors import InputError, inside
+from otfs_torch.inputs.files import existing_file
+from otfs_torch.inputs.settings import Settings, setting
+from otfs_torch.phy.transmitter import Transmitter
+
+FORMAT = 1
+HEADER_KEY = "otfs_torch"
+_WEIGHTS_PREFIX = "estimator."
+_FAR_DB = 10
+_FAR_FACTOR = 4
+
+_span = values.span(values.number())
+
+
+@dataclass(frozen=True)
+class TrainingRange(Settings):
+    """What a model saw in training, each as (low, high). The array's SNR is SNR + 10·log10(antennas)."""
+
+    array_snr_db: tuple[float, float] = setting((-math.inf, math.inf), _span)
+    pdr_db: tuple[float, float] | None = setting(None, _span)
+    qam: tuple[float, float] = setting((4, 256), _span)
+    frame_bins: tuple[float, float] = setting((1, math.inf), _span)
+    antennas: tuple[float, float] = setting((1, math.inf), _span)
+
+    def complaint(self, scenario: Scenario, transmitter: Transmitter, snr_db: float | None) -> str | None:
+        """What lies far outside the range, if anything does."""
+        gain_db = 10 * math.log10(scenario.antennas)
+        in_decibels = [
+            ("an SNR", snr_db, tuple(end - gain_db for end in self.array_snr_db), _FAR_DB),
+            ("a PDR", transmitter.pdr_db, self.pdr_db, _FAR_DB / 2),
+        ]
+        for what, value, ends, margin in in_decibels:
+            if value is not None and ends and not ends[0] - margin <= value <= ends[1] + margin:
+                return f"{what} of {value:.3g} dB, against {ends[0]:.0f} to {ends[1]:.0f} dB"
+        counts = [
+            ("QAM points", transmitter.qam.order, self.qam),
+            ("bins a frame", scenario.grid.size, self.frame_bins),
+            ("antennas", scenario.antennas, self.antennas),
+        ]
+        for what, count, (low, high) in counts:
+            if not low / _FAR_FACTOR < count <= high * _FAR_FACTOR:
+                return f"{count} {what}, against {low:g} to {high:g}"
+        return None
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A checked checkpoint. `method` is a built-in name, or for a user's class `user:ClassName`."""
+
+    path: Path
+    method: str
+    options: dict[str, Any]
+    trained_on: TrainingRange
+    training: dict[str, Any]
+    weights: dict[str, Tensor]
+    resumable: bool
+
+    def restore(self, estimator: nn.Module) -> None:
+        """Load the weights into an estimator of the kind that was trained."""
+        try:
+            estimator.load_state_dict(self.weights)
+        except RuntimeError as error:
+            detail = " ".join(str(error).split("\n")[1].split())[:160]
+            raise InputError(
+                f"the weights in {self.path} do not fit {type(estimator).__name__} ({detail}); "
+                "use the class and options that were trained"
+            ) from None
+
+
+def header(method: str, options: dict[str, Any], trained_on: TrainingRange, training: dict[str, Any]) -> dict:
+    """What training stores under `HEADER_KEY`, beside Lightning's own entries."""
+    described = {
+        "method": method,
+        "options": options,
+        "trained_on": trained_on.to_mapping(),
+        "training": training,
+    }
+    return {"format": FORMAT} | described
+
+
+def read_checkpoint(name: str | Path) -> Checkpoint:
+    """Read and check a checkpoint file."""
+    path = existing_file(name)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip():  # torch.load does not check the checksums
+                raise zipfile.BadZipFile
+        with warnings.catch_warnings(action="ignore"):
+            content = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:
+        raise InputError(
+            f"{path} is damaged, or holds more than tensors and plain values; use a checkpoint from train.py"
+        ) from error
+    head = content.get(HEADER_KEY) if isinstance(content, dict) else None
+    if not isinstance(head, dict):
+        raise InputError(f"{path} is not an otfs-torch checkpoint; use best.ckpt or last.ckpt from train.py")
+    if head.get("format") != FORMAT:
+        raise InputError(
+            f"{path} has format {head.get('format')!r}, and this release reads {FORMAT}; upgrade it"
+        )
+    try:
+        weights = {key.removeprefix(_WEIGHTS_PREFIX): value for key, value in content["state_dict"].items()}
+        if not all(value.isfinite().all() for value in weights.values()):
+            raise InputError(f"{path} holds NaN or infinite weights; train again, at a lower learning rate")
+        with inside(path):
+            trained_on = TrainingRange.from_mapping(head["trained_on"])
+        options, training = dict(head["options"]), dict(head["training"])
+        return Checkpoint(
+            path, str(head["method"]), options, trained_on, training, weights, "lr_schedulers" in content
+        )
+    except InputError:
+        raise
+    except (KeyError, AttributeError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged ({error!r}); use another checkpoint, or train again") from None

@@ -1,0 +1,173 @@
+"""A whole link: simulate frames, and receive them."""
+
+import warnings
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from otfs_torch.channel.observation import Observation
+from otfs_torch.channel.paths import Paths
+from otfs_torch.channel.propagation import propagate
+from otfs_torch.channel.scenario import Scenario
+from otfs_torch.detectors import DETECTORS, Detection
+from otfs_torch.estimators.base import Estimator
+from otfs_torch.inputs import values
+from otfs_torch.inputs.errors import InputError, inside
+from otfs_torch.link.checkpoint import TrainingRange
+from otfs_torch.link.samples import observation_of
+from otfs_torch.phy.coding import TransportCode
+from otfs_torch.phy.draws import Draws
+from otfs_torch.phy.qam import QAM
+from otfs_torch.phy.transmitter import Transmitter
+
+
+@dataclass(frozen=True)
+class Frames:
+    """Simulated frames: the truth, and the `observation` that is all a receiver may see.
+
+    Attributes:
+        bits: `[frames, bits]`, as mapped to symbols.
+        sent: `[frames, slots, samples]`, without prefixes.
+        payload: `[frames, payload bits]` before coding, on a coded link.
+    """
+
+    bits: Tensor
+    paths: Paths
+    observation: Observation
+    sent: Tensor
+    payload: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Result:
+    """What a receiver made of a batch. `paths` is its channel; the rest is worked out when first read."""
+
+    paths: Paths
+    _detection: Detection = field(repr=False)
+    _qam: QAM = field(repr=False)
+    _code: TransportCode | None = field(repr=False)
+
+    @property
+    def symbols(self) -> Tensor:
+        """`[frames, data bins]`: equalised, with the pilot taken out, on the scale of a unit-power QAM."""
+        return self._detection.symbols
+
+    @cached_property
+    def bits(self) -> Tensor:
+        """`[frames, bits]`: hard decisions, before any decoding."""
+        return self._qam.decide(self.symbols)
+
+    @cached_property
+    def llr(self) -> Tensor:
+        """`[frames, bits]`: log(P(1)/P(0)), positive for a one.
+
+        The scale is the noise that each frame's symbols really show, so it includes the estimate's error.
+        """
+        return self._qam.llr(self.symbols, self._qam.fit_variance(*self._detection))
+
+    @cached_property
+    def payload(self) -> Tensor | None:
+        """`[frames, payload bits]` after decoding, on a coded link."""
+        return None if self._code is None else self._code.decode(self.llr)
+
+
+class Link(nn.Module):
+    """A method in a scenario. `load_method` builds one. A bound has no `estimator`."""
+
+    def __init__(
+        self,
+        name: str,
+        scenario: Scenario,
+        transmitter: Transmitter,
+        estimator: Estimator | None,
+        detector: str,
+        code: TransportCode | None = None,
+        trained_on: TrainingRange | None = None,
+    ) -> None:
+        super().__init__()
+        self.name, self.scenario, self.detector, self.code = name, scenario, detector, code
+        self.transmitter, self.estimator = transmitter, estimator
+        self._trained_on = trained_on
+
+    def simulate(self, frames: int, snr_db: float | Tensor, seed: int | str = 0, start: int = 0) -> Frames:
+        """Frames `start` to `start + frames` of the seed's sequence, on the link's device.
+
+        `snr_db` is per antenna: a number, or a tensor `[frames]`. With equal seeds, all methods and
+        SNRs get the same bits, channels and noise.
+        """
+        with inside("frames"):
+            frames = values.whole(1, 2**31)(frames)
+        pilot = self.transmitter.pilot
+        draws = Draws(seed, frames, start, pilot.device, pilot.dtype.to_real())
+        if isinstance(snr_db, Tensor):
+            noise_var = (10 ** (-snr_db.to(draws.device, draws.dtype) / 10)).expand(frames)
+        else:
+            with inside("snr_db"):
+                snr_db = values.number(-200, 200)(snr_db)
+            self.warn_outside_training(snr_db)
+            noise_var = torch.full((frames,), 10 ** (-snr_db / 10), dtype=draws.dtype, device=draws.device)
+        if self.code is None:
+            payload, bits = None, draws.bits("bits", self.transmitter.bits_per_frame)
+        else:
+            payload = draws.bits("bits", self.code.payload_bits)
+            bits = self.code.encode(payload)
+        sent = self.transmitter(bits)
+        return Frames(
+            bits, *propagate(self.scenario, self.transmitter, sent, noise_var, draws), sent, payload
+        )
+
+    def observe(self, samples: Any, noise_var: Any = None, angles_deg: Any = None) -> Observation:
+        """The `Observation` of your own `samples` `[frames, antennas, N·M]`. Gradients reach them.
+
+        `noise_var` is a number or `[frames]`, and `angles_deg` is `[paths]` or `[frames, paths]`, with NaN
+        for no path. What is left out is estimated.
+        """
+        return observation_of(self.scenario, self.transmitter, samples, noise_var, angles_deg)
+
+    def receive(self, observation: Observation, paths: Paths | None = None) -> Result:
+        """Estimate the channel and detect. A bound has no estimator, and is handed the true `paths`."""
+        if paths is None:
+            paths = self.estimate(observation)
+        elif self.estimator is not None:
+            raise InputError(
+                f"{self.name} estimates its own paths; use perfect_csi@{self.name} for true ones"
+            )
+        return Result(
+            paths, DETECTORS[self.detector](observation, paths), observation.transmitter.qam, self.code
+        )
+
+    forward = receive
+
+    def warn_outside_training(self, snr_db: float | None) -> None:
+        """Warn, once in the link's life, if its weights were trained far from this use."""
+        complaint = self._trained_on and self._trained_on.complaint(self.scenario, self.transmitter, snr_db)
+        if complaint:
+            self._trained_on = None
+            warnings.warn(f"{self.name} is used far outside its training range: {complaint}", stacklevel=3)
+
+    def estimate(self, observation: Observation) -> Paths:
+        """The estimator's paths alone, checked for their shape."""
+        if self.estimator is None:
+            raise InputError(f"{self.name} is a bound and needs the truth; pass paths=frames.paths")
+        with inside(self.name):
+            own, seen = self.transmitter, observation.transmitter
+            if (own.pilot_name, own.grid.shape) != (seen.pilot_name, seen.grid.shape):
+                raise InputError(
+                    f"expected the pilot '{own.pilot_name}' on a grid of {own.grid.shape}, found "
+                    f"'{seen.pilot_name}' on {seen.grid.shape}; simulate with this link, and the same seed"
+                )
+            paths = self.estimator(observation)
+            if not isinstance(paths, Paths):
+                raise InputError(f"forward must return Paths, found {type(paths).__name__}")
+            frames, count, antennas = paths.weights.shape
+            if (frames, antennas) != (observation.frames, observation.antennas) or not count:
+                raise InputError(
+                    f"expected weights of shape [{observation.frames}, paths, {observation.antennas}], "
+                    f"found {[frames, count, antennas]}"
+                )
+            if paths.weights.dtype != observation.dtype:
+                paths = Paths(paths.grid, paths.delay, paths.doppler, paths.weights.to(observation.dtype))
+        return paths

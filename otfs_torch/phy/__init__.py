@@ -1,0 +1,1 @@
+"""The transmitter's side: grid, QAM, Zak transform, pilots and coding."""

@@ -1,0 +1,69 @@
+"""A frame as one transport block of Sionna's 5G LDPC code."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from otfs_torch.inputs.errors import InputError
+
+_MAX_BLOCK_BITS = 8448
+_MAX_BLOCK_BITS_BELOW_THIRD_RATE = 3824
+_ITERATIONS = 20
+
+
+class TransportCode:
+    """Equal code blocks behind one fixed interleaver, so that each block sees the whole frame.
+
+    The few bits that equal blocks leave over are zeros.
+    """
+
+    def __init__(self, frame_bits: int, rate: float) -> None:
+        self.frame_bits, self.rate = frame_bits, rate
+        longest = _MAX_BLOCK_BITS if rate > 0.34 else _MAX_BLOCK_BITS_BELOW_THIRD_RATE
+        self.blocks = math.ceil(frame_bits * rate / longest)
+        self._coded = frame_bits // self.blocks
+        self._information = math.ceil(self._coded * rate - 1e-6)
+        self.payload_bits = self.blocks * self._information
+        self._order = torch.randperm(frame_bits, generator=torch.Generator().manual_seed(0))
+        self._built: dict[torch.device, tuple[Any, Any]] = {}
+        self._codec(torch.device("cpu"))
+
+    def encode(self, payload: Tensor) -> Tensor:
+        """`[frames, payload bits]` to `[frames, frame bits]`."""
+        encoder, _ = self._codec(payload.device)
+        coded = encoder(payload.float().unflatten(1, (self.blocks, -1))).flatten(1).to(torch.int8)
+        padded = torch.nn.functional.pad(coded, (0, self.frame_bits - coded.shape[1]))
+        return padded[:, self._order.to(payload.device)]
+
+    def decode(self, llr: Tensor) -> Tensor:
+        """LLRs `[frames, frame bits]`, positive for a one, to `[frames, payload bits]`."""
+        _, decoder = self._codec(llr.device)
+        ordered = llr.detach().float()[:, self._order.argsort().to(llr.device)]
+        blocks = ordered[:, : self.blocks * self._coded].unflatten(1, (self.blocks, -1))
+        return decoder(blocks).flatten(1).to(torch.int8)
+
+    def _codec(self, device: torch.device) -> tuple[Any, Any]:
+        """Sionna's blocks do not follow `.to()`, so each device gets its own."""
+        if device not in self._built:
+            try:
+                # Importing Sionna reseeds torch's global generators.
+                with torch.random.fork_rng(range(torch.cuda.device_count())):
+                    from sionna.phy.fec import ldpc
+            except ImportError:
+                raise InputError(
+                    "a code rate needs the extra 'coded'; install it with: pip install 'sionna-no-rt>=2.2,<3'"
+                ) from None
+            try:
+                encoder = ldpc.LDPC5GEncoder(self._information, self._coded, device=str(device))
+            except ValueError as error:
+                raise InputError(
+                    f"5G LDPC has no code of rate {self.rate:g} and {self._coded} bits ({error}); "
+                    "change the rate or the grid"
+                ) from None
+            self._built[device] = (
+                encoder,
+                ldpc.LDPC5GDecoder(encoder, num_iter=_ITERATIONS, device=str(device)),
+            )
+        return self._built[device]

@@ -1,0 +1,116 @@
+"""Pilot patterns on the delay-Doppler grid."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from otfs_torch.inputs.errors import InputError, unknown
+from otfs_torch.phy.grid import Grid
+from otfs_torch.phy.maths import phasor
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """A pilot pattern.
+
+    Attributes:
+        symbols: `[doppler bins, delay bins]`, at any scale: the PDR sets the energy.
+        guard: true at the bins, of the same shape, that carry no data.
+    """
+
+    symbols: Tensor
+    guard: Tensor | None = None
+
+
+PilotChoice = str | Tensor | Pilot | Callable[[Grid], Tensor | Pilot]
+
+
+def centre(grid: Grid) -> tuple[int, int]:
+    """(n_p, m_p), where the cross meets. The middle keeps the pilot's spike out of the prefix."""
+    return grid.doppler_bins // 2, grid.delay_bins // 2
+
+
+def cross(grid: Grid) -> Pilot:
+    """The paper's pilot: ones along one delay row and one Doppler column."""
+    return _cross(grid, torch.ones(grid.doppler_bins), torch.ones(grid.delay_bins))
+
+
+def chirp_cross(grid: Grid) -> Pilot:
+    """The cross with a chirp's phases along each arm, which spreads the row's spike over all slots."""
+    return _cross(grid, _chirp(grid.doppler_bins), _chirp(grid.delay_bins))
+
+
+def lattice(grid: Grid) -> Pilot:
+    """Ones from (0, 0), a search window apart, in whole cells only."""
+    symbols = _empty(grid)
+    down, across = len(grid.doppler_taps), len(grid.delay_taps)
+    symbols[: grid.doppler_bins // down * down : down, : grid.delay_bins // across * across : across] = 1
+    return Pilot(symbols)
+
+
+def single(grid: Grid) -> Pilot:
+    """One pilot in the middle, over the data."""
+    symbols = _empty(grid)
+    symbols[centre(grid)] = 1
+    return Pilot(symbols)
+
+
+def guarded(grid: Grid) -> Pilot:
+    """One pilot in a guard of (2·l_max + 1)(4·k_max + 1) bins without data."""
+    slot, sample = centre(grid)
+    near_doppler = (torch.arange(grid.doppler_bins) - slot).abs() < len(grid.doppler_taps)
+    near_delay = (torch.arange(grid.delay_bins) - sample).abs() < len(grid.delay_taps)
+    return Pilot(single(grid).symbols, near_doppler[:, None] & near_delay)
+
+
+PILOTS: dict[str, Callable[[Grid], Pilot]] = {
+    "cross": cross,
+    "chirp_cross": chirp_cross,
+    "lattice": lattice,
+    "single": single,
+    "guarded": guarded,
+    "none": lambda grid: Pilot(_empty(grid)),
+}
+
+
+def make_pilot(choice: PilotChoice, grid: Grid) -> Pilot:
+    """A checked pilot from its name, its symbols, or a function of the grid."""
+    if isinstance(choice, str) and choice not in PILOTS:
+        raise unknown("pilot", choice, PILOTS)
+    source = PILOTS[choice] if isinstance(choice, str) else choice
+    made = source(grid) if callable(source) else source
+    pilot = made if isinstance(made, Pilot) else Pilot(made)
+    symbols = torch.as_tensor(pilot.symbols).detach().to("cpu", torch.complex128)
+    guard = None if pilot.guard is None else torch.as_tensor(pilot.guard).to("cpu", torch.bool)
+    for part in (symbols, guard):
+        if part is not None and part.shape != grid.shape:
+            raise InputError(
+                f"a pilot must be [doppler bins, delay bins] = {list(grid.shape)}, found {list(part.shape)}"
+            )
+    if not symbols.isfinite().all():
+        raise InputError("the pilot holds NaN or infinite values")
+    if guard is not None and guard.all():
+        raise InputError(
+            "the pilot's guard leaves no bin for data; use a larger grid or a smaller search window"
+        )
+    return Pilot(symbols, guard)
+
+
+def _empty(grid: Grid) -> Tensor:
+    return torch.zeros(grid.shape, dtype=torch.complex128)
+
+
+def _chirp(length: int) -> Tensor:
+    index = torch.arange(length, dtype=torch.float64)
+    return phasor(math.pi * index * (index + length % 2) / length)
+
+
+def _cross(grid: Grid, row: Tensor, column: Tensor) -> Pilot:
+    slot, sample = centre(grid)
+    symbols = _empty(grid)
+    symbols[:, sample] = row
+    symbols[slot] = column
+    return Pilot(symbols)

@@ -1,0 +1,104 @@
+"""Square QAM with the bit mapping of 3GPP TS 38.211 §5.1."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from otfs_torch.inputs.values import qam_order
+from otfs_torch.phy.maths import steps
+
+
+class QAM:
+    """A constellation of mean power 1. Symbols are `[frames, symbols]`, bits `[frames, bits]` of int8.
+
+    A `variance` is `[frames]`: the power of the complex Gaussian noise on each symbol.
+    Even bits set the real part and odd bits the imaginary part, so everything works axis by axis.
+
+    >>> QAM(16).modulate(torch.tensor([[0, 1, 1, 0]])) * 10**0.5
+    tensor([[3.-1.j]])
+    """
+
+    def __init__(self, order: int) -> None:
+        self.order = qam_order(order)
+        self.bits_per_symbol = int(math.log2(self.order))
+        self.half_spacing = math.sqrt(1.5 / (self.order - 1))
+        self._depth = self.bits_per_symbol // 2
+
+    def modulate(self, bits: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
+        """Map bits to symbols whose parts have the type `dtype`."""
+        signs = 1 - 2 * bits.to(torch.int8)
+        # An int16 holds the pair of signs for both axes, and picking pairs whole is much the faster.
+        pairs = signs.contiguous().view(torch.int16).unflatten(-1, (-1, self._depth))
+        *outer, level = (pair.contiguous().view(torch.int8) for pair in pairs.unbind(-1))
+        for index, sign in enumerate(reversed(outer), 1):
+            level = sign * (2**index - level)
+        return _symbols(level.to(dtype) * self.half_spacing)
+
+    def decide(self, symbols: Tensor) -> Tensor:
+        """The bits of the nearest constellation points."""
+        return self._label(_axes(symbols.detach()))
+
+    def soften(self, symbols: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Each symbol's posterior mean, and each frame's mean posterior variance."""
+        axes = _axes(symbols)
+        if self.order == 4:
+            mean = torch.tanh(axes * (2 * self.half_spacing / variance[:, None])) * self.half_spacing
+            return _symbols(mean), (1 - 2 * mean.square().mean(-1)).clamp_min(0)
+        levels = self._levels(axes)
+        odds = self._log_odds(axes, variance).softmax(1)
+        mean = (levels.expand(len(axes), 1, -1) @ odds).squeeze(1)
+        spread = odds.mean(-1) @ levels.square() - mean.square().mean(-1)
+        return _symbols(mean), 2 * spread.clamp_min(0)
+
+    def distance(self, symbols: Tensor) -> Tensor:
+        """`[frames]`: the mean squared distance to the nearest constellation point."""
+        axes = _axes(symbols) / (2 * self.half_spacing)
+        edge = 2 ** (self._depth - 1)
+        miss = axes - axes.detach().floor().clamp_(-edge, edge - 1).add_(0.5)
+        return torch.linalg.vecdot(miss, miss) * (8 * self.half_spacing**2 / axes.shape[-1])
+
+    def fit_variance(self, symbols: Tensor, floor: Tensor, rounds: int = 12) -> Tensor:
+        """The likeliest variance of at least `floor`, by expectation-maximisation."""
+        variance = torch.maximum(self.distance(symbols), floor)
+        for _ in range(rounds):
+            mean, spread = self.soften(symbols, variance)
+            variance = torch.maximum(2 * _axes(symbols - mean).square().mean(-1) + spread, floor)
+        return variance
+
+    def llr(self, symbols: Tensor, variance: Tensor) -> Tensor:
+        """Exact log(P(1)/P(0)) of each bit: positive for a one."""
+        axes = _axes(symbols)
+        odds = self._log_odds(axes, variance)
+        labels = self._label(self._levels(axes).repeat_interleave(2)).view(-1, self._depth, 2)
+        planes = []
+        for label in labels.select(-1, 0).unbind(1):
+            zeros, ones = (odds.index_select(1, half).logsumexp(1) for half in label.argsort().chunk(2))
+            planes.append((ones - zeros).unflatten(-1, (-1, 2)))
+        return torch.stack(planes, -2).flatten(1)
+
+    def _levels(self, like: Tensor) -> Tensor:
+        count = 2**self._depth
+        return (2 * steps(count, like) + 1 - count) * self.half_spacing
+
+    def _log_odds(self, axes: Tensor, variance: Tensor) -> Tensor:
+        """`[frames, levels, axes]`: log-likelihoods, up to a term that all levels share."""
+        levels = self._levels(axes)
+        slope = (2 * levels / variance[:, None]).unsqueeze(-1)
+        return torch.addcmul(slope * levels[:, None] / -2, slope, axes.unsqueeze(1))
+
+    def _label(self, axes: Tensor) -> Tensor:
+        planes = [axes.signbit()]
+        for index in range(self._depth - 1, 0, -1):
+            axes = 2**index * self.half_spacing - axes.abs()
+            planes.append(axes.signbit())
+        pairs = torch.stack([plane.contiguous().view(torch.int16) for plane in planes], -1)
+        return pairs.flatten(-2).view(torch.int8)
+
+
+def _axes(symbols: Tensor) -> Tensor:
+    return torch.view_as_real(symbols.resolve_conj()).flatten(-2)
+
+
+def _symbols(axes: Tensor) -> Tensor:
+    return torch.view_as_complex(axes.unflatten(-1, (-1, 2)))

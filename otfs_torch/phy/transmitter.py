@@ -1,0 +1,81 @@
+"""Bits to a frame: QAM, pilot, inverse Zak transform."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from otfs_torch.inputs.errors import InputError
+from otfs_torch.phy.grid import Grid
+from otfs_torch.phy.maths import total_power
+from otfs_torch.phy.pilots import PilotChoice, make_pilot
+from otfs_torch.phy.qam import QAM
+from otfs_torch.phy.zak import inverse_zak, to_samples, to_spectrum, zak
+
+
+class Transmitter(nn.Module):
+    """X = √Es·data + √Ep·pilot, at a mean power of 1 a sample whatever the pilot.
+
+    Attributes:
+        pdr_db: pilot energy over data energy in a frame; `None` without a pilot.
+        pilot_energy: Np·Ep, the pilot's share of the frame's energy M·N.
+        symbol_energy: Es.
+        data_bins: the number of QAM symbols in a frame.
+    """
+
+    # Real pairs, because `Module.double()` passes over complex buffers and `.to(float64)` maims them.
+    _pilot_parts: Tensor
+    _data_index: Tensor | None
+
+    def __init__(self, grid: Grid, qam: int = 4, pilot: PilotChoice = "cross", pdr_db: float = -5.0) -> None:
+        super().__init__()
+        self.grid, self.qam = grid, QAM(qam)
+        self.pilot_name = pilot if isinstance(pilot, str) else "custom"
+        pattern = make_pilot(pilot, grid)
+        energy = float(total_power(pattern.symbols, 2))
+        self.pdr_db = pdr_db if energy else None
+        self.pilot_energy = grid.size / (1 + 10 ** (-pdr_db / 10)) if energy else 0.0
+        index = None if pattern.guard is None else (~pattern.guard).flatten().nonzero().squeeze(1)
+        self.data_bins = grid.size if index is None else len(index)
+        self.symbol_energy = (grid.size - self.pilot_energy) / self.data_bins
+        self.bits_per_frame = self.data_bins * self.qam.bits_per_symbol
+
+        symbols = pattern.symbols * math.sqrt(self.pilot_energy / (energy or 1))
+        views = torch.stack([symbols, to_spectrum(inverse_zak(symbols))])
+        parts = torch.view_as_real(views).to(torch.get_default_dtype())
+        self.register_buffer("_pilot_parts", parts, persistent=False)
+        self.register_buffer("_data_index", index, persistent=False)
+
+    @property
+    def pilot(self) -> Tensor:
+        """`[doppler bins, delay bins]`: the pilot as sent, √Ep included."""
+        return torch.view_as_complex(self._pilot_parts.select(0, 0))
+
+    @property
+    def pilot_spectrum(self) -> Tensor:
+        """`[slots, subcarriers]`: the same pilot in time and frequency."""
+        return torch.view_as_complex(self._pilot_parts.select(0, 1))
+
+    def forward(self, bits: Tensor) -> Tensor:
+        """Bits `[frames, bits]` to samples `[frames, slots, samples]`, without prefixes."""
+        if bits.ndim != 2 or bits.shape[1] != self.bits_per_frame:
+            raise InputError(
+                f"expected bits of shape [frames, {self.bits_per_frame}], found {list(bits.shape)}"
+            )
+        return inverse_zak(self._place(self.qam.modulate(bits, self._pilot_parts.dtype)))
+
+    def spectrum(self, symbols: Tensor) -> Tensor:
+        """The frame `[frames, slots, subcarriers]` that carries symbols `[frames, data bins]`, soft ones too."""
+        return to_spectrum(inverse_zak(self._place(symbols)))
+
+    def symbols(self, spectrum: Tensor) -> Tensor:
+        """The inverse of `spectrum`: an equalised frame's data, on the constellation's scale."""
+        bins = (zak(to_samples(spectrum)) - self.pilot).flatten(1)
+        if self._data_index is not None:
+            bins = bins.index_select(1, self._data_index)
+        return bins.mul_(self.symbol_energy**-0.5)
+
+    def _place(self, symbols: Tensor) -> Tensor:
+        if self._data_index is not None:
+            symbols = symbols.new_zeros(len(symbols), self.grid.size).index_copy(1, self._data_index, symbols)
+        return torch.add(self.pilot, symbols.unflatten(1, self.grid.shape), alpha=self.symbol_energy**0.5)

@@ -1,0 +1,1 @@
+"""Training an estimator with Lightning, on frames simulated on the fly."""

@@ -1,0 +1,64 @@
+"""What a training run leaves in its folder."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from lightning import Callback, LightningModule, Trainer
+from torch.utils.tensorboard import SummaryWriter
+
+from otfs_torch.inputs.files import replacing
+
+
+class RunFolder(Callback):
+    """After each validation: `last.ckpt`, `best.ckpt` if it is, and the baselines as TensorBoard runs."""
+
+    def __init__(self, same_folder: bool) -> None:
+        """`same_folder`: the run resumes in the folder that holds its best checkpoint so far."""
+        self.same_folder = same_folder
+        self.folder = Path()  # only the first process writes, and only it is told
+        self.best = math.inf
+        self._writers: dict[str, SummaryWriter] = {}
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        if trainer.global_step >= trainer.max_steps:
+            trainer.should_stop = True  # makes Lightning validate, wherever the last step falls
+
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if trainer.sanity_checking:
+            return
+        score = float(trainer.callback_metrics["val/nmse_db"])
+        if score < self.best:
+            self.best = score
+            self._save(trainer, "best.ckpt", weights_only=True)
+        self._save(trainer, "last.ckpt", weights_only=False)
+        if trainer.is_global_zero:
+            self._log_baselines(module, trainer.global_step - 1)
+
+    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if not trainer.enable_validation:
+            self._save(trainer, "best.ckpt", weights_only=True)
+            self._save(trainer, "last.ckpt", weights_only=False)
+        for writer in self._writers.values():
+            writer.close()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"best": self.best}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.best = state_dict["best"] if self.same_folder else math.inf
+
+    def _save(self, trainer: Trainer, name: str, weights_only: bool) -> None:
+        if not trainer.is_global_zero:
+            trainer.save_checkpoint(name, weights_only=weights_only)  # joins the barrier, and writes nothing
+            return
+        with replacing(self.folder / name) as scratch:
+            trainer.save_checkpoint(scratch, weights_only=weights_only)
+
+    def _log_baselines(self, module: Any, step: int) -> None:
+        for name, scores in module.baseline_scores.items():
+            if name not in self._writers:
+                self._writers[name] = SummaryWriter(str(self.folder / name))
+            for tag, score in scores.items():
+                self._writers[name].add_scalar(tag, score, step)
+            self._writers[name].flush()
