@@ -7,7 +7,7 @@ from otfs_torch.channel.paths import Paths
 from otfs_torch.detectors.matched import Detection, MatchedFilter, symbol_variance
 from otfs_torch.phy.maths import power, ratio, total_power
 
-CANCELLING_ROUNDS = 3
+CANCELLING_ROUNDS = 2
 
 
 def mrc(observation: Observation, paths: Paths) -> Detection:

@@ -1,4 +1,8 @@
-"""Fitting one path a beam against a reference frame: the pilot, or the whole frame as rebuilt."""
+"""Fitting one path a beam against a reference frame: the pilot, or the whole frame as rebuilt.
+
+The work is in time and frequency. Once a beam is rid of the Doppler turn inside a slot, its path only
+multiplies the frame by a ramp along each axis, and a small change of Doppler needs no new transform.
+"""
 
 import math
 from typing import NamedTuple
@@ -12,7 +16,6 @@ from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import identity, phasor, pick, power, ratio, solve, steps
 from otfs_torch.phy.zak import to_spectrum
 
-_POINTS_PER_BIN = 4
 _ZERO_FORCING_RIDGE = 0.05
 
 
@@ -46,40 +49,45 @@ def separate_beams(observation: Observation) -> tuple[Tensor, Tensor]:
     ] / observation.antennas
 
 
-def search(grid: Grid, beams: Tensor, reference: Tensor) -> Fit:
+def slot_spectra(grid: Grid, beams: Tensor, doppler: Tensor) -> Tensor:
+    """`[frames, beams, slots, subcarriers]`: each slot's spectrum, less the turn about the slot's middle."""
+    ramp = grid.sample_ramp(-doppler) * (phasor(_half_slot(grid) * doppler) * grid.delay_bins**-0.5).unsqueeze(-1)
+    return torch.fft.fft(beams * ramp.unsqueeze(-2))
+
+
+def align(grid: Grid, spectra: Tensor, fit: Fit) -> Tensor:
+    """`slot_spectra` with the fit's delay and Doppler undone."""
+    by_slot = _mid_slot_ramp(grid, -fit.doppler).unsqueeze(-1)
+    return (spectra * grid.delay_ramp(-fit.delay).unsqueeze(-2)).mul_(by_slot)
+
+
+@torch.no_grad()
+def search(grid: Grid, spectra: Tensor, reference: Tensor, fine: int) -> Fit:
     """The peak of each beam's cross-ambiguity with `reference` `[frames, slots, subcarriers]`.
 
-    The window is searched in quarter bins, ignoring the Doppler turn inside a slot. The returned
-    `gain` is the correlation there, not yet divided by the reference's energy.
+    The window is searched at `fine` points a bin. The returned `gain` is the correlation there, not yet divided
+    by the reference's energy.
     """
     size, lowest = grid.delay_bins, grid.lowest_subcarrier
-    reach = math.ceil(grid.max_doppler * _POINTS_PER_BIN)
-    first, last = math.floor(grid.min_delay * _POINTS_PER_BIN), math.ceil(grid.max_delay * _POINTS_PER_BIN)
-    dopplers = (steps(2 * reach + 1, beams) - reach) / _POINTS_PER_BIN
-    products = to_spectrum(beams) * reference.conj().unsqueeze(1)
-    with torch.no_grad():
-        start = grid.delay_ramp(dopplers.new_full((), -first / _POINTS_PER_BIN))
-        by_doppler = grid.slot_ramp(-dopplers) @ (products * start)
-        ascending = by_doppler.roll(-lowest, -1) if lowest else by_doppler
-        surface = torch.fft.ifft(ascending, _POINTS_PER_BIN * size, norm="forward")[..., : last - first + 1]
-        best = power(surface).flatten(-2).argmax(-1)
-        delay = (best % surface.shape[-1] + first).to(dopplers.dtype) / _POINTS_PER_BIN
-        doppler = pick(dopplers.expand(*best.shape, -1), best // surface.shape[-1])
-    by_subcarrier = (grid.slot_ramp(-doppler).unsqueeze(-2) @ products).squeeze(-2)
-    half_slot = math.pi * (size - 1) * grid.sample_time / grid.doppler_bins
-    return Fit(
-        delay, doppler, (by_subcarrier * grid.delay_ramp(-delay)).sum(-1) * phasor(-half_slot * doppler)
-    )
+    reach, first = round(grid.max_doppler * fine), round(grid.min_delay * fine)
+    dopplers = (steps(2 * reach + 1, spectra) - reach) / fine
+    delays = (steps(round(grid.max_delay * fine) - first + 1, spectra) + first) / fine
+    template = (reference * grid.delay_ramp(delays[0])).conj_physical_().unsqueeze(1)
+    by_doppler = _mid_slot_ramp(grid, -dopplers) @ (spectra * template)
+    ascending = by_doppler.roll(-lowest, -1) if lowest else by_doppler
+    surface = torch.fft.ifft(ascending, fine * size, norm="forward")[..., : len(delays)].flatten(-2)
+    best = power(surface).argmax(-1)
+    delay, doppler = delays[best % len(delays)], dopplers[best // len(delays)]
+    return Fit(delay, doppler, pick(surface, best) * phasor((delay - delays[0]) * (2 * math.pi * lowest / size)))
 
 
 def gauss_newton(grid: Grid, aligned: Tensor, reference: Tensor) -> Step:
-    """The step toward the best fit, from beams that `Grid.unshift` has `aligned` with the current one.
+    """The step toward the best fit, from spectra that are `aligned` with the current one.
 
     About the reference's centre of energy, delay, Doppler and phase decouple.
     """
-    slots, size = grid.shape
-    frequency = grid.subcarriers(aligned) * (2 * math.pi / size)
-    time = (steps(slots, aligned) + (size - 1) * grid.sample_time / 2) * (2 * math.pi / slots)
+    frequency = grid.subcarriers(aligned) * (2 * math.pi / grid.delay_bins)
+    time = _slot_times(grid, aligned)
     weight = power(reference)
     energy = weight.sum((1, 2)).unsqueeze(1)
     products = aligned * reference.conj().unsqueeze(1)
@@ -107,13 +115,28 @@ def moved(grid: Grid, fit: Fit, step: Step, by_delay: Tensor, by_doppler: Tensor
     return Fit(delay, doppler, fit.gain * phasor(turn))
 
 
-def acquire(grid: Grid, beams: Tensor, pilot: Tensor, polish: int = 1) -> Fit:
-    """Search against the `pilot` `[slots, subcarriers]`, then take `polish` Gauss–Newton steps."""
-    reference = pilot.unsqueeze(0)
-    fit = search(grid, beams, reference)
+def acquire(grid: Grid, beams: Tensor, pilot: Tensor, polish: int = 1) -> tuple[Fit, Tensor]:
+    """Search against the `pilot` `[slots, subcarriers]`, then take `polish` Gauss–Newton steps.
+
+    Also returns the `slot_spectra` of the last step.
+    """
+    reference, spectra = pilot.unsqueeze(0), to_spectrum(beams)
+    fit = search(grid, spectra, reference, fine=4)
     for _ in range(polish):
-        step = gauss_newton(grid, grid.unshift(beams, fit.delay, fit.doppler), reference)
-        fit = moved(
-            grid, fit._replace(gain=ratio(step.correlation, step.energy)), step, step.delay, step.doppler
-        )
-    return fit
+        spectra = slot_spectra(grid, beams, fit.doppler)
+        step = gauss_newton(grid, align(grid, spectra, fit), reference)
+        fit = moved(grid, fit._replace(gain=ratio(step.correlation, step.energy)), step, step.delay, step.doppler)
+    return fit, spectra
+
+
+def _half_slot(grid: Grid) -> float:
+    """The turn from a slot's start to its middle, in radians for each Doppler bin."""
+    return math.pi * (grid.delay_bins - 1) * grid.sample_time / grid.doppler_bins
+
+
+def _slot_times(grid: Grid, like: Tensor) -> Tensor:
+    return steps(grid.doppler_bins, like) * (2 * math.pi / grid.doppler_bins) + _half_slot(grid)
+
+
+def _mid_slot_ramp(grid: Grid, doppler: Tensor) -> Tensor:
+    return phasor(doppler.unsqueeze(-1) * _slot_times(grid, doppler))

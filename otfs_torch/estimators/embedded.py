@@ -26,6 +26,5 @@ class Embedded(CancellingEstimator):
     def fit(self, observation: Observation, beams: Tensor, noise: Tensor, interference: Tensor) -> Paths:
         if not self.fractional:
             return significant_taps(observation, beams, noise)
-        return observation.paths(
-            *acquire(observation.grid, beams, observation.transmitter.pilot_spectrum, polish=2)
-        )
+        fit, _ = acquire(observation.grid, beams, observation.transmitter.pilot_spectrum, polish=2)
+        return observation.paths(*fit)

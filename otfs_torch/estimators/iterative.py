@@ -10,7 +10,7 @@ from otfs_torch.channel.array import combine
 from otfs_torch.channel.observation import Observation
 from otfs_torch.channel.paths import Paths
 from otfs_torch.detectors.matched import symbol_variance
-from otfs_torch.estimators.ambiguity import Fit, Step, acquire, gauss_newton, moved, search, separate_beams
+from otfs_torch.estimators.ambiguity import Fit, Step, acquire, align, gauss_newton, moved, search, separate_beams, slot_spectra
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs import values
 from otfs_torch.phy.grid import Grid
@@ -47,8 +47,8 @@ class Iterative(Estimator):
         super().__init__()
         self.passes = values.whole(0, 1000)(passes)
 
-    def first_stage(self, observation: Observation, separated: Tensor) -> Fit:
-        """The estimate from the pilot alone. Of its gain, only the phase is kept."""
+    def first_stage(self, observation: Observation, separated: Tensor) -> tuple[Fit, Tensor]:
+        """The estimate from the pilot alone, and its `slot_spectra`. Of the gain, only the phase is kept."""
         return acquire(observation.grid, separated, observation.transmitter.pilot_spectrum)
 
     def tuning(self, index: int, observation: Observation, thermal: Tensor, distance: Tensor) -> Tuning:
@@ -58,7 +58,7 @@ class Iterative(Estimator):
     def forward(self, observation: Observation) -> Paths:
         grid, transmitter = observation.grid, observation.transmitter
         clean, beam_noise = separate_beams(observation)
-        fit = self.first_stage(observation, clean)
+        fit, spectra = self.first_stage(observation, clean)
 
         # Every path is unitary, so a beam's power less its noise is |α|², with no pilot at all.
         beam_power = total_power(clean, 2) / grid.size
@@ -71,7 +71,7 @@ class Iterative(Estimator):
         cross_talk = (observation.leakage - identity(observation.leakage)) * scale.sqrt().unsqueeze(-1)
 
         for index in range(self.passes):
-            aligned = grid.unshift(clean, fit.delay, fit.doppler)
+            aligned = align(grid, spectra, fit)
             strength = power(fit.gain).sum(1, keepdim=True)
             combiner = fit.gain.conj() * (scale.rsqrt() / (strength + _EMPTY))
             symbols = transmitter.symbols(combine(combiner.unsqueeze(1), aligned).squeeze(1))
@@ -88,10 +88,12 @@ class Iterative(Estimator):
             to_gain = ratio(scale.rsqrt(), step.energy + missing)
             fit = _refit(grid, fit, step, step.correlation * to_gain, surplus, doubt.unsqueeze(1), tuning)
             if index < _SEARCHING_PASSES:
-                fit = _rescue(fit, step, search(grid, clean, rebuilt), to_gain)
-            if index + 1 < self.passes:
+                fit = _rescue(fit, step, search(grid, spectra, rebuilt, fine=2), to_gain)
+            if index % 2 and index + 1 < self.passes:
+                # Every other pass is enough to cancel the leakage anew, and to follow the turn inside a slot.
                 copies = grid.shift(rebuilt.unsqueeze(1), fit.delay, fit.doppler)
                 clean = observation.beams - combine(cross_talk * fit.gain.unsqueeze(1), copies)
+                spectra = slot_spectra(grid, clean, fit.doppler)
         return observation.paths(fit.delay, fit.doppler, fit.gain * scale.sqrt())
 
 
@@ -138,6 +140,6 @@ def _refit(
 def _rescue(fit: Fit, step: Step, peak: Fit, to_gain: Tensor) -> Fit:
     """Move a path off a false peak, where the rebuilt frame shows a clearly higher one elsewhere."""
     apart = torch.maximum((peak.delay - fit.delay).abs(), (peak.doppler - fit.doppler).abs())
-    jump = (apart > 0.3) & (power(peak.gain) > 1.2 * power(step.correlation))
+    jump = (apart > 0.4) & (power(peak.gain) > 1.2 * power(step.correlation))
     found = peak._replace(gain=peak.gain * to_gain)
     return Fit(*(torch.where(jump, new, old) for new, old in zip(found, fit, strict=True)))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.channel.observation import Observation
-from otfs_torch.estimators.ambiguity import Fit
+from otfs_torch.estimators.ambiguity import Fit, slot_spectra
 from otfs_torch.estimators.base import correction_net
 from otfs_torch.estimators.iterative import Iterative, Tuning
 from otfs_torch.estimators.profile_net import ProfileNet
@@ -48,10 +48,11 @@ class Unfolded(Iterative):
         self.nets = LayerNets(self.passes, len(Tuning._fields))
         self.heads = ProfileNet() if heads else None
 
-    def first_stage(self, observation: Observation, separated: Tensor) -> Fit:
+    def first_stage(self, observation: Observation, separated: Tensor) -> tuple[Fit, Tensor]:
         if self.heads is None:
             return super().first_stage(observation, separated)
-        return Fit(*self.heads.estimate(observation))
+        fit = Fit(*self.heads.estimate(observation))
+        return fit, slot_spectra(observation.grid, separated, fit.doppler)
 
     def tuning(self, index: int, observation: Observation, thermal: Tensor, distance: Tensor) -> Tuning:
         return Tuning(*self.nets(index, observation, thermal, distance).split(1, -1))

@@ -14,7 +14,7 @@ def power(x: Tensor) -> Tensor:
 def total_power(x: Tensor, axes: int = 1) -> Tensor:
     """Σ|x|² over the last `axes` axes."""
     parts = torch.view_as_real(x.resolve_conj()).flatten(-axes - 1)
-    return torch.linalg.vecdot(parts, parts)
+    return torch.linalg.vector_norm(parts, dim=-1).square()  # one pass, and no temporary
 
 
 def phasor(angle: Tensor) -> Tensor:

@@ -40,16 +40,18 @@ class QAM:
         return self._label(_axes(symbols.detach()))
 
     def soften(self, symbols: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """Each symbol's posterior mean, and each frame's mean posterior variance."""
+        """Each symbol's posterior mean, and each frame's mean posterior variance.
+
+        The mean is a smooth step at each decision boundary. That is exact for 4-QAM, close wherever the
+        noise rarely spans two boundaries, and several times faster than weighing every level.
+        """
         axes = _axes(symbols)
-        if self.order == 4:
-            mean = torch.tanh(axes * (2 * self.half_spacing / variance[:, None])) * self.half_spacing
-            return _symbols(mean), (1 - 2 * mean.square().mean(-1)).clamp_min(0)
-        levels = self._levels(axes)
-        odds = self._log_odds(axes, variance).softmax(1)
-        mean = (levels.expand(len(axes), 1, -1) @ odds).squeeze(1)
-        spread = odds.mean(-1) @ levels.square() - mean.square().mean(-1)
-        return _symbols(mean), 2 * spread.clamp_min(0)
+        slope = (2 * self.half_spacing / variance)[:, None, None]
+        boundaries = self._levels(axes)[1:, None] - self.half_spacing
+        signs = torch.addcmul(-slope * boundaries, slope, axes.unsqueeze(1)).tanh_()
+        certainty = torch.linalg.vector_norm(signs, dim=(1, 2)).square() / axes.shape[-1]
+        mean = (signs.sum(1) if self.order > 4 else signs.squeeze(1)) * self.half_spacing
+        return _symbols(mean), (len(boundaries) - certainty).clamp_min(0) * (2 * self.half_spacing**2)
 
     def distance(self, symbols: Tensor) -> Tensor:
         """`[frames]`: the mean squared distance to the nearest constellation point."""
@@ -61,9 +63,11 @@ class QAM:
     def fit_variance(self, symbols: Tensor, floor: Tensor, rounds: int = 12) -> Tensor:
         """The likeliest variance of at least `floor`, by expectation-maximisation."""
         variance = torch.maximum(self.distance(symbols), floor)
+        axes = _axes(symbols)
+        misses = (axes.unsqueeze(1) - self._levels(axes)[:, None]).square()
         for _ in range(rounds):
-            mean, spread = self.soften(symbols, variance)
-            variance = torch.maximum(2 * _axes(symbols - mean).square().mean(-1) + spread, floor)
+            odds = self._log_odds(axes, variance).softmax(1)
+            variance = torch.maximum((odds * misses).sum((1, 2)) / symbols.shape[-1], floor)
         return variance
 
     def llr(self, symbols: Tensor, variance: Tensor) -> Tensor:
