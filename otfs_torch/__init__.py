@@ -6,5 +6,27 @@ from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenario import Scenario, load_scenario
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs.errors import InputError
+from otfs_torch.link.decoding import decode
 from otfs_torch.link.link import Link
 from otfs_torch.link.methods import load_method
+from otfs_torch.phy.grid import Grid
+from otfs_torch.phy.pilots import Pilot
+from otfs_torch.phy.zak import inverse_zak, zak
+
+__all__ = [
+    "Estimator",
+    "Grid",
+    "InputError",
+    "Link",
+    "Observation",
+    "Paths",
+    "Pilot",
+    "Scenario",
+    "ber",
+    "decode",
+    "inverse_zak",
+    "load_method",
+    "load_scenario",
+    "nmse",
+    "zak",
+]

@@ -43,9 +43,7 @@ def find_angles(spatial: Tensor, snapshots: int, most: int) -> tuple[Tensor, Ten
         fresh = outside @ vectors
         length = power(fresh).sum(1)
         # Directions almost inside the span would fit noise with huge, opposite gains.
-        gain = ratio(torch.linalg.vecdot(fresh, spatial @ fresh, dim=1).real, length) * (
-            length > 0.02 * antennas
-        )
+        gain = ratio(torch.linalg.vecdot(fresh, spatial @ fresh, dim=1).real, length) * (length > 0.02 * antennas)
         best = gain.argmax(1)
         peak = pick(gain, best)
         noise = (_trace(outside @ spatial) - peak) / max(antennas - count - 1, 1)

@@ -37,11 +37,7 @@ class Paths:
             raise InputError("paths need real delays and Dopplers, in whole runs of `rays`")
         real = torch.promote_types(weights.dtype, torch.float32).to_real()
         self.grid, self.rays = grid, rays
-        self.delay, self.doppler, self.weights = (
-            delay.to(real),
-            doppler.to(real),
-            weights.to(real.to_complex()),
-        )
+        self.delay, self.doppler, self.weights = (delay.to(real), doppler.to(real), weights.to(real.to_complex()))
         # Set where the weights are known to be gains·steering, which lets a detector work on the beams.
         self.on_beams: tuple[Tensor, Tensor] | None = None
 
@@ -55,15 +51,15 @@ class Paths:
 
     __call__ = forward
 
+    def copies(self, spectrum: Tensor, runs: slice = slice(None)) -> Tensor:
+        """`[frames, paths, slots, samples]`: a spectrum sent down each path of `runs` at a gain of 1."""
+        doppler = self.doppler.unflatten(1, (-1, self.rays))[:, runs]
+        return self.grid.shift(spectrum[:, None, None], self.shared_delays[:, runs, None], doppler).flatten(1, 2)
+
     def spread(self, spectrum: Tensor, mixing: Tensor) -> Tensor:
-        """Send a spectrum down each path, and add the copies up with `mixing` `[frames, outputs, paths]`."""
-
-        def through(runs: slice, part: slice) -> Tensor:
-            doppler = self.doppler[:, part].unflatten(1, (-1, self.rays))
-            copies = self.grid.shift(spectrum[:, None, None], self.shared_delays[:, runs, None], doppler)
-            return combine(mixing[:, :, part], copies.flatten(1, 2))
-
-        return reduce(Tensor.add_, (through(*part) for part in self._parts()))
+        """Add up the `copies` with `mixing` `[frames, outputs, paths]`."""
+        mixed = (combine(mixing[:, :, part], self.copies(spectrum, runs)) for runs, part in self._parts())
+        return reduce(Tensor.add_, mixed)
 
     def gather(self, signals: Tensor, mixing: Tensor) -> Tensor:
         """The adjoint of `spread`, with `mixing` `[frames, paths, inputs]`."""
@@ -100,10 +96,10 @@ class Paths:
             total.append((by_run * by_delay[:, runs]).sum((1, 2)))
         return reduce(torch.add, total)
 
-    def to(self, device: torch.device | str) -> "Paths":
-        """The same paths on another device."""
+    def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> "Paths":
+        """The same paths on another device, with weights of the complex type `dtype` if given."""
         return Paths(
-            self.grid, self.delay.to(device), self.doppler.to(device), self.weights.to(device), self.rays
+            self.grid, self.delay.to(device), self.doppler.to(device), self.weights.to(device, dtype), self.rays
         )
 
     @property

@@ -48,20 +48,14 @@ def propagate(
         paths.on_beams = rays.gain, observation.steering
         return paths, observation
 
-    samples = paths.forward(sent).addcmul_(
-        draws.normal("noise", antennas, *grid.shape), deviation.unsqueeze(-1)
-    )
+    samples = paths.forward(sent).addcmul_(draws.normal("noise", antennas, *grid.shape), deviation.unsqueeze(-1))
     if scenario.doa == "estimated":
         return paths, Observation(transmitter, antennas, samples=samples, max_beams=scenario.max_beams)
-    sines, active = (
-        _strongest_directions(rays, scenario) if scenario.channel.dense else (rays.sines, rays.present)
-    )
+    sines, active = _strongest_directions(rays, scenario) if scenario.channel.dense else (rays.sines, rays.present)
     if scenario.angle_error_deg:
         error = draws.normal("angle error", sines.shape[1]).real * math.sqrt(2)
         sines = torch.sin(sines.asin() + error * math.radians(scenario.angle_error_deg))
-    return paths, Observation(
-        transmitter, antennas, samples=samples, angles=(sines, active), noise_var=noise_var
-    )
+    return paths, Observation(transmitter, antennas, samples=samples, angles=(sines, active), noise_var=noise_var)
 
 
 def _strongest_directions(rays: Rays, scenario: Scenario) -> tuple[Tensor, Tensor]:

@@ -60,12 +60,18 @@ def join_negative_values(arguments: Sequence[str]) -> list[str]:
 
 def choose_accelerator(device: str) -> str:
     """`cpu` or `cuda`, for a choice of those or `auto`."""
-    chosen = values.choice("auto", "cpu", "cuda", gpu="cuda")(device)
+    chosen = values.parse_device(device)
     if chosen == "cuda" and not torch.cuda.is_available():
-        raise InputError(
-            "CUDA was asked for, but torch finds no GPU; use --device cpu, or install a CUDA build"
-        )
+        raise InputError("CUDA was asked for, but torch finds no GPU; use --device cpu, or install a CUDA build")
     return "cuda" if chosen != "cpu" and torch.cuda.is_available() else "cpu"
+
+
+def launcher_shape() -> tuple[int, int] | None:
+    """The processes on each machine and the machines, if torchrun or SLURM's srun started this process."""
+    for total, local in (("WORLD_SIZE", "LOCAL_WORLD_SIZE"), ("SLURM_NTASKS", "SLURM_NTASKS_PER_NODE")):
+        if os.environ.get(total, "").isdigit() and os.environ.get(local, "").isdigit():
+            return int(os.environ[local]), max(1, int(os.environ[total]) // int(os.environ[local]))
+    return None
 
 
 def quieten_lightning() -> None:
@@ -78,7 +84,8 @@ def _keep_freed_memory() -> None:
     """Stop glibc from returning each batch's tensors to the system, only to fault them in again."""
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
     if mallopt:
-        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
+        trim_threshold, top_pad, mmap_threshold, arenas = -1, -2, -3, -8
+        mallopt(arenas, 1)  # threads' own arenas ignore the settings below
         mallopt(mmap_threshold, 32 << 20)
         mallopt(trim_threshold, 256 << 20)
         mallopt(top_pad, 64 << 20)

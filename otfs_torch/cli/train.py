@@ -11,14 +11,12 @@ from otfs_torch.cli import shell
 from otfs_torch.cli.train_options import Training, make_trainer, parse
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
-from otfs_torch.inputs.files import new_folder, write_text
+from otfs_torch.inputs.files import new_folder, refuse_earlier_run, write_text
 from otfs_torch.inputs.yaml_file import to_yaml
 from otfs_torch.link import checkpoint
 from otfs_torch.link.methods import build_estimator, stored_name
-from otfs_torch.training.callbacks import RunFolder
+from otfs_torch.training.callbacks import RunFolder, StepBar
 from otfs_torch.training.module import EstimatorTraining
-
-_RUN_FILES = ("config.yaml", "best.ckpt", "last.ckpt", "results.csv")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -53,9 +51,7 @@ def _train(arguments: list[str]) -> None:
     trainer.fit(module, ckpt_path=run.ckpt_path, weights_only=True)
 
     if trainer.is_global_zero and not trainer.interrupted:
-        baselines = "".join(
-            f", {name} {s['val/nmse_db']:.1f} dB" for name, s in module.baseline_scores.items()
-        )
+        baselines = "".join(f", {name} {s['val/nmse_db']:.1f} dB" for name, s in module.baseline_scores.items())
         user_class = f" --methods cross_mf,{run.method}" if ":" in run.method else ""
         if baselines:
             print(f"Validation NMSE: {keeper.best:.1f} dB{baselines}.")
@@ -69,9 +65,12 @@ def _trainer(run: Training, keeper: RunFolder) -> Trainer:
     with inside("trainer.max_steps"):
         values.whole(1, 10**9)(arguments["max_steps"])
     arguments["accelerator"] = shell.choose_accelerator(arguments["accelerator"])
+    if arguments["devices"] == "auto" and (launched := shell.launcher_shape()):
+        arguments["devices"], arguments["num_nodes"] = launched
     if str(arguments["precision"]) not in ("None", "32", "32-true", "64", "64-true"):
         raise InputError("complex tensors need trainer.precision 32 or 64")
-    return make_trainer(arguments, callbacks=[keeper], enable_checkpointing=False)
+    own_bar = arguments["enable_progress_bar"] is not False and "ProgressBar" not in str(arguments["callbacks"])
+    return make_trainer(arguments, callbacks=[keeper, *[StepBar()] * own_bar], enable_checkpointing=False)
 
 
 def _folder(run: Training, resumed_in: Path | None) -> Path:
@@ -82,13 +81,8 @@ def _folder(run: Training, resumed_in: Path | None) -> Path:
     if run.out is None:
         return new_folder(run.method.rpartition(":")[2])
     folder = Path(run.out).expanduser()
-    if any((folder / name).exists() for name in _RUN_FILES):
-        resume = (
-            f", or resume it with --ckpt_path {folder / 'last.ckpt'}"
-            if (folder / "last.ckpt").exists()
-            else ""
-        )
-        raise InputError(f"{folder} already holds a run; choose another --out{resume}")
+    last = folder / "last.ckpt"
+    refuse_earlier_run(folder, f", or resume it with --ckpt_path {last}" if last.exists() else "")
     return folder
 
 

@@ -43,9 +43,7 @@ class Training(Settings):
     seed: int = setting(0, values.whole(0, 2**53), "seed of the initial weights and of the frames")
     learning_rate: float = setting(0.01, values.number(0, 100), "Adam's peak rate, before its cosine decay")
     out: str | None = setting(None, values.text, "the run's folder (default: a new one under runs/)")
-    ckpt_path: str | None = setting(
-        None, values.text, "a last.ckpt to resume, in its own folder unless --out is given"
-    )
+    ckpt_path: str | None = setting(None, values.text, "a last.ckpt to resume, in its own folder unless --out is given")
     options: dict[str, Any] | None = setting(None, dict)
     data: TrainingData = setting(TrainingData(), TrainingData.from_mapping)
     trainer: dict[str, Any] | None = setting(None, dict)
@@ -85,9 +83,7 @@ def parse(arguments: list[str]) -> tuple[Training, bool]:
     chosen |= given | _dotted_flags(trainer_flags)
 
     resumed = read_checkpoint(chosen["ckpt_path"]) if chosen.get("ckpt_path") else None
-    spec = chosen.pop("method", None) or (
-        resumed.method if resumed and resumed.method in ESTIMATORS else None
-    )
+    spec = chosen.pop("method", None) or (resumed.method if resumed and resumed.method in ESTIMATORS else None)
     if resumed and (spec is None or stored_name(split_options(spec)[0]) != resumed.method):
         raise InputError(f"{resumed.path} was trained as {resumed.method[:80]}; name that with --method")
     method, written = split_options(spec or Training.method)
@@ -118,12 +114,8 @@ def _flag_parser() -> argparse.ArgumentParser:
     )
     parser.error = _Parser().error  # type: ignore[method-assign]
     parser.add_argument("-h", "--help", action="store_true", help="show this help")
-    parser.add_argument(
-        "-c", "--config", action="append", metavar="FILE", help="YAML with these options as keys"
-    )
-    parser.add_argument(
-        "--print_config", nargs="?", const=True, metavar="", help="print the full config, and stop"
-    )
+    parser.add_argument("-c", "--config", action="append", metavar="FILE", help="YAML with these options as keys")
+    parser.add_argument("--print_config", nargs="?", const=True, metavar="", help="print the full config, and stop")
     parser.add_argument("--device", help="auto, cpu or cuda: short for --trainer.accelerator")
     parser.add_argument("--devices", metavar="N", help="short for --trainer.devices")
     for prefix, kind in (("", Training), ("data.", TrainingData)):
@@ -135,9 +127,7 @@ def _flag_parser() -> argparse.ArgumentParser:
 
 def _trainer_parser() -> jsonargparse.ArgumentParser:
     parser = _Parser(add_help=False, usage=argparse.SUPPRESS)
-    parser.add_class_arguments(
-        Trainer, "trainer", instantiate=False, skip=_SET_BY_THE_RUN, fail_untyped=False
-    )
+    parser.add_class_arguments(Trainer, "trainer", instantiate=False, skip=_SET_BY_THE_RUN, fail_untyped=False)
     parser.set_defaults({f"trainer.{key}": value for key, value in _TRAINER_DEFAULTS.items()})
     return parser
 
@@ -178,11 +168,7 @@ def _resumed(checkpoint: Checkpoint) -> dict[str, Any]:
         raise InputError(f"{checkpoint.path} holds weights only; resume from the run's last.ckpt")
     allowed = ("seed", "learning_rate", *(f"trainer.{key}" for key in _RESUMED_TRAINER_KEYS))
     entries = _flatten(checkpoint.training | {"options": checkpoint.options})
-    return {
-        key: value
-        for key, value in entries.items()
-        if key in allowed or key.startswith(("data.", "options."))
-    }
+    return {key: value for key, value in entries.items() if key in allowed or key.startswith(("data.", "options."))}
 
 
 def _build(entries: dict[str, Any]) -> Training:
@@ -197,9 +183,7 @@ def _build(entries: dict[str, Any]) -> Training:
         if group != "options" and ".".join(key.rstrip("+").split(".")[:2]) not in known:
             raise unknown("option", key, known)
         if group == "trainer":
-            trainer_flags.append(
-                f"--{key}={values.plain(value) if isinstance(value, str) else json.dumps(value)}"
-            )
+            trainer_flags.append(f"--{key}={values.plain(value) if isinstance(value, str) else json.dumps(value)}")
         elif dot:
             nested[group][name] = value
         else:

@@ -8,8 +8,4 @@ from otfs_torch.detectors.lmmse import lmmse
 from otfs_torch.detectors.matched import Detection
 from otfs_torch.detectors.mrc import mrc, mrc_ic
 
-DETECTORS: dict[str, Callable[[Observation, Paths], Detection]] = {
-    "mrc": mrc,
-    "mrc_ic": mrc_ic,
-    "lmmse": lmmse,
-}
+DETECTORS: dict[str, Callable[[Observation, Paths], Detection]] = {"mrc": mrc, "mrc_ic": mrc_ic, "lmmse": lmmse}

@@ -24,9 +24,7 @@ def lmmse(observation: Observation, paths: Paths) -> Detection:
     matched = (MatchedFilter(observation, paths)() / level[:, None, None]).roll(-lowest, -1)
     known = pilot.roll(-lowest, -1)
     # The floor keeps a singular channel's factorisation finite at any SNR.
-    ridge = (observation.noise_var / transmitter.symbol_energy / level).clamp_min(
-        30 * torch.finfo(level.dtype).eps
-    )
+    ridge = (observation.noise_var / transmitter.symbol_energy / level).clamp_min(30 * torch.finfo(level.dtype).eps)
 
     slots, gains = [], []
     for slot, gram in enumerate(_slot_grams(paths, level)):

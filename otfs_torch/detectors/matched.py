@@ -25,11 +25,7 @@ class MatchedFilter:
         gains = observation.beam_gains(paths)
         self.path_per_beam = gains is not None and gains.ndim == 2
         if gains is None:
-            self._signals, self._forward, self._back = (
-                observation.samples,
-                paths.weights.mT,
-                paths.weights.conj(),
-            )
+            self._signals, self._forward, self._back = (observation.samples, paths.weights.mT, paths.weights.conj())
         else:
             gains = torch.diag_embed(gains) if self.path_per_beam else gains
             self._signals = observation.beams

@@ -44,9 +44,7 @@ def separate_beams(observation: Observation) -> tuple[Tensor, Tensor]:
     forcing = solve(leakage + _ZERO_FORCING_RIDGE * identity(leakage), identity(leakage).expand_as(leakage))
     forcing = ratio(forcing, (forcing * leakage.mT).sum(-1, keepdim=True).real)
     noise_gain = ((forcing @ leakage) * forcing.conj()).sum(-1).real
-    return combine(forcing, observation.beams), noise_gain * observation.noise_var[
-        :, None
-    ] / observation.antennas
+    return combine(forcing, observation.beams), noise_gain * observation.noise_var[:, None] / observation.antennas
 
 
 def slot_spectra(grid: Grid, beams: Tensor, doppler: Tensor) -> Tensor:

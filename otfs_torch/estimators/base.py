@@ -27,11 +27,3 @@ class Estimator(nn.Module):
     def forward(self, observation: Observation) -> Paths:
         """Estimate each frame's channel."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(observation)")
-
-
-def correction_net(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
-    """A small network that starts at zero, so that untrained it leaves the classical algorithm as it is."""
-    last = nn.Linear(hidden, outputs)
-    nn.init.zeros_(last.weight)
-    nn.init.zeros_(last.bias)
-    return nn.Sequential(nn.Linear(inputs, hidden), nn.SiLU(), nn.Linear(hidden, hidden), nn.SiLU(), last)

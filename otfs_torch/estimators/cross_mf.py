@@ -47,9 +47,7 @@ class CrossMF(Estimator):
         delay = _maximise(
             torch.fft.fft(u * grid.sample_ramp(-doppler)) * pilot[0].conj(),
             grid.subcarriers(u) * (2 * math.pi / samples),
-            _coarse_peak(
-                u, pilot_delay, range(math.floor(grid.min_delay), math.ceil(grid.max_delay - 1e-9) + 1)
-            ),
+            _coarse_peak(u, pilot_delay, range(math.floor(grid.min_delay), math.ceil(grid.max_delay - 1e-9) + 1)),
         )
         fit = grid.unshift(beams, delay, doppler).flatten(-2) @ pilot.flatten().conj()
         return delay, doppler, fit / observation.transmitter.pilot_energy
@@ -69,9 +67,7 @@ def _maximise(weights: Tensor, rates: Tensor, start: Tensor) -> Tensor:
         offsets = steps(_FINE_POINTS, rates) * spacing - 0.5
         surface = power((weights * phasor(start.unsqueeze(-1) * rates)) @ phasor(rates[:, None] * offsets))
         peak = start + pick(offsets.expand_as(surface), surface.argmax(-1))
-        peak = (peak + _newton_step(weights, rates, peak).clamp(-spacing, spacing)).clamp(
-            start - 0.5, start + 0.5
-        )
+        peak = (peak + _newton_step(weights, rates, peak).clamp(-spacing, spacing)).clamp(start - 0.5, start + 0.5)
     if not weights.requires_grad:
         return peak
     # At a maximum Newton's step is zero, and its gradient is the implicit function theorem's.

@@ -10,7 +10,17 @@ from otfs_torch.channel.array import combine
 from otfs_torch.channel.observation import Observation
 from otfs_torch.channel.paths import Paths
 from otfs_torch.detectors.matched import symbol_variance
-from otfs_torch.estimators.ambiguity import Fit, Step, acquire, align, gauss_newton, moved, search, separate_beams, slot_spectra
+from otfs_torch.estimators.ambiguity import (
+    Fit,
+    Step,
+    acquire,
+    align,
+    gauss_newton,
+    moved,
+    search,
+    separate_beams,
+    slot_spectra,
+)
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs import values
 from otfs_torch.phy.grid import Grid
@@ -106,9 +116,7 @@ def _log_level(strength: Tensor) -> Tensor:
     return (strength + _EMPTY).log() / 2
 
 
-def _refit(
-    grid: Grid, fit: Fit, step: Step, measured: Tensor, surplus: Tensor, doubt: Tensor, tuning: Tuning
-) -> Fit:
+def _refit(grid: Grid, fit: Fit, step: Step, measured: Tensor, surplus: Tensor, doubt: Tensor, tuning: Tuning) -> Fit:
     """Step toward the `measured` gain, and along `step`, as far as `tuning` says."""
     strength = power(fit.gain)
     share = strength / (strength.sum(1, keepdim=True) + _EMPTY)
@@ -116,14 +124,10 @@ def _refit(
     def stretch(change: Tensor, own: Tensor, common: Tensor) -> Tensor:
         return change * (1 + own) + 2 * common * (share * change).sum(1, keepdim=True)
 
-    phase = _angle(fit.gain) + stretch(
-        _angle(measured * fit.gain.conj()), tuning.own_phase, tuning.common_phase
-    )
+    phase = _angle(fit.gain) + stretch(_angle(measured * fit.gain.conj()), tuning.own_phase, tuning.common_phase)
     level = _log_level(power(measured))
     change = (level - _log_level(strength)).clamp(-0.3, 0.3)
-    level = (
-        level + stretch(change, tuning.own_level, tuning.common_level) - change + doubt * tuning.level_offset
-    )
+    level = level + stretch(change, tuning.own_level, tuning.common_level) - change + doubt * tuning.level_offset
     # While the symbols are in doubt, the beams' total power gives the common level better than they do.
     trust = torch.sigmoid((doubt / 0.02 + 1e-4).log() + 2 * tuning.trust_in_power)
     by_power = _log_level(surplus.sum(1, keepdim=True).clamp_min(0))

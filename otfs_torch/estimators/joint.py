@@ -1,4 +1,116 @@
+"""Data-aided estimation of dense channels, in which every beam holds many delays and Dopplers."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from otfs_torch.channel.array import combine
+from otfs_torch.channel.observation import Observation
+from otfs_torch.channel.paths import Paths
+from otfs_torch.detectors.matched import symbol_variance
+from otfs_torch.estimators.atoms import Atoms
 from otfs_torch.estimators.base import Estimator
+from otfs_torch.estimators.networks import LayerNets
+from otfs_torch.inputs import values
+from otfs_torch.phy.maths import TINY, power, total_power
+
+_EMPTY = 1e-7  # a power that counts as none, in a frame scaled to power 1
 
 
-class Joint(Estimator): ...
+class Tuning(NamedTuple):
+    """One pass's departures from the plain algorithm, each `[frames, 1, 1, 1]`. All zero leaves it plain."""
+
+    log_variance: Tensor
+    own_step: Tensor
+    common_step: Tensor
+    momentum: Tensor
+    level: Tensor
+    log_noise: Tensor
+    own_power: Tensor
+    nearby_power: Tensor
+    separable_power: Tensor
+    next_ridge: Tensor
+
+
+class Joint(Estimator):
+    """Fits `Atoms` in each DFT beam, first to the pilot and then to the rebuilt frame. It needs no angles.
+
+    A pass equalises, softens the symbols, takes an expectation-maximisation step on the coefficients,
+    and shrinks each by its estimated prior power. Small networks set each pass's constants.
+    """
+
+    pilot = "chirp_cross"
+    pdr_db = -10.0
+    detector = "lmmse"
+
+    def __init__(self, passes: int = 8) -> None:
+        super().__init__()
+        self.passes = values.whole(1, 100)(passes)
+        self.nets = LayerNets(self.passes + 1, len(Tuning._fields))
+
+    def forward(self, observation: Observation) -> Paths:
+        grid, transmitter, qam = observation.grid, observation.transmitter, observation.transmitter.qam
+        scale = total_power(observation.samples, 3).detach()[:, None, None, None] / grid.size + TINY
+        beams = torch.fft.fft(observation.samples * scale.rsqrt(), dim=1, norm="ortho").contiguous()
+        noise = observation.noise_var / scale.flatten() + _EMPTY
+        atoms = Atoms(grid, beams)
+
+        previous = atoms.zeros(*beams.shape[:2])
+        rebuilt = transmitter.pilot_spectrum.expand(len(beams), -1, -1)
+        copies = atoms.paths(previous).copies(rebuilt)
+        tuning = self._tuning(0, observation, noise, noise)
+        measured = atoms.project(beams, copies) / transmitter.pilot_energy
+        fit = previous = _shrink(measured, _beam_power(beams) / transmitter.pilot_energy, tuning)
+        doubt = torch.ones_like(noise)
+
+        for index in range(1, self.passes + 1):
+            # One step of soft interference cancellation, with the MMSE filter of each slot and subcarrier.
+            channel, strength = atoms.paths(fit), atoms.strength(fit)
+            matched = channel.gather(beams - combine(channel.weights.mT, copies), channel.weights.conj())
+            ridge = noise / (transmitter.symbol_energy * (doubt + 0.1)) * tuning.next_ridge.flatten().exp()
+            equaliser = 1 / (strength + ridge[:, None, None])
+            gain = (equaliser * strength).mean((1, 2), keepdim=True) + _EMPTY
+            equalised = rebuilt + matched * (equaliser / gain)
+            symbols = transmitter.symbols(equalised)
+
+            usable = gain.flatten().square() / ((equaliser.square() * strength).mean((1, 2)) + _EMPTY)
+            thermal, distance = (symbol_variance(noise, usable * transmitter.symbol_energy), qam.distance(symbols))
+            tuning = self._tuning(index, observation, thermal, distance)
+            variance = torch.maximum(thermal, distance) * tuning.log_variance.flatten().exp()
+            soft, doubt = qam.soften(symbols, variance)
+            doubt = doubt.clamp_max(1)
+            rebuilt = transmitter.spectrum(soft)
+
+            # Soft symbols absorb part of any error that the beams share, so that part gets a longer step.
+            absorbed = (doubt / variance).clamp_max(1)[:, None, None]
+            boost = absorbed * (1 + tuning.common_step.squeeze(1))
+            residual = beams - channel.spread(rebuilt - boost * (equalised - rebuilt), channel.weights.mT)
+            copies = channel.copies(rebuilt)
+            missing = doubt[:, None, None, None] * (transmitter.symbol_energy * transmitter.data_bins)
+            energy = total_power(rebuilt, 2)[:, None, None, None] + missing
+            slope = atoms.project(residual, copies) - (1 + boost.unsqueeze(1) + tuning.level) * missing * fit
+            measured = fit + slope * ((0.9 + tuning.own_step / 2) / energy) + (fit - previous) * (tuning.momentum / 2)
+            previous, fit = fit, _shrink(measured, _beam_power(residual) / energy, tuning)
+        return atoms.paths(torch.fft.ifft(fit * scale.sqrt(), dim=1, norm="ortho"))
+
+    def _tuning(self, index: int, observation: Observation, thermal: Tensor, distance: Tensor) -> Tuning:
+        return Tuning(*self.nets(index, observation, thermal, distance)[..., None, None].split(1, 1))
+
+
+def _beam_power(signals: Tensor) -> Tensor:
+    return total_power(signals, 2)[..., None, None] / signals.shape[-2:].numel()
+
+
+def _shrink(measured: Tensor, noise: Tensor, tuning: Tuning) -> Tensor:
+    """Wiener shrinkage, with each coefficient's power estimated from itself and from those like it."""
+    noise = noise * tuning.log_noise.exp() + _EMPTY**2
+    own = power(measured) / noise
+    by_delay = own.mean(3, keepdim=True)  # a cluster has one delay and many Dopplers
+    nearby = (own.roll(1, 1) + own.roll(-1, 1)) / 2
+    by_beam = own.mean((2, 3), keepdim=True)
+    separable = by_beam * own.mean(1, keepdim=True) / (own.mean((1, 2, 3), keepdim=True) + _EMPTY)
+    weights = tuning.own_power.exp() / 2, tuning.nearby_power.exp() / 2, tuning.separable_power.exp() / 2
+    pooled = (by_delay + weights[0] * own + weights[1] * nearby + weights[2] * separable) / (1 + sum(weights))
+    prior = torch.nn.functional.softplus(pooled - 1.2, beta=4)
+    return measured * (prior / (prior + 1))

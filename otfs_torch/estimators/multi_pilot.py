@@ -30,9 +30,7 @@ class MultiPilot(Estimator):
         down, across = len(grid.doppler_taps), len(grid.delay_taps)
         rows, columns = grid.doppler_bins // down, grid.delay_bins // across
         bins = zak(observation.beams).roll((-grid.doppler_taps[0], -grid.delay_taps[0]), (-2, -1))
-        cells = (
-            bins[..., : rows * down, : columns * across].unflatten(-1, (columns, -1)).unflatten(2, (rows, -1))
-        )
+        cells = bins[..., : rows * down, : columns * across].unflatten(-1, (columns, -1)).unflatten(2, (rows, -1))
         magnitude = cells.detach().abs().sum((2, 4)).mT.flatten(2)
         floor = (observation.noise_var + transmitter.symbol_energy).sqrt() * math.sqrt(rows * columns)
         keep = magnitude >= THRESHOLD_DEVIATIONS * floor[:, None, None]
@@ -51,9 +49,7 @@ def tap_gains(observation: Observation, beams: Tensor) -> Tensor:
 def tap_paths(observation: Observation, gains: Tensor) -> Paths:
     """The `Paths` of `tap_gains`."""
     delay, doppler = _whole_shifts(observation.grid, gains)
-    delays, dopplers = (
-        x.flatten().expand(len(gains), -1) for x in torch.meshgrid(delay, doppler, indexing="ij")
-    )
+    delays, dopplers = (x.flatten().expand(len(gains), -1) for x in torch.meshgrid(delay, doppler, indexing="ij"))
     paths = observation.paths(delays, dopplers, gains.mT)
     paths.rays = len(doppler)
     return paths

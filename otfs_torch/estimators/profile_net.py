@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d
 
 from otfs_torch.channel.observation import Observation
-from otfs_torch.estimators.base import correction_net
 from otfs_torch.estimators.cross_mf import CrossMF, integrated_profiles
+from otfs_torch.estimators.networks import correction_net
 from otfs_torch.inputs import values
 from otfs_torch.phy.maths import phasor, power, ratio, total_power
 
@@ -28,9 +28,7 @@ class ProfileNet(CrossMF):
 
     def __init__(self, heads: bool = True, hidden: int = 96) -> None:
         super().__init__()
-        self.heads = (
-            correction_net(2 * _PER_PATH + _PER_FRAME, values.whole(1, 1024)(hidden), 4) if heads else None
-        )
+        self.heads = correction_net(2 * _PER_PATH + _PER_FRAME, values.whole(1, 1024)(hidden), 4) if heads else None
 
     def estimate(self, observation: Observation) -> tuple[Tensor, Tensor, Tensor]:
         delay, doppler, gain = super().estimate(observation)
@@ -46,9 +44,7 @@ class ProfileNet(CrossMF):
         return delay + to_delay * row / 2, doppler + to_doppler * whole / 2, gain
 
 
-def _features(
-    observation: Observation, delay: Tensor, doppler: Tensor, gain: Tensor
-) -> tuple[Tensor, Tensor]:
+def _features(observation: Observation, delay: Tensor, doppler: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
     """`[frames, beams, features]`, and the expected spread of data and noise in an aligned profile."""
     grid, transmitter = observation.grid, observation.transmitter
     (slots, samples), pilot = grid.shape, transmitter.pilot_spectrum
@@ -75,11 +71,7 @@ def _features(
     )
     # The same data disturbs every beam, so the other beams tell the network about this one.
     common = (per_path * share).sum(1, keepdim=True).expand_as(per_path)
-    setting = (
-        math.log(slots / samples) / 2,
-        math.log(transmitter.pilot_energy / 250) / 2,
-        float(grid.centred),
-    )
+    setting = (math.log(slots / samples) / 2, math.log(transmitter.pilot_energy / 250) / 2, float(grid.centred))
     per_frame = [torch.full_like(share, value) for value in setting]
     return torch.cat([per_path, common, *per_frame], -1), spread
 

@@ -1,7 +1,9 @@
 """Finding, decoding and replacing files."""
 
 import codecs
+import hashlib
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -80,6 +82,26 @@ def write_text(path: Path, text: str) -> None:
     """Replace a file atomically with UTF-8 text."""
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="")
+
+
+def refuse_earlier_run(folder: Path, advice: str = "") -> None:
+    """Neither command writes where a run of either has left its results."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file; give --out a folder")
+    if any(
+        (folder / name).exists() for name in ("config.yaml", "best.ckpt", "last.ckpt", "results.csv", "report.html")
+    ):
+        raise InputError(f"{folder} already holds a run; choose another --out{advice}")
+
+
+def file_name(label: str) -> str:
+    """A label as one harmless file name. Labels that differ keep names that differ, in any letter case."""
+    safe = re.sub(r"[^A-Za-z0-9_@+-]+", "-", label).strip("-")[:60]
+    return (
+        safe
+        if safe == label.lower() == label
+        else f"{safe}-{hashlib.sha256(label.encode()).hexdigest()[:6]}".strip("-")
+    )
 
 
 def new_folder(stem: str) -> Path:

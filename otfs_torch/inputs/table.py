@@ -66,9 +66,7 @@ def _find_header(text: str, required: list[str]) -> tuple[str, int, list[str]]:
     best: list[str] = []
     for index, line in enumerate(text.split("\n", _HEADER_WITHIN_LINES)[:_HEADER_WITHIN_LINES]):
         for delimiter in _DELIMITERS:
-            header = [
-                _column_name(c) for _, row in _rows(line[:10_000].lstrip("#% "), delimiter) for c in row
-            ]
+            header = [_column_name(c) for _, row in _rows(line[:10_000].lstrip("#% "), delimiter) for c in row]
             if set(required) <= set(header):
                 return delimiter, index + 1, header
             if len(set(required) & set(header)) > len(set(required) & set(best)):
@@ -137,14 +135,10 @@ def _settle_decimal_marks(cells: dict[str, list[str]], lines: list[int], delimit
                 "save without thousands separators, or with another number of decimals"
             )
     for column in cells.values():
-        column[:] = [
-            cell if "." in cell or cell.count(",") > 1 else cell.replace(",", ".") for cell in column
-        ]
+        column[:] = [cell if "." in cell or cell.count(",") > 1 else cell.replace(",", ".") for cell in column]
 
 
-def _parse_column(
-    name: str, column: list[str], lines: list[int], parse: values.Parser[Any], gaps: bool
-) -> list[Any]:
+def _parse_column(name: str, column: list[str], lines: list[int], parse: values.Parser[Any], gaps: bool) -> list[Any]:
     parsed = []
     for line, cell in zip(lines, column, strict=True):
         try:

@@ -21,9 +21,7 @@ def plain(value: Any) -> str:
     typed = str(value)
     if not typed.isascii():
         # Not NFKC throughout: it would read 10² as 102.
-        typed = "".join(
-            c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in typed
-        )
+        typed = "".join(c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in typed)
         typed = typed.translate(_DASHES).replace("\u200b", "").strip(" \u2018\u2019\u201c\u201d")
     return typed.strip()
 
@@ -86,6 +84,9 @@ def choice(*names: str, **aliases: str) -> Parser[str]:
         return chosen
 
     return parse
+
+
+parse_device = choice("auto", "cpu", "cuda", gpu="cuda")
 
 
 def qam_order(value: Any) -> int:

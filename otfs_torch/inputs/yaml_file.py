@@ -29,9 +29,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
             root = yaml.compose(text, yaml.BaseLoader)
         except yaml.MarkedYAMLError as error:
             line = error.problem_mark.line + 1 if error.problem_mark else 1
-            raise InputError(
-                f"line {line}: {error.problem}; check the YAML's indentation and colons"
-            ) from None
+            raise InputError(f"line {line}: {error.problem}; check the YAML's indentation and colons") from None
         except yaml.YAMLError as error:
             raise InputError(f"not YAML ({str(error).splitlines()[0]}); save it as plain text") from None
         content = _plain(root, 0, [MAX_VALUES]) if root else None

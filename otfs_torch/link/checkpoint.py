@@ -83,12 +83,7 @@ class Checkpoint:
 
 def header(method: str, options: dict[str, Any], trained_on: TrainingRange, training: dict[str, Any]) -> dict:
     """What training stores under `HEADER_KEY`, beside Lightning's own entries."""
-    described = {
-        "method": method,
-        "options": options,
-        "trained_on": trained_on.to_mapping(),
-        "training": training,
-    }
+    described = {"method": method, "options": options, "trained_on": trained_on.to_mapping(), "training": training}
     return {"format": FORMAT} | described
 
 
@@ -109,9 +104,7 @@ def read_checkpoint(name: str | Path) -> Checkpoint:
     if not isinstance(head, dict):
         raise InputError(f"{path} is not an otfs-torch checkpoint; use best.ckpt or last.ckpt from train.py")
     if head.get("format") != FORMAT:
-        raise InputError(
-            f"{path} has format {head.get('format')!r}, and this release reads {FORMAT}; upgrade it"
-        )
+        raise InputError(f"{path} has format {head.get('format')!r}, and this release reads {FORMAT}; upgrade it")
     try:
         weights = {key.removeprefix(_WEIGHTS_PREFIX): value for key, value in content["state_dict"].items()}
         if not all(value.isfinite().all() for value in weights.values()):
@@ -119,9 +112,7 @@ def read_checkpoint(name: str | Path) -> Checkpoint:
         with inside(path):
             trained_on = TrainingRange.from_mapping(head["trained_on"])
         options, training = dict(head["options"]), dict(head["training"])
-        return Checkpoint(
-            path, str(head["method"]), options, trained_on, training, weights, "lr_schedulers" in content
-        )
+        return Checkpoint(path, str(head["method"]), options, trained_on, training, weights, "lr_schedulers" in content)
     except InputError:
         raise
     except (KeyError, AttributeError, TypeError, ValueError) as error:

@@ -17,6 +17,7 @@ from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.link.checkpoint import TrainingRange
+from otfs_torch.link.plugins import blaming
 from otfs_torch.link.samples import observation_of
 from otfs_torch.phy.coding import TransportCode
 from otfs_torch.phy.draws import Draws
@@ -115,9 +116,7 @@ class Link(nn.Module):
             payload = draws.bits("bits", self.code.payload_bits)
             bits = self.code.encode(payload)
         sent = self.transmitter(bits)
-        return Frames(
-            bits, *propagate(self.scenario, self.transmitter, sent, noise_var, draws), sent, payload
-        )
+        return Frames(bits, *propagate(self.scenario, self.transmitter, sent, noise_var, draws), sent, payload)
 
     def observe(self, samples: Any, noise_var: Any = None, angles_deg: Any = None) -> Observation:
         """The `Observation` of your own `samples` `[frames, antennas, N·M]`. Gradients reach them.
@@ -132,12 +131,8 @@ class Link(nn.Module):
         if paths is None:
             paths = self.estimate(observation)
         elif self.estimator is not None:
-            raise InputError(
-                f"{self.name} estimates its own paths; use perfect_csi@{self.name} for true ones"
-            )
-        return Result(
-            paths, DETECTORS[self.detector](observation, paths), observation.transmitter.qam, self.code
-        )
+            raise InputError(f"{self.name} estimates its own paths; use perfect_csi@{self.name} for true ones")
+        return Result(paths, DETECTORS[self.detector](observation, paths), observation.transmitter.qam, self.code)
 
     forward = receive
 
@@ -159,7 +154,8 @@ class Link(nn.Module):
                     f"expected the pilot '{own.pilot_name}' on a grid of {own.grid.shape}, found "
                     f"'{seen.pilot_name}' on {seen.grid.shape}; simulate with this link, and the same seed"
                 )
-            paths = self.estimator(observation)
+            with blaming(type(self.estimator)):
+                paths = self.estimator(observation)
             if not isinstance(paths, Paths):
                 raise InputError(f"forward must return Paths, found {type(paths).__name__}")
             frames, count, antennas = paths.weights.shape
@@ -169,5 +165,16 @@ class Link(nn.Module):
                     f"found {[frames, count, antennas]}"
                 )
             if paths.weights.dtype != observation.dtype:
-                paths = Paths(paths.grid, paths.delay, paths.doppler, paths.weights.to(observation.dtype))
+                paths = paths.to(observation.device, observation.dtype)
         return paths
+
+
+def broken_frames(paths: Paths) -> Tensor:
+    """`[frames]`: whether an estimate holds NaN or infinity. Read it after the batch, off the device."""
+    return ~(paths.power + paths.delay + paths.doppler).sum(1).isfinite()
+
+
+def refuse_broken(name: str, count: float) -> None:
+    """Stop on `count` broken frames: their bits would pass for a result."""
+    if count:
+        raise InputError(f"{name} gave NaN or infinite paths in {int(count)} frame(s); check its divisions")

@@ -24,7 +24,7 @@ from otfs_torch.inputs.errors import InputError, inside, unknown
 from otfs_torch.inputs.files import SHIPPED
 from otfs_torch.link.checkpoint import Checkpoint, TrainingRange, read_checkpoint
 from otfs_torch.link.link import Link
-from otfs_torch.link.plugins import import_estimator
+from otfs_torch.link.plugins import blaming, import_estimator
 from otfs_torch.phy.coding import TransportCode
 from otfs_torch.phy.transmitter import Transmitter
 
@@ -88,21 +88,13 @@ def build_estimator(name: str, options: Mapping[str, Any], seed: int = 0) -> tup
     with inside(name):
         for key, value in options.items():
             if key not in defaults:
-                raise (
-                    unknown("option", key, defaults) if defaults else InputError(f"it has no option '{key}'")
-                )
+                raise (unknown("option", key, defaults) if defaults else InputError(f"it has no option '{key}'"))
             with inside(key):
                 parsed[key] = parsers[type(defaults[key])](value) if type(defaults[key]) in parsers else value
-        missing = [
-            key
-            for key, default in defaults.items()
-            if default is inspect.Parameter.empty and key not in parsed
-        ]
+        missing = [key for key, default in defaults.items() if default is inspect.Parameter.empty and key not in parsed]
         if missing:
-            raise InputError(
-                f"its constructor needs '{missing[0]}'; give it a default, or add :{missing[0]}=VALUE"
-            )
-        with torch.random.fork_rng([]):  # torch.nn draws initial weights from the global generator
+            raise InputError(f"its constructor needs '{missing[0]}'; give it a default, or add :{missing[0]}=VALUE")
+        with torch.random.fork_rng([]), blaming(kind):  # torch.nn draws initial weights from the global generator
             torch.default_generator.manual_seed(seed)
             estimator = kind(**parsed)
     # Stored with the weights, so that a later change of a default cannot orphan them.
@@ -154,18 +146,10 @@ def load_method(
         transmitter = Transmitter(scenario.grid, qam, sender.pilot, pdr_db)
     chooser = Estimator if bound else sender
     with inside("detector"):
-        detector = parse_detector(
-            detector or (chooser.dense_detector if scenario.channel.dense else chooser.detector)
-        )
+        detector = parse_detector(detector or (chooser.dense_detector if scenario.channel.dense else chooser.detector))
     with inside("code_rate"):
-        code = (
-            None
-            if code_rate is None
-            else TransportCode(transmitter.bits_per_frame, parse_code_rate(code_rate))
-        )
-    link = Link(
-        name, scenario, transmitter, None if bound else sender, detector, code, None if bound else trained_on
-    )
+        code = None if code_rate is None else TransportCode(transmitter.bits_per_frame, parse_code_rate(code_rate))
+    link = Link(name, scenario, transmitter, None if bound else sender, detector, code, None if bound else trained_on)
     return link.eval() if not isinstance(method, Estimator) else link.train(method.training)
 
 
@@ -180,9 +164,7 @@ def _method_of(stored: Checkpoint | None) -> str:
     return stored.method
 
 
-def _sender(
-    name: str, options: dict[str, Any], stored: Checkpoint | None
-) -> tuple[Estimator, TrainingRange | None]:
+def _sender(name: str, options: dict[str, Any], stored: Checkpoint | None) -> tuple[Estimator, TrainingRange | None]:
     """The estimator whose pilot the method sends, with its weights."""
     name = name.removeprefix(_TRUE_CHANNEL)
     if name in BOUNDS:
@@ -205,11 +187,7 @@ def _sender(
         raise InputError(f"the shipped weights {shipped} are missing; reinstall, or give a checkpoint")
     if stored is None:
         return estimator, None
-    if any(
-        used[key] != value for key, value in stored.options.items() if key in options and name in ESTIMATORS
-    ):
-        raise InputError(
-            f"{name} was trained with {stored.options}; train with your options, or add trained=false"
-        )
+    if any(used[key] != value for key, value in stored.options.items() if key in options and name in ESTIMATORS):
+        raise InputError(f"{name} was trained with {stored.options}; train with your options, or add trained=false")
     stored.restore(estimator)
     return estimator, stored.trained_on

@@ -4,6 +4,9 @@ import hashlib
 import importlib
 import importlib.util
 import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 
@@ -16,9 +19,7 @@ def import_estimator(spec: str) -> type[Estimator]:
     """The class that `spec` names. This runs the user's file, so `spec` must come from the user."""
     source, _, name = spec.rpartition(":")
     try:
-        module = (
-            _import_file(existing_file(source)) if source.lower().endswith(".py") else _import_module(source)
-        )
+        module = _import_file(existing_file(source)) if source.lower().endswith(".py") else _import_module(source)
     except InputError:
         raise
     except Exception as error:
@@ -29,6 +30,22 @@ def import_estimator(spec: str) -> type[Estimator]:
     if not issubclass(classes[name], Estimator):
         raise InputError(f"{spec} is not an estimator; make it a subclass of otfs_torch.Estimator")
     return classes[name]
+
+
+@contextmanager
+def blaming(kind: type) -> Iterator[None]:
+    """Turn a failure inside a user's class into one line that says where in their file it was."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        if kind.__module__.startswith("otfs_torch."):
+            raise
+        file = getattr(sys.modules.get(kind.__module__), "__file__", None)
+        places = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
+        place = f" at {Path(places[-1].filename).name}, line {places[-1].lineno}" if places else ""
+        raise InputError(f"{type(error).__name__}{place}: {error}") from error
 
 
 def _import_module(name: str) -> ModuleType:

@@ -39,9 +39,7 @@ def noise_per_frame(noise_var: Any, frames: int) -> Tensor:
     """`[frames]` from a number or a vector."""
     noise = as_tensor(noise_var, "noise_var")
     if noise.is_complex() or noise.numel() not in (1, frames) or noise.squeeze().ndim > 1:
-        raise InputError(
-            f"expected one real noise_var, or one for each of {frames} frames, found {list(noise.shape)}"
-        )
+        raise InputError(f"expected one real noise_var, or one for each of {frames} frames, found {list(noise.shape)}")
     return noise.double().flatten().expand(frames)
 
 

@@ -44,6 +44,10 @@ class TransportCode:
         blocks = ordered[:, : self.blocks * self._coded].unflatten(1, (self.blocks, -1))
         return decoder(blocks).flatten(1).to(torch.int8)
 
+    def payload_of(self, bits: Tensor) -> Tensor:
+        """The payload that error-free frame bits `[frames, frame bits]` carry."""
+        return torch.cat([self.decode(20.0 * (2 * part - 1)) for part in bits.split(32)])
+
     def _codec(self, device: torch.device) -> tuple[Any, Any]:
         """Sionna's blocks do not follow `.to()`, so each device gets its own."""
         if device not in self._built:
@@ -62,8 +66,5 @@ class TransportCode:
                     f"5G LDPC has no code of rate {self.rate:g} and {self._coded} bits ({error}); "
                     "change the rate or the grid"
                 ) from None
-            self._built[device] = (
-                encoder,
-                ldpc.LDPC5GDecoder(encoder, num_iter=_ITERATIONS, device=str(device)),
-            )
+            self._built[device] = (encoder, ldpc.LDPC5GDecoder(encoder, num_iter=_ITERATIONS, device=str(device)))
         return self._built[device]

@@ -27,7 +27,7 @@ class Draws:
     seed: int | str
     frames: int
     start: int = 0
-    device: torch.device = torch.device("cpu")  # noqa: RUF009
+    device: torch.device = torch.device("cpu")
     dtype: torch.dtype = torch.float32
 
     def branch(self, name: str) -> "Draws":
@@ -54,9 +54,7 @@ class Draws:
         shifts = torch.arange(8, device=self.device)[:, None]
         return ((words >> shifts) & 0x0101010101010101).flatten(1).view(torch.int8)
 
-    def _draw(
-        self, stream: str, shape: tuple[int, ...], dtype: torch.dtype, fill: Callable[..., Tensor]
-    ) -> Tensor:
+    def _draw(self, stream: str, shape: tuple[int, ...], dtype: torch.dtype, fill: Callable[..., Tensor]) -> Tensor:
         size = min(_MAX_BLOCK_FRAMES, 2 ** max(0, int(math.log2(_MAX_BLOCK_VALUES / math.prod(shape)))))
         first, last = self.start // size, (self.start + self.frames - 1) // size
         # Meta and fake devices have no generator.

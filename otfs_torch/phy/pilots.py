@@ -93,9 +93,7 @@ def make_pilot(choice: PilotChoice, grid: Grid) -> Pilot:
     if not symbols.isfinite().all():
         raise InputError("the pilot holds NaN or infinite values")
     if guard is not None and guard.all():
-        raise InputError(
-            "the pilot's guard leaves no bin for data; use a larger grid or a smaller search window"
-        )
+        raise InputError("the pilot's guard leaves no bin for data; use a larger grid or a smaller search window")
     return Pilot(symbols, guard)
 
 

@@ -59,9 +59,7 @@ class Transmitter(nn.Module):
     def forward(self, bits: Tensor) -> Tensor:
         """Bits `[frames, bits]` to samples `[frames, slots, samples]`, without prefixes."""
         if bits.ndim != 2 or bits.shape[1] != self.bits_per_frame:
-            raise InputError(
-                f"expected bits of shape [frames, {self.bits_per_frame}], found {list(bits.shape)}"
-            )
+            raise InputError(f"expected bits of shape [frames, {self.bits_per_frame}], found {list(bits.shape)}")
         return inverse_zak(self._place(self.qam.modulate(bits, self._pilot_parts.dtype)))
 
     def spectrum(self, symbols: Tensor) -> Tensor:

@@ -1,13 +1,21 @@
-"""What a training run leaves in its folder."""
+"""What a training run shows, and what it leaves in its folder."""
 
 import math
 from pathlib import Path
 from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import RichProgressBar
 from torch.utils.tensorboard import SummaryWriter
 
 from otfs_torch.inputs.files import replacing
+
+
+class StepBar(RichProgressBar):
+    """Lightning's bar without its epochs, which frames simulated on the fly do not have."""
+
+    def _get_train_description(self, current_epoch: int) -> str:
+        return "Training"
 
 
 class RunFolder(Callback):

@@ -34,19 +34,13 @@ class TrainingData(Settings):
     """Each batch draws one entry of every list, and a value from every range; the SNR frame by frame."""
 
     batch_size: int = setting(32, values.whole(1, 65536), "frames a step on each device")
-    array_snr_db: tuple[float, float] = setting(
-        (2.0, 28.0), _range(-100, 100), "range of SNR + 10·log10(antennas)"
-    )
-    pdr_offset_db: tuple[float, float] = setting(
-        (0.0, 0.0), _range(-60, 60), "range around the method's own PDR"
-    )
+    array_snr_db: tuple[float, float] = setting((2.0, 28.0), _range(-100, 100), "range of SNR + 10·log10(antennas)")
+    pdr_offset_db: tuple[float, float] = setting((0.0, 0.0), _range(-60, 60), "range around the method's own PDR")
     qam: tuple[int, ...] = setting((4, 16), values.several(values.qam_order), "QAM orders")
     grids: tuple[str, ...] = setting(("64x16",), values.several(_grid), "grids, as delay bins x Doppler bins")
     antennas: tuple[int, ...] = setting((32,), values.several(values.whole(1, 1024)), "antenna counts")
     speed_kmh: tuple[float, float] = setting((0.0, 600.0), _range(0, 1e5), "range of speeds")
-    paths: tuple[int, int] = setting(
-        (1, 6), values.span(values.whole(1, 64)), "range of path or cluster counts"
-    )
+    paths: tuple[int, int] = setting((1, 6), values.span(values.whole(1, 64)), "range of path or cluster counts")
     rays: int = setting(1, values.whole(1, 30), "rays a path; above 1, paths are clusters at unknown angles")
     subcarriers: tuple[str, ...] = setting(
         ("one_sided", "centred"), values.several(values.choice("one_sided", "centred")), "conventions"
@@ -93,11 +87,6 @@ class TrainingData(Settings):
             "rays": self.rays,
             "angle_spread_deg": pick.uniform(1, 12),
         }
-        entries = {
-            "delay_bins": delay_bins,
-            "doppler_bins": doppler_bins,
-            "antennas": antennas,
-            "channel": channel,
-        }
+        entries = {"delay_bins": delay_bins, "doppler_bins": doppler_bins, "antennas": antennas, "channel": channel}
         entries |= {"speed_kmh": pick.uniform(*self.speed_kmh), "subcarriers": pick.choice(self.subcarriers)}
         return Scenario.from_mapping(entries)

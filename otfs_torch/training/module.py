@@ -27,12 +27,7 @@ class EstimatorTraining(lightning.LightningModule):
     """A batch is named by the seed, the step and the rank, so ranks differ and a resumed run goes on exactly."""
 
     def __init__(
-        self,
-        estimator: Estimator,
-        data: TrainingData,
-        seed: int,
-        learning_rate: float,
-        header: dict[str, Any],
+        self, estimator: Estimator, data: TrainingData, seed: int, learning_rate: float, header: dict[str, Any]
     ) -> None:
         super().__init__()
         self.estimator, self.data, self.seed = estimator, data, seed
@@ -58,9 +53,7 @@ class EstimatorTraining(lightning.LightningModule):
                 f"{link.name} gave NaN or infinite paths at step {self.global_step}; check it, or lower learning_rate"
             )
         if not loss.requires_grad:
-            raise InputError(
-                f"no gradient reaches {link.name}'s parameters; compute its paths from them in torch"
-            )
+            raise InputError(f"no gradient reaches {link.name}'s parameters; compute its paths from them in torch")
         self.log("train/nmse_db", loss.float(), prog_bar=True, batch_size=self.data.batch_size)
         return loss
 

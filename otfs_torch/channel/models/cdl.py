@@ -57,9 +57,7 @@ class CdlChannel(base.ChannelModel):
         # Each of the four angles takes the offsets in an order of its own, which couples the rays at random.
         order = draws.uniform("coupling", 4, len(table), self.run).argsort(-1)
         offsets = base.constant(RAY_OFFSETS, draws)[order] * ~direct
-        angles = (
-            table[:, 2:].mT.unsqueeze(-1) + base.constant(profile.spreads, draws)[:, None, None] * offsets
-        )
+        angles = table[:, 2:].mT.unsqueeze(-1) + base.constant(profile.spreads, draws)[:, None, None] * offsets
         azimuth, sender_azimuth, zenith, sender_zenith = angles.deg2rad().flatten(2).unbind(1)
         heading = 2 * math.pi * draws.uniform("heading", 1)
 

@@ -1,0 +1,50 @@
+"""95% intervals that count frames, since errors come in bursts."""
+
+import math
+
+from scipy import special
+
+_TAIL = 0.025
+
+
+def ber_interval(
+    frames: int, frame_bits: int, errors: float, squares: float, worst: float, hit: float
+) -> tuple[float, float]:
+    """The interval of a BER, from the sum, the sum of `squares` and the `worst` of the frames' error counts.
+
+    This is Fay and Feuer's gamma interval with the variance that the frames show. Its upper end allows
+    for one burst that was not seen: a whole frame if no frame was `hit`, and less as more were.
+    """
+    if not errors:
+        return 0.0, 1 - (2 * _TAIL) ** (1 / frames)
+    if frames == 1:
+        return 0.0, 1.0
+    bits = frames * frame_bits
+    variance = max((squares - errors**2 / frames) * frames / (frames - 1), errors * (1 - errors / bits), 1)
+    variance *= _quantile(frames) ** 2 / special.ndtri(1 - _TAIL) ** 2
+    burst = max(worst, frame_bits / (1 + hit))
+    low, high = _gamma(errors, variance, _TAIL), _gamma(errors + burst, variance + burst**2, 1 - _TAIL)
+    return low / bits, min(high / bits, 1.0)
+
+
+def rate_interval(events: float, frames: int) -> tuple[float, float]:
+    """Clopper and Pearson's interval for the share of frames in which something happened."""
+    if not events:
+        return 0.0, 1 - (2 * _TAIL) ** (1 / frames)
+    high = special.betaincinv(events + 1, frames - events, 1 - _TAIL) if events < frames else 1.0
+    return float(special.betaincinv(events, frames - events + 1, _TAIL)), float(high)
+
+
+def margin_db(frames: int, total: float, scatter: float) -> float | None:
+    """Half the interval in dB of a `total` over frames, whose terms' squared deviations sum to `scatter`."""
+    if frames < 2 or total <= 0:
+        return None
+    return 10 / math.log(10) * _quantile(frames) * math.sqrt(max(scatter, 0) * frames / (frames - 1)) / total
+
+
+def _quantile(frames: int) -> float:
+    return float(special.stdtrit(frames - 1, 1 - _TAIL))
+
+
+def _gamma(mean: float, variance: float, probability: float) -> float:
+    return float(special.gammaincinv(mean**2 / variance, probability)) * variance / mean

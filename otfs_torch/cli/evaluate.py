@@ -1,0 +1,72 @@
+"""`eval.py`, installed as `otfs-eval`: its options. Lightning loads only once they are understood."""
+
+import argparse
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from otfs_torch.benchmark.experiment import NEWEST, Experiment, read_experiment
+from otfs_torch.cli import shell
+from otfs_torch.inputs.errors import InputError, unknown
+from otfs_torch.link.methods import METHODS
+
+_OPTIONS = {field.name: field.metadata["about"] for field in dataclasses.fields(Experiment) if field.metadata["about"]}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Compare methods, as the command line says."""
+    shell.run(_evaluate, arguments)
+
+
+def parse(arguments: list[str]) -> Experiment:
+    """The experiment of the config, if any, with the flags on top."""
+    flags, rest = _parser().parse_known_args(arguments)
+    if rest and rest[0].startswith("-"):
+        raise unknown("option", rest[0].partition("=")[0], ["--config", *map(_flag, _OPTIONS)])
+    if rest:
+        raise InputError(f"unexpected '{rest[0]}'; join an option's values with commas, and no spaces")
+    given: dict[str, Any] = {}
+    for key, typed in vars(flags).items():
+        if typed and key in ("methods", "scenario", "snr", "pdr", "qam"):
+            given[key] = ",".join(typed)
+        elif typed:
+            given[key] = typed if key == "ckpt" else typed[-1]
+    config = read_experiment(given.pop("config")) if "config" in given else {}
+    if "max_frames" in given or "tolerance" in given:
+        config.pop("frames", None)  # else the flag would lose to the file
+    return Experiment.from_mapping(config | given)
+
+
+def _evaluate(arguments: list[str]) -> None:
+    experiment = parse(arguments)
+    experiment = dataclasses.replace(experiment, device=shell.choose_accelerator(experiment.device))
+    from otfs_torch.cli import evaluation
+
+    (evaluation.run_capture if experiment.capture else evaluation.run_sweep)(experiment)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see --help")
+
+
+def _flag(key: str) -> str:
+    return "--" + key.replace("_", "-")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        description="Compare OTFS receivers on the same bits, channels and noise.",
+        epilog=f"Methods: {', '.join(METHODS)}, and perfect_csi@METHOD.",
+        allow_abbrev=False,
+    )
+    parser.add_argument(
+        "--config", action="append", metavar="FILE", help="YAML with these options as keys; flags override it"
+    )
+    for key, about in _OPTIONS.items():
+        value, _, text = about.partition(": ")
+        bare: dict[str, Any] = {"nargs": "?", "const": NEWEST} if key == "ckpt" else {}
+        parser.add_argument(_flag(key), action="append", metavar=value.replace("[LABEL=]", "LABEL="), help=text, **bare)
+        if "_" in key:
+            parser.add_argument(f"--{key}", action="append", help=argparse.SUPPRESS)
+    return parser

@@ -1,0 +1,63 @@
+"""Batch sizes from a memory budget, and from what one frame is measured to need."""
+
+import math
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch.overrides import TorchFunctionMode
+
+from otfs_torch.inputs.errors import InputError
+
+DEFAULT_BUDGET_GB = 2.0
+MAX_CPU_BATCH = 128
+_MAX_CUDA_BATCH = 4096
+_LIBRARIES_GB = 0.8
+_HEADROOM = 1.5  # for the allocator's gaps, and for what operators hold inside
+_CPU_BATCH_BYTES = 160 * 2**20  # larger batches only leave the cache
+
+
+class Batching(NamedTuple):
+    """`frames` in a batch, a power of two; and how many such batches fit the budget `at_once`."""
+
+    frames: int
+    at_once: int
+
+
+def plan_batches(one_frame: Callable[[], object], device: torch.device, budget_gb: float) -> Batching:
+    """Run `one_frame`, and size batches from its peak. The size never depends on the number of cores."""
+    usable = max(budget_gb - _LIBRARIES_GB, budget_gb / 4) * 2**30 / _HEADROOM
+    with torch.no_grad(), _PeakMemory(usable, budget_gb) as meter:
+        one_frame()
+    peak = max(meter.peak, 1)
+    if device.type == "cuda":
+        fitting = min(usable / peak, _MAX_CUDA_BATCH)
+    else:
+        fitting = min(min(usable / 2, _CPU_BATCH_BYTES) / peak, MAX_CPU_BATCH)
+    frames = 2 ** int(math.log2(max(fitting, 1)))
+    return Batching(frames, max(1, int(usable / (frames * peak))))
+
+
+class _PeakMemory(TorchFunctionMode):
+    """Counts the bytes of the tensors that are alive, and stops at a limit."""
+
+    def __init__(self, limit: float, budget_gb: float) -> None:
+        super().__init__()
+        self.limit, self.budget_gb, self.peak = limit, budget_gb, 0
+        self._alive: weakref.WeakSet[torch.UntypedStorage] = weakref.WeakSet()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor) and result.numel() > 256:
+            try:
+                self._alive.add(result.untyped_storage())
+            except NotImplementedError:  # sparse tensors, and those inside torch.func's transforms
+                return result
+            self.peak = max(self.peak, sum(storage.nbytes() for storage in self._alive))
+            if self.peak > self.limit:
+                raise InputError(
+                    f"one frame does not fit the memory budget of {self.budget_gb:g} GB; "
+                    "raise --memory-gb, or use a smaller grid or array"
+                )
+        return result

@@ -1,0 +1,88 @@
+"""One frame's picture, with its true and its estimated paths."""
+
+import matplotlib
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from otfs_torch.channel.observation import Observation
+from otfs_torch.channel.paths import Paths
+from otfs_torch.estimators.cross_mf import integrated_profiles
+from otfs_torch.link.link import Link
+from otfs_torch.phy.maths import power
+from otfs_torch.phy.pilots import centre
+from otfs_torch.phy.zak import to_spectrum, zak
+from otfs_torch.report.drawing import STYLE, as_text
+
+_RANGE_DB = 25
+_POINTS = 96
+_MOST_PATHS = 40
+
+
+@torch.no_grad()
+def draw_frame(link: Link, snr_db: float, seed: int) -> Figure:
+    """The run's first frame: as received, against the pilot, and along each axis."""
+    frame = link.simulate(1, snr_db, seed)
+    seen, grid = frame.observation, link.scenario.grid
+    truth, estimate = _strongest(frame.paths), _strongest(link.estimate(seen))
+    delays = torch.linspace(grid.min_delay - 1, grid.max_delay + 1, _POINTS)
+    dopplers = torch.linspace(-grid.max_doppler - 1, grid.max_doppler + 1, _POINTS)
+    ambiguity = _ambiguity(seen, delays, dopplers)
+    with matplotlib.rc_context(STYLE):
+        figure = Figure((9, 6), layout="constrained")
+        figure.suptitle(as_text(link.name) + f", one frame at {snr_db:g} dB")
+        (received, window), (by_delay, by_doppler) = figure.subplots(2, 2)
+        slots, samples = grid.shape
+        _image(received, power(zak(seen.beams[0])).sum(0), (-0.5, samples - 0.5, -0.5, slots - 0.5))
+        received.set_title("Received grid, summed over the beams")
+        _image(window, ambiguity.sum(0), (*delays[[0, -1]].tolist(), *dopplers[[0, -1]].tolist()))
+        window.set_title("Correlation with the pilot")
+        window.plot(*truth, "o", mfc="none", color="white", ms=9, label="true")
+        window.plot(*estimate, "x", color="#ff3b3b", label="estimated")
+        window.legend(loc="upper right", facecolor="0.6", fontsize=8)
+
+        if link.transmitter.pilot_name == "cross":
+            u, v = integrated_profiles(seen.beams[0])
+            slot, sample = centre(grid)
+            profiles = (torch.arange(samples) - sample, power(u)), (torch.arange(slots) - slot, power(v))
+        else:
+            profiles = (delays, ambiguity.amax(1)), (dopplers, ambiguity.amax(2))
+        for axis, (axes, name, span) in enumerate(((by_delay, "Delay", delays), (by_doppler, "Doppler", dopplers))):
+            _profile(axes, *profiles[axis], truth[axis], estimate[axis])
+            axes.set(title=f"{name} profile of each beam", xlabel=f"{name} (bins)", xlim=(span[0] - 2, span[-1] + 2))
+    return figure
+
+
+def _strongest(paths: Paths) -> tuple[Tensor, Tensor]:
+    strengths, order = paths.power[0].sort(descending=True)
+    shown = order[strengths > strengths[0] * 10 ** (-_RANGE_DB / 10)][:_MOST_PATHS]
+    return paths.delay[0, shown].cpu(), paths.doppler[0, shown].cpu()
+
+
+def _ambiguity(seen: Observation, delays: Tensor, dopplers: Tensor) -> Tensor:
+    """`[beams, dopplers, delays]`."""
+    products = (to_spectrum(seen.beams[0]) * seen.transmitter.pilot_spectrum.conj()).cpu()
+    return power(seen.grid.slot_ramp(-dopplers) @ products @ seen.grid.delay_ramp(-delays).mT)
+
+
+def _decibels(powers: Tensor) -> Tensor:
+    return 10 * (powers.cpu() / (powers.max().cpu() + 1e-30) + 1e-6).log10()
+
+
+def _image(axes: Axes, powers: Tensor, extent: tuple[float, ...]) -> None:
+    left, right, bottom, top = extent
+    picture = axes.imshow(
+        _decibels(powers), origin="lower", aspect="auto", extent=(left, right, bottom, top), vmin=-_RANGE_DB, vmax=0
+    )
+    axes.figure.colorbar(picture, label="dB")
+    axes.set(xlabel="Delay (bins)", ylabel="Doppler (bins)")
+
+
+def _profile(axes: Axes, shifts: Tensor, powers: Tensor, truth: Tensor, estimate: Tensor) -> None:
+    floor = -_RANGE_DB - 10
+    axes.plot(shifts, _decibels(powers).mT, lw=1)
+    axes.vlines(truth, floor, 3, color="0.3", lw=0.8, ls="--", label="true")
+    axes.plot(estimate, torch.full_like(estimate, 3), "x", color="#ff3b3b", label="estimated")
+    axes.set(ylabel="Power (dB)", ylim=(floor, 6))
+    axes.legend(loc="lower right", fontsize=8)

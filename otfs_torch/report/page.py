@@ -1,0 +1,70 @@
+"""`report.html`: one file that needs no network and runs no script."""
+
+import base64
+from collections.abc import Mapping
+from html import escape
+
+from otfs_torch.report.chart import Style
+from otfs_torch.report.tables import TextTable
+
+_CSS = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 1400px; margin: 2em auto; padding: 0 1.5em }
+h2 { margin-top: 1.8em; border-bottom: 1px solid #ddd }
+.scroll { overflow-x: auto }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .25em .8em; text-align: right; white-space: nowrap; border-bottom: 1px solid #eee }
+th:first-child, td:first-child { text-align: left }
+i { display: inline-block; width: .8em; height: .8em; border-radius: 50%; margin-right: .5em }
+.figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(560px, 100%), 1fr)); gap: 1.5em }
+figure { margin: 0 } img { max-width: 100% }
+figcaption, .note { color: #666; font-size: 13px }
+pre { background: #f6f6f6; padding: 1em; overflow-x: auto }
+"""
+
+
+def page(
+    leaderboard: TextTable, results: TextTable, pictures: Mapping[str, bytes], styles: Mapping[str, Style], config: str
+) -> str:
+    """The report, from PNG `pictures` by name. The one named `frame` gets a section of its own."""
+    charts = "".join(_figure(name, png) for name, png in pictures.items() if name != "frame")
+    frame = f"<h2>One frame</h2>{_figure('frame', pictures['frame'])}" if "frame" in pictures else ""
+    return f"""<!doctype html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<link rel="icon" href="data:,">
+<title>otfs-torch report</title>
+<style>{_CSS}</style>
+</head>
+<body>
+<h1>otfs-torch report</h1>
+<h2>Leaderboard</h2>
+{_table(leaderboard, styles)}
+<h2>Curves</h2>
+<p class="note">Bars and bands are 95% intervals over frames. All methods saw the same bits, channels and noise.</p>
+<div class="figures">{charts}</div>
+{frame}
+<h2>Every point</h2>
+{_table(results, styles)}
+<h2>The config that repeats this run</h2>
+<pre>{escape(config)}</pre>
+</body>
+</html>
+"""
+
+
+def _figure(name: str, png: bytes) -> str:
+    source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
+    return f'<figure><img alt="{escape(name)}" src="{source}"><figcaption>figures/{escape(name)}.pdf</figcaption></figure>\n'
+
+
+def _table(table: TextTable, styles: Mapping[str, Style]) -> str:
+    head = "".join(f"<th>{escape(name)}</th>" for name in table.header)
+    body = "\n".join(
+        f'<tr><td><i style="background:{styles[method].colour}"></i>{escape(method)}</td>'
+        + "".join(f"<td>{escape(cell)}</td>" for cell in cells)
+        + "</tr>"
+        for method, *cells in table.rows
+    )
+    return f'<div class="scroll"><table><tr>{head}</tr>\n{body}</table></div><p class="note">{escape(table.note)}</p>'
