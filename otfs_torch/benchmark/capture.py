@@ -60,7 +60,7 @@ class CaptureRun:
             self._check_pilot(link)
         first = self.links[0]
         self.bits = self.file.bits("bits", frames, first.transmitter.bits_per_frame)
-        self.payload = first.code and self.file.bits("payload", frames, first.code.payload_bits)
+        self.payload = self.file.bits("payload", frames, first.code.payload_bits) if first.code else None
         if self.payload is None and self.bits is not None and first.code:
             self.payload = first.code.payload_of(self.bits)
 
@@ -119,7 +119,8 @@ class CaptureRun:
         if not agrees:
             found = self.file.settings.get("pilot", "pilot_symbols")[:40]
             raise InputError(
-                f"{link.name} reads the pilot '{own.pilot_name}', and {self.file.path} holds '{found}'; choose a method with that pilot"
+                f"{link.name} reads the pilot '{own.pilot_name}', and {self.file.path} holds '{found}'; "
+                "choose a method with that pilot"
             )
         if own.data_bins != first.transmitter.data_bins or not torch.allclose(
             own.pilot, first.transmitter.pilot, atol=1e-4

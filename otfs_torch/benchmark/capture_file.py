@@ -74,7 +74,7 @@ class CaptureFile:
 
     def scenario(self, described: Scenario) -> Scenario:
         """The `described` scenario, with what the file knows better."""
-        changes = {key: self.settings[key] for key in SCENARIO_KEYS if key in self.settings}
+        changes: dict[str, Any] = {key: self.settings[key] for key in SCENARIO_KEYS if key in self.settings}
         # An export is complete: where it has no window, it had the default one.
         search = {} if "format" in self.settings else described.search.to_mapping()
         if "search_delay_us" in self.arrays:
@@ -84,7 +84,7 @@ class CaptureFile:
         channel = _UnknownChannel(self.settings.get("dense", described.channel.dense))
         changes |= {"name": self.settings.get("scenario", described.name), "search": search, "channel": channel}
         with inside(self.path):
-            return replace(described, **changes | {"doa": "known"})
+            return replace(described, **changes, doa="known")
 
     def bits(self, key: str, frames: int, count: int) -> Tensor | None:
         """The array `key` as `[frames, count]` of int8, if the file has it."""

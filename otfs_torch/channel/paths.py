@@ -12,7 +12,7 @@ from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import phasor, total_power
 from otfs_torch.phy.zak import to_samples, to_spectrum
 
-_PATHS_AT_ONCE = 100
+_PATHS_AT_ONCE = 128
 
 
 class Paths:
@@ -51,15 +51,15 @@ class Paths:
 
     __call__ = forward
 
-    def copies(self, spectrum: Tensor, runs: slice = slice(None)) -> Tensor:
-        """`[frames, paths, slots, samples]`: a spectrum sent down each path of `runs` at a gain of 1."""
-        doppler = self.doppler.unflatten(1, (-1, self.rays))[:, runs]
-        return self.grid.shift(spectrum[:, None, None], self.shared_delays[:, runs, None], doppler).flatten(1, 2)
-
     def spread(self, spectrum: Tensor, mixing: Tensor) -> Tensor:
-        """Add up the `copies` with `mixing` `[frames, outputs, paths]`."""
-        mixed = (combine(mixing[:, :, part], self.copies(spectrum, runs)) for runs, part in self._parts())
-        return reduce(Tensor.add_, mixed)
+        """Send a spectrum down each path, and add the copies up with `mixing` `[frames, outputs, paths]`."""
+
+        def through(runs: slice, part: slice) -> Tensor:
+            doppler = self.doppler[:, part].unflatten(1, (-1, self.rays))
+            copies = self.grid.shift(spectrum[:, None, None], self.shared_delays[:, runs, None], doppler)
+            return combine(mixing[:, :, part], copies.flatten(1, 2))
+
+        return reduce(Tensor.add_, (through(*part) for part in self._parts()))
 
     def gather(self, signals: Tensor, mixing: Tensor) -> Tensor:
         """The adjoint of `spread`, with `mixing` `[frames, paths, inputs]`."""
@@ -78,21 +78,25 @@ class Paths:
 
     @cached_property
     def energy(self) -> Tensor:
-        """`[frames]`: ‖H‖²/(M·N) in double precision, the energy at all antennas of a unit symbol."""
+        """`[frames]`: ‖H‖²/(M·N), the energy at all antennas of a unit symbol."""
         return self.overlap(self)
 
     def overlap(self, other: "Paths") -> Tensor:
-        """`[frames]`: Re tr(Hᴴ·other)/(M·N) in closed form and in double precision."""
+        """`[frames]`: Re tr(Hᴴ·other)/(M·N) in closed form, as doubles."""
         slots, samples = self.grid.shape
         delays = self.shared_delays.double().unsqueeze(2) - other.shared_delays.double().unsqueeze(1)
         by_delay = _dirichlet(delays * (math.pi / samples), samples)
-        mine, theirs = self._centred_weights, other._centred_weights.mT
+        # An NMSE is a small difference of overlaps. Single precision holds it to −60 dB, ample for dense channels.
+        dense = max(self.delay.shape[1], other.delay.shape[1]) > _PATHS_AT_ONCE
+        real = self.delay.dtype if dense else torch.float64
+        mine, theirs = self._centred_weights.to(real), other._centred_weights.to(real).mT
+        own_turn, other_turn = (paths.doppler.to(real) * (math.pi / slots) for paths in (self, other))
         total = []
         for runs, part in self._parts():
-            turn = (self.doppler[:, part, None].double() - other.doppler.unsqueeze(1)) * (math.pi / slots)
+            turn = own_turn[:, part, None] - other_turn.unsqueeze(1)
             terms = (mine[:, part] @ theirs) * _dirichlet(turn, slots)
             terms = terms * _dirichlet(turn * self.grid.sample_time, samples)
-            by_run = terms.unflatten(2, (-1, other.rays)).unflatten(1, (-1, self.rays)).sum(2).sum(-1)
+            by_run = terms.unflatten(1, (-1, self.rays)).sum(2).unflatten(2, (-1, other.rays)).sum(-1)
             total.append((by_run * by_delay[:, runs]).sum((1, 2)))
         return reduce(torch.add, total)
 
@@ -131,4 +135,4 @@ def squared_error(estimate: Paths, truth: Paths) -> Tensor:
 def _dirichlet(angle: Tensor, length: int) -> Tensor:
     """The mean of `length` phasors, 2·angle apart and centred on zero."""
     angle = angle + 1e-11  # steps off the removable singularities
-    return (angle * length).sin() / (angle.sin() * length)
+    return (angle * length).sin_() / angle.sin().mul_(length)

@@ -144,7 +144,7 @@ def _dotted_flags(arguments: list[str]) -> dict[str, str]:
 
 
 def _flatten(entries: dict[str, Any]) -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in tidy_keys(entries).items():
         if key in ("data", "trainer", "options"):
             with inside(key):

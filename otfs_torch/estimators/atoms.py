@@ -54,6 +54,10 @@ class Atoms:
         delay, doppler = (x.flatten().expand(len(coefficients), -1) for x in (delay, doppler))
         return Paths(self.grid, delay, doppler, self._weights(coefficients).flatten(2).mT, len(self._dopplers))
 
+    def copies(self, spectrum: Tensor) -> Tensor:
+        """`[frames, atoms, slots, samples]`: a frame as each atom delivers it."""
+        return self.grid.shift(spectrum[:, None, None], self._delays[:, None], self._dopplers).flatten(1, 2)
+
     def project(self, signals: Tensor, copies: Tensor) -> Tensor:
         """The coefficients' correlations with `signals` `[frames, beams, slots, samples]`."""
         correlations = signals.flatten(2) @ copies.flatten(2).mH
@@ -65,12 +69,8 @@ class Atoms:
         by_slot = self._weights(coefficients) @ (self.grid.slot_ramp(self._dopplers) * middle)
         return power(by_slot.mT @ self.grid.delay_ramp(self._delays)).sum(1)
 
-    def zeros(self, frames: int, beams: int) -> Tensor:
-        """No channel."""
-        return self._by_delay.new_zeros(frames, beams, len(self._delays), len(self._dopplers))
-
     def _weights(self, coefficients: Tensor) -> Tensor:
-        return ((coefficients @ self._by_doppler.mT).mT @ self._by_delay.mT).mT
+        return ((coefficients @ self._by_doppler.mT).mT.contiguous() @ self._by_delay.mT).mT
 
 
 @lru_cache(maxsize=64)

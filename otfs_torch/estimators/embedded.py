@@ -17,7 +17,7 @@ class Embedded(CancellingEstimator):
     """
 
     pilot = "guarded"
-    pdr_db = -10.0
+    pdr_db = -12.5
 
     def __init__(self, fractional: bool = True, passes: int = 3) -> None:
         super().__init__(passes)

@@ -13,7 +13,7 @@ from otfs_torch.estimators.atoms import Atoms
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.estimators.networks import LayerNets
 from otfs_torch.inputs import values
-from otfs_torch.phy.maths import TINY, power, total_power
+from otfs_torch.phy.maths import power, ratio, total_power
 
 _EMPTY = 1e-7  # a power that counts as none, in a frame scaled to power 1
 
@@ -51,14 +51,14 @@ class Joint(Estimator):
 
     def forward(self, observation: Observation) -> Paths:
         grid, transmitter, qam = observation.grid, observation.transmitter, observation.transmitter.qam
-        scale = total_power(observation.samples, 3).detach()[:, None, None, None] / grid.size + TINY
-        beams = torch.fft.fft(observation.samples * scale.rsqrt(), dim=1, norm="ortho").contiguous()
-        noise = observation.noise_var / scale.flatten() + _EMPTY
+        scale = total_power(observation.samples, 3).detach()[:, None, None, None] / grid.size
+        to_unit = ratio(torch.ones_like(scale), scale)
+        beams = torch.fft.fft(observation.samples * to_unit.sqrt(), dim=1, norm="ortho").contiguous()
+        noise = observation.noise_var * to_unit.flatten() + _EMPTY
         atoms = Atoms(grid, beams)
 
-        previous = atoms.zeros(*beams.shape[:2])
-        rebuilt = transmitter.pilot_spectrum.expand(len(beams), -1, -1)
-        copies = atoms.paths(previous).copies(rebuilt)
+        rebuilt = transmitter.pilot_spectrum.unsqueeze(0)
+        copies = atoms.copies(rebuilt)
         tuning = self._tuning(0, observation, noise, noise)
         measured = atoms.project(beams, copies) / transmitter.pilot_energy
         fit = previous = _shrink(measured, _beam_power(beams) / transmitter.pilot_energy, tuning)
@@ -85,8 +85,8 @@ class Joint(Estimator):
             # Soft symbols absorb part of any error that the beams share, so that part gets a longer step.
             absorbed = (doubt / variance).clamp_max(1)[:, None, None]
             boost = absorbed * (1 + tuning.common_step.squeeze(1))
-            residual = beams - channel.spread(rebuilt - boost * (equalised - rebuilt), channel.weights.mT)
-            copies = channel.copies(rebuilt)
+            residual = beams - combine(channel.weights.mT, atoms.copies(rebuilt - boost * (equalised - rebuilt)))
+            copies = atoms.copies(rebuilt)
             missing = doubt[:, None, None, None] * (transmitter.symbol_energy * transmitter.data_bins)
             energy = total_power(rebuilt, 2)[:, None, None, None] + missing
             slope = atoms.project(residual, copies) - (1 + boost.unsqueeze(1) + tuning.level) * missing * fit

@@ -24,7 +24,7 @@ class MultiPilotTuned(CancellingEstimator):
     """Kanazawa et al. (arXiv 2501.15935): a coherent sum over the lattice, and passes that cancel the data."""
 
     pilot = "lattice"
-    pdr_db = -5.0
+    pdr_db = -7.5
 
     def __init__(self, passes: int = 4) -> None:
         super().__init__(passes)
@@ -37,3 +37,4 @@ class SinglePilot(MultiPilotTuned):
     """Yuan et al. (2021): the same receiver with one pilot."""
 
     pilot = "single"
+    pdr_db = -5.0

@@ -131,13 +131,13 @@ def decode(
         raise InputError(f"the link is already built; pass {', '.join(settings)} to load_method")
     link = method if isinstance(method, Link) else load_method(method, scenario, **settings)
     parts = [decoded for _, decoded in Recording(samples, link.scenario, noise_var, angles_deg).batches(link)]
-    paths = [part.paths for part in parts]
+    delay, doppler, weights = (
+        _joined([getattr(part.paths, key) for part in parts]) for key in ("delay", "doppler", "weights")
+    )
     return Decoded(
         bits=torch.cat([part.bits for part in parts]),
         llr=torch.cat([part.llr for part in parts]),
-        paths=Paths(
-            link.scenario.grid, *(_joined([getattr(p, key) for p in paths]) for key in ("delay", "doppler", "weights"))
-        ),
+        paths=Paths(link.scenario.grid, delay, doppler, weights),
         noise_var=torch.cat([part.noise_var for part in parts]),
         payload=torch.cat([part.payload for part in parts if part.payload is not None]) if link.code else None,
     )

@@ -130,7 +130,7 @@ def load_method(
     scenario = load_scenario(scenario)
     stored = None if checkpoint is None else read_checkpoint(checkpoint)
     if isinstance(method, Estimator):
-        name, sender, trained_on = type(method).__name__, method, stored and stored.trained_on
+        name, sender, trained_on = type(method).__name__, method, stored.trained_on if stored else None
         if options:
             raise InputError(f"{name} is already built; pass {', '.join(options)} to its constructor")
         if stored:

@@ -82,7 +82,10 @@ class Grid:
 
     def turn(self, samples: Tensor, doppler: Tensor) -> Tensor:
         """Apply Dopplers `[...]` to `[..., slots, samples]`."""
-        return (samples * self.sample_ramp(doppler).unsqueeze(-2)).mul_(self.slot_ramp(doppler).unsqueeze(-1))
+        within, between = self.sample_ramp(doppler).unsqueeze(-2), self.slot_ramp(doppler).unsqueeze(-1)
+        if doppler.ndim < samples.ndim - 2:  # frames share these Dopplers, so the whole ramp is small
+            return samples * (within * between)
+        return (samples * within).mul_(between)
 
     def shift(self, spectrum: Tensor, delay: Tensor, doppler: Tensor) -> Tensor:
         """Send `[..., slots, subcarriers]` through paths of gain 1, to `[..., slots, samples]`."""

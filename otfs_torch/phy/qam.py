@@ -30,7 +30,8 @@ class QAM:
         signs = 1 - 2 * bits.to(torch.int8)
         # An int16 holds the pair of signs for both axes, and picking pairs whole is much the faster.
         pairs = signs.contiguous().view(torch.int16).unflatten(-1, (-1, self._depth))
-        *outer, level = (pair.contiguous().view(torch.int8) for pair in pairs.unbind(-1))
+        planes = pairs.movedim(-1, 0).clone(memory_format=torch.contiguous_format)
+        *outer, level = planes.view(torch.int8)
         for index, sign in enumerate(reversed(outer), 1):
             level = sign * (2**index - level)
         return _symbols(level.to(dtype) * self.half_spacing)

@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -12,7 +13,7 @@ from matplotlib.lines import Line2D
 from otfs_torch.report.chart import Chart, Curve, Mark
 
 # Labels are users' text, and never TeX. Journals refuse Type 3 fonts.
-STYLE = {"font.size": 9, "text.usetex": False, "pdf.fonttype": 42, "axes.axisbelow": True}
+STYLE: Any = {"font.size": 9, "text.usetex": False, "pdf.fonttype": 42, "axes.axisbelow": True}
 _NOTE_MARKERS = {"limit": ("v", "white", 6), "capped": ("o", "white", 5), "published": ("*", "none", 11)}
 _LONGEST_LABEL = 44
 
@@ -29,7 +30,7 @@ def draw(chart: Chart) -> Figure:
         entries = {}
         for index, curve in enumerate(chart.curves):
             aside = (index - (len(chart.curves) - 1) / 2) * 0.5 / len(chart.curves) if chart.ticks else 0
-            line = _draw_curve(axes, curve, aside, joined=not chart.ticks)
+            line = _draw_curve(axes, curve, index, aside, joined=not chart.ticks)
             if curve.kind != "published":
                 entries[line] = as_text(curve.label)
         for key, text in chart.notes.items():
@@ -66,11 +67,11 @@ def as_text(label: str) -> str:
     return "\u200b" + short.replace("$", r"\$") if short.startswith("_") else short.replace("$", r"\$")
 
 
-def _draw_curve(axes: Axes, curve: Curve, aside: float, joined: bool) -> Line2D:
+def _draw_curve(axes: Axes, curve: Curve, rank: int, aside: float, joined: bool) -> Line2D:
     colour, marker = curve.style
 
-    def plot(marks: list[Mark], **looks: object) -> Line2D:
-        return axes.plot([mark.x + aside for mark in marks], [mark.y for mark in marks], color=colour, **looks)[0]  # type: ignore[arg-type]
+    def plot(marks: list[Mark], **looks: Any) -> Line2D:
+        return axes.plot([mark.x + aside for mark in marks], [mark.y for mark in marks], color=colour, **looks)[0]
 
     if curve.kind == "published":
         return plot(curve.marks, ls="", marker="*", ms=11, mfc="none", mew=0.8)
@@ -91,5 +92,6 @@ def _draw_curve(axes: Axes, curve: Curve, aside: float, joined: bool) -> Line2D:
     line = plot(curve.measured, ls="-" if joined else "", lw=1.3, marker=marker, ms=5)
     capped = [mark for mark in curve.measured if mark.capped]
     plot(capped, ls="", marker="o" if marker in "x+" else marker, ms=5, mfc="white")
-    plot([mark for mark in curve.marks if mark.limit], ls="", marker="v", ms=6, mfc="white")
+    # Methods share their limits, so the triangles nest.
+    plot([mark for mark in curve.marks if mark.limit], ls="", marker="v", ms=4 + 2.5 * (rank % 5), mfc="none", mew=0.8)
     return line

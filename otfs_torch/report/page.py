@@ -8,7 +8,8 @@ from otfs_torch.report.chart import Style
 from otfs_torch.report.tables import TextTable
 
 _CSS = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 1400px; margin: 2em auto; padding: 0 1.5em }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
+       max-width: 1400px; margin: 2em auto; padding: 0 1.5em }
 h2 { margin-top: 1.8em; border-bottom: 1px solid #ddd }
 .scroll { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
@@ -56,7 +57,8 @@ def page(
 
 def _figure(name: str, png: bytes) -> str:
     source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
-    return f'<figure><img alt="{escape(name)}" src="{source}"><figcaption>figures/{escape(name)}.pdf</figcaption></figure>\n'
+    caption = f"<figcaption>figures/{escape(name)}.pdf</figcaption>"
+    return f'<figure><img alt="{escape(name)}" src="{source}">{caption}</figure>\n'
 
 
 def _table(table: TextTable, styles: Mapping[str, Style]) -> str:

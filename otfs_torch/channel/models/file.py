@@ -63,10 +63,8 @@ class FileChannel(base.ChannelModel):
             return torch.from_numpy(self._table[name]).to(draws.device)[rows].to(draws.dtype)
 
         powers = column("power") * present
-        if "phase" in self._table:
-            gain = powers.sqrt() * phasor(column("phase"))
-        else:
-            gain = base.draw_gains(draws, powers)
+        phased = "phase" in self._table
+        gain = powers.sqrt() * phasor(column("phase")) if phased else base.draw_gains(draws, powers)
         given = "doppler_hz" in self._table
         doppler = column("doppler_hz") if given else base.draw_dopplers(draws, self.size, site)
         return base.Rays(column("delay_us"), doppler, gain, column("sine"), present)

@@ -1,0 +1,1 @@
+"""Measurements that take too long for a test: speed, memory, and the figures in the docs."""

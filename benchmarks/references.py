@@ -1,0 +1,93 @@
+"""Two other simulators, to give our times a scale."""
+
+import numpy as np
+import torch
+
+import otfs_torch as otfs
+
+
+def numpy_frame(rng: np.random.Generator, snr_db: float = 0.0) -> int:
+    """One 4-QAM frame of the paper's system in plain NumPy, as one would first write it. Returns its bit errors."""
+    bins, slots, antennas, prefix = 64, 16, 32, 9.6
+    m, n = np.arange(bins)[:, None], np.arange(slots)
+
+    def through(s, delay, doppler):
+        delayed = np.fft.ifft(np.fft.fft(s, axis=0) * np.exp(-2j * np.pi * m * delay / bins), axis=0)
+        return delayed * np.exp(2j * np.pi * doppler * (n + m / (bins + prefix)) / slots)
+
+    def back(r, delay, doppler):
+        turned = r * np.exp(-2j * np.pi * doppler * (n + m / (bins + prefix)) / slots)
+        return np.fft.ifft(np.fft.fft(turned, axis=0) * np.exp(2j * np.pi * m * delay / bins), axis=0)
+
+    def peak(profile, origin, shifts, template):
+        coarse = shifts[np.abs(profile[origin + shifts]).argmax()]
+        fine = coarse + np.linspace(-0.5, 0.5, 101)
+        return fine[np.abs(template(fine).conj().T @ profile).argmax()]
+
+    bits = rng.integers(0, 2, (2, bins, slots))
+    pilot = ((m == bins // 2) | (n == slots // 2)) * np.sqrt(bins * slots / (1 + 10**0.5) / (bins + slots - 1))
+    data = (1 - 2 * bits[0] + 1j * (1 - 2 * bits[1])) * np.sqrt(0.5 / (1 + 10**-0.5))
+    sent, known = (np.fft.ifft(x, axis=1, norm="ortho") for x in (data + pilot, pilot))
+    powers = 10 ** (np.array([0, -1, -5, -7]) / 10)
+    gains = np.sqrt(powers / powers.sum()) * np.exp(2j * np.pi * rng.random(4))
+    vectors = np.exp(1j * np.pi * np.outer(np.sin(np.radians([10, 42, -25, 24])), np.arange(antennas)))
+    shifts = zip(np.array([0, 0.9, 2.4, 3]) * 1.92, 1.676 * np.cos(2 * np.pi * rng.random(4)), strict=True)
+    received = (gains * vectors.T) @ np.array([through(sent, *shift).ravel() for shift in shifts])
+    received += rng.standard_normal((antennas, 2 * bins * slots)).view(complex) * np.sqrt(10 ** (-snr_db / 10) / 2)
+
+    combined, energy = 0, 0
+    for beam in (vectors.conj() @ received / antennas).reshape(4, bins, slots):
+        grid = np.fft.fft(beam, axis=1, norm="ortho")
+
+        def doppler_template(k):
+            return np.fft.fft(known.sum(0)[:, None] * np.exp(2j * np.pi * np.outer(n, k) / slots), axis=0)
+
+        doppler = peak(grid.mean(0), slots // 2, np.arange(-2, 3), doppler_template)
+        delay = peak(
+            grid.mean(1),
+            bins // 2,
+            np.arange(11),
+            lambda d, k=doppler: (
+                np.fft.ifft(np.fft.fft(known[:, :1], axis=0) * np.exp(-2j * np.pi * m * d / bins), axis=0)
+                * np.exp(2j * np.pi * k * m / (bins + prefix) / slots)
+            ),
+        )
+        undone = back(beam, delay, doppler)
+        gain = np.vdot(known, undone) / np.vdot(known, known)
+        combined, energy = combined + gain.conj() * undone, energy + abs(gain) ** 2
+    symbols = np.fft.fft(combined / energy, axis=1, norm="ortho") - pilot
+    return int(np.sum((np.array([symbols.real, symbols.imag]) < 0) != bits))
+
+
+class SionnaOfdm:
+    """Sionna's OFDM link on the paper's grid and array: Rayleigh block fading, least-squares pilots, LMMSE.
+
+    It is another algorithm, and only gives the scale.
+    """
+
+    def __init__(self) -> None:
+        from sionna.phy import channel, mapping, mimo, ofdm
+
+        scenario = otfs.load_scenario("paper")
+        self.grid = ofdm.ResourceGrid(
+            scenario.doppler_bins,
+            scenario.delay_bins,
+            30e3,
+            cyclic_prefix_length=10,
+            pilot_pattern="kronecker",
+            pilot_ofdm_symbol_indices=[2, 13],
+        )
+        self.source, self.mapper = mapping.BinarySource(), mapping.Mapper("qam", 2)
+        self.place, self.demapper = ofdm.ResourceGridMapper(self.grid), mapping.Demapper("app", "qam", 2, hard_out=True)
+        self.channel = channel.OFDMChannel(channel.RayleighBlockFading(1, scenario.antennas, 1, 1), self.grid)
+        self.estimator = ofdm.LSChannelEstimator(self.grid, interpolation_type="nn")
+        self.equaliser = ofdm.LMMSEEqualizer(self.grid, mimo.StreamManagement(np.array([[1]]), 1))
+
+    @torch.no_grad()
+    def __call__(self, frames: int) -> int:
+        """The bit errors of a batch at 0 dB."""
+        noise = torch.tensor(1.0)
+        bits = self.source([frames, 1, 1, 2 * self.grid.num_data_symbols])
+        received = self.channel(self.place(self.mapper(bits)), noise)
+        symbols, variance = self.equaliser(received, *self.estimator(received, noise), noise)
+        return int((self.demapper(symbols, variance) != bits).sum())

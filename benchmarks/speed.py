@@ -1,0 +1,134 @@
+"""`make bench`: whole frames through `eval.py`'s runner, against drawing one frame's noise.
+
+Everything is timed in turn, round after round, and the medians are kept. Run it on an idle machine.
+"""
+
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.fabric import Fabric
+
+from benchmarks.references import SionnaOfdm, numpy_frame
+from otfs_torch.benchmark.experiment import Experiment
+from otfs_torch.benchmark.plan import Plan
+from otfs_torch.benchmark.runner import Runner, one_thread_an_operation
+from otfs_torch.benchmark.tally import Tally
+from otfs_torch.cli import shell
+from otfs_torch.report.tables import TextTable, plain_text
+
+ROUNDS = 7
+Job = tuple[Callable[[], object], int]
+
+_TEN_TIMES: dict[str, dict[str, Any]] = {
+    "the paper's": {},
+    "10 × the grid": {"delay_bins": 320, "doppler_bins": 32},
+    "10 × the antennas": {"antennas": 320},
+    "10 × the paths": {"channel": {"kind": "random", "paths": 40, "separation_beams": 0.5}},
+}
+# The peak of a child alone; the resource module would count the parent from which it was forked.
+_WITH_PEAK = (
+    "import sys; from otfs_torch.cli.evaluate import main; main(sys.argv[1:]);"
+    "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+)
+
+
+def evaluation(method: str, frames: int, scenario: Any = "paper", qam: int = 4) -> Job:
+    """Simulate, estimate, detect and count, exactly as `eval.py` does."""
+    plan = Plan(Experiment(scenario=(scenario,), methods=(method,), qam=(qam,), snr=(0,), frames=frames))
+    runner = Runner(Fabric(accelerator="cpu"), plan.experiment, torch.get_num_threads())
+
+    def run() -> None:
+        with one_thread_an_operation():
+            runner.count(plan.points[0], Tally(), lambda tally: None)
+
+    return run, frames
+
+
+def medians(jobs: dict[Any, Job]) -> dict[Any, float]:
+    """Seconds a frame. The first round only warms up."""
+    times: dict[Any, list[float]] = {name: [] for name in jobs}
+    for _ in range(ROUNDS + 1):
+        for name, (run, frames) in jobs.items():
+            began = time.perf_counter()
+            run()
+            times[name].append((time.perf_counter() - began) / frames)
+    return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
+
+
+def speed_table() -> TextTable:
+    """Each method's frame, and the two references."""
+    generator, rng, ofdm = torch.Generator().manual_seed(0), np.random.default_rng(0), SionnaOfdm()
+    noise = "`torch.randn`, 32 × 1024 complex"
+    seconds = medians(
+        {
+            noise: (
+                lambda: [torch.randn(8, 32, 1024, dtype=torch.cfloat, generator=generator).shape for _ in range(128)],
+                1024,
+            ),
+            "`cross_mf`": evaluation("cross_mf", 4096),
+            "`unfolded`": evaluation("unfolded", 2048),
+            "`unfolded`, 16-QAM": evaluation("unfolded", 2048, qam=16),
+            "`unfolded_chirp`": evaluation("unfolded_chirp", 1024),
+            "`joint` on CDL-C": evaluation("joint", 64, "cdl_c"),
+            "the paper in plain NumPy": (lambda: [numpy_frame(rng) for _ in range(50)], 50),
+            "Sionna's OFDM link": (lambda: ofdm(4), 4),
+        }
+    )
+    rows = [[name, f"{1e3 * each:.3g}", f"{each / seconds[noise]:.3g}"] for name, each in seconds.items()]
+    return TextTable(["One frame of", "ms", "times the noise draw"], rows, "")
+
+
+def scaling_table() -> TextTable:
+    """The path-wise methods at ten times each size."""
+    methods = {"cross_mf": 1024, "unfolded": 512}
+    seconds = medians(
+        {
+            (method, name): evaluation(method, frames // (8 if "grid" in name or "paths" in name else 1), scenario)
+            for method, frames in methods.items()
+            for name, scenario in _TEN_TIMES.items()
+        }
+    )
+    first = next(iter(_TEN_TIMES))
+    rows = [[name, *(f"{seconds[m, name] / seconds[m, first]:.1f}" for m in methods)] for name in _TEN_TIMES]
+    return TextTable(["Cost of a frame at", *(f"`{method}`" for method in methods)], rows, "")
+
+
+def memory_table() -> TextTable:
+    """Whole commands: their wall time, start-up and figures included, and their peak memory. Needs Linux."""
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        with open(large := f"{folder}/large.yaml", "w") as file:  # noqa: PTH123
+            file.write("{delay_bins: 512, doppler_bins: 32, antennas: 64, doa: estimated}")
+        runs = {
+            "`cross_mf`, 20,000 frames": "--methods cross_mf --frames 20000",
+            "`cross_mf`, 200,000 frames": "--methods cross_mf --frames 200000",
+            "`unfolded`, 512 × 32, 64 antennas, estimated angles, 256 frames": f"--methods unfolded --frames 256 --scenario {large}",
+            "`joint` on CDL-C, 512 frames": "--methods joint --frames 512 --scenario cdl_c",
+        }
+        for index, (name, flags) in enumerate(runs.items()):
+            command = [sys.executable, "-c", _WITH_PEAK, "--snr", "0", "--out", f"{folder}/{index}", *flags.split()]
+            began = time.perf_counter()
+            kilobytes = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()[-1]
+            rows.append([name, f"{time.perf_counter() - began:.0f}", f"{int(kilobytes) / 2**20:.2f}"])
+    return TextTable(["`eval.py` on", "seconds", "peak GB"], rows, "")
+
+
+TABLES = {"speed": speed_table, "scaling": scaling_table, "memory": memory_table}
+
+
+def main(names: list[str]) -> None:
+    """Print the named tables, or all."""
+    shell.quieten_lightning()
+    for name in names or TABLES:
+        print(plain_text(TABLES[name]()).replace("`", ""), flush=True)
+
+
+if __name__ == "__main__":
+    shell.run(main, None)

@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import otfs_torch as otfs
+from tests import reference
+from tests.helpers import gaussian, random_paths
+
+SIZES = (st.integers(2, 11), st.integers(2, 7), st.booleans(), st.sampled_from([(1, 1), (3, 1), (6, 3), (140, 20)]))
+
+
+@given(*SIZES)
+def test_forward_and_adjoint_are_the_dense_matrix(M, N, centred, counts):
+    paths = random_paths(M, N, centred, counts[0], rays=counts[1])
+    sent, received, dense = gaussian(2, N, M), gaussian(2, 2, N, M), reference.channel(paths, 1)
+    assert np.allclose(paths.forward(sent)[1].flatten(), dense @ sent[1].numpy().ravel())
+    assert np.allclose(paths.adjoint(received)[1].flatten(), dense.conj().T @ received[1].numpy().ravel())
+
+
+@given(*SIZES)
+def test_nmse_is_that_of_the_dense_matrices(M, N, centred, counts):
+    truth, estimate = random_paths(M, N, centred, counts[0], rays=counts[1]), random_paths(M, N, centred, seed=1)
+    pairs = [(reference.channel(estimate, frame), reference.channel(truth, frame)) for frame in range(2)]
+    expected = sum(np.linalg.norm(a - b) ** 2 for a, b in pairs) / sum(np.linalg.norm(b) ** 2 for _, b in pairs)
+    assert otfs.nmse(estimate, truth).item() == pytest.approx(expected, 1e-6)
+
+
+@pytest.mark.parametrize(("scenario", "error_db"), [("paper", -90), ("cdl_c", -45)])
+def test_a_small_error_is_not_lost_in_single_precision(scenario, error_db):
+    truth = otfs.load_method("no_pilot", scenario).simulate(2, 0.0).paths
+    estimate = otfs.Paths(truth.grid, truth.delay, truth.doppler, truth.weights * (1 + 10 ** (error_db / 20)))
+    assert 10 * otfs.nmse(estimate, truth).log10().item() == pytest.approx(error_db, abs=0.2)
+
+
+def test_gradients_are_right():
+    paths, truth, sent = random_paths(5, 3, frames=1), random_paths(5, 3, frames=1, seed=1), gaussian(1, 3, 5)
+
+    def outputs(*parts):
+        estimate = otfs.Paths(paths.grid, *parts)
+        return estimate.forward(sent), estimate.adjoint(truth.forward(sent)), otfs.nmse(estimate, truth)
+
+    assert torch.autograd.gradcheck(outputs, [x.requires_grad_() for x in (paths.delay, paths.doppler, paths.weights)])
+
+
+def test_wrong_shapes_are_named():
+    with pytest.raises(otfs.InputError, match=r"found \[2, 3\], \[2, 4\]"):
+        otfs.Paths(otfs.load_scenario().grid, torch.zeros(2, 3), torch.zeros(2, 4), torch.zeros(2, 3, 8))

@@ -1,0 +1,60 @@
+import pytest
+import torch
+
+import otfs_torch as otfs
+from tests.helpers import SMALL
+from tests.reference import ROOT
+
+
+def paths_of(scenario, frames=500):
+    return otfs.load_method("no_pilot", scenario).simulate(frames, 0.0).paths
+
+
+def test_the_defaults_are_the_papers():
+    paper = otfs.load_scenario("paper")
+    assert otfs.load_scenario({"name": "paper"}) == paper
+    assert (paper.grid.max_delay, paper.grid.max_doppler) == pytest.approx((9.6, 1.68), abs=0.005)
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "configs" / "scenarios").iterdir()))
+def test_shipped_scenarios_have_unit_power_inside_their_window(name):
+    scenario = otfs.load_scenario(name, delay_bins=16, doppler_bins=6, antennas=16)
+    paths, grid = paths_of(scenario, 200), scenario.grid
+    assert otfs.load_scenario(scenario.to_mapping()) == scenario
+    assert paths.power.sum(1).mean().item() == pytest.approx(1, 0.1)
+    assert paths.delay.max() <= grid.max_delay and paths.doppler.abs().max() <= grid.max_doppler
+    assert scenario.doa == ("estimated" if name.startswith("cdl") else "known")
+
+
+def test_whole_bins():
+    paths = paths_of(otfs.load_scenario("paper", whole_bins=True, antennas=4), 50)
+    assert paths.delay[0].tolist() == [0, 2, 5, 6]
+    assert paths.doppler.unique().tolist() == [-2, -1, 0, 1, 2]
+
+
+def test_random_paths_keep_their_distance():
+    paths = paths_of(otfs.load_scenario("random", **SMALL))
+    sines = (paths.weights[..., 1] * paths.weights[..., 0].conj()).angle() / torch.pi
+    gaps = sines.masked_fill(paths.power == 0, torch.nan).sort(1).values.diff(dim=1)
+    assert gaps[~gaps.isnan()].min().item() == pytest.approx(2 / 8, abs=0.002)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"antenas": 3}, "did you mean 'antennas'"),
+        ({"channel": {"kind": "cld"}}, "did you mean 'cdl'"),
+        ({"channel": {"delays_us": [0, 1, 2, 7.25]}}, "set cp_us to 7.25 or more"),
+        ({"channel": {"delays_us": [0, 1]}}, "delays_us has 2, powers_db has 4"),
+        ({"search": {"delay_us": [0, 2]}}, "widen search.delay_us"),
+        ({"search": {"doppler_hz": 1000}}, "set search.doppler_hz to 2734"),
+        ({"speed_kmh": 5000}, "would alias"),
+        ({"delay_bins": 10**6}, "outside the limits"),
+        ({"delay_bins": 4096, "doppler_bins": 1024}, "limit of 16,777,216"),
+        ({"cp_us": "5,5"}, "ambiguous"),
+        ({"antennas": "nan"}, "expected a number"),
+    ],
+)
+def test_bad_scenarios_are_refused_with_their_cure(changes, message):
+    with pytest.raises(otfs.InputError, match=message):
+        otfs.load_scenario("paper", **changes)

@@ -1,0 +1,63 @@
+import csv
+import itertools
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+torch.set_num_threads(1)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def workdir(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def evaluate(workdir, monkeypatch):
+    """Run eval.py and return the rows of its results. Figures take seconds, so they are drawn on request."""
+    from otfs_torch.cli import evaluation
+    from otfs_torch.cli.evaluate import main
+
+    numbers, write_outputs = itertools.count(), evaluation.write_outputs
+
+    def run(flags, *more, out=None, figures=False):
+        out = out or f"out{next(numbers)}"
+        monkeypatch.setattr(evaluation, "write_outputs", write_outputs if figures else lambda *_: None)
+        main([*flags.split(), *map(str, more), "--out", str(out)])
+        with Path(out, "results.csv").open(encoding="utf-8") as file:
+            return list(csv.DictReader(file))
+
+    return run
+
+
+@pytest.fixture
+def train(workdir):
+    """Run train.py, briefly."""
+    from otfs_torch.cli.train import main
+
+    def run(flags="", *more):
+        brief = "--trainer.max_steps 2 --data.batch_size 2 --data.validation_batches 1 --data.grids 32x8"
+        main([*brief.split(), *flags.split(), *map(str, more)])
+
+    return run
+
+
+@pytest.fixture
+def refusal(capsys):
+    """Run a command that must fail, and return its one line."""
+
+    def run(command, *arguments, **keywords):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            command(*arguments, **keywords)
+        lines = [line for line in capsys.readouterr().err.splitlines() if line.startswith(("error:", "Traceback"))]
+        assert stop.value.code == 2
+        assert len(lines) == 1
+        return lines[0]
+
+    return run

@@ -1,0 +1,19 @@
+import pytest
+
+import otfs_torch as otfs
+from tests.helpers import scores
+
+
+@pytest.mark.parametrize("method", ["multi_pilot_tuned", "single_pilot", "embedded", "embedded:fractional=false"])
+def test_baselines_are_sound_on_whole_bins(method):
+    scenario = otfs.load_scenario(whole_bins=True)
+    assert scores(method, -5, 100, scenario)[0] < 2 * scores(f"perfect_csi@{method}", -5, 100, scenario)[0]
+
+
+@pytest.mark.parametrize(("qam", "snr_db"), [(4, -10), (4, 5), (16, -5), (16, 5), (16, 20)])
+def test_the_tuned_lattice_is_never_worse_than_the_papers(qam, snr_db):
+    assert scores("multi_pilot_tuned", snr_db, 32, qam=qam)[0] < scores("multi_pilot", snr_db, 32, qam=qam)[0]
+
+
+def test_embedded_is_no_straw_man_on_fractional_paths():
+    assert scores("embedded", 0, qam=16)[0] < 1.5 * scores("perfect_csi@embedded", 0, qam=16)[0]

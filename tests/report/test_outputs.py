@@ -1,0 +1,97 @@
+import csv
+import math
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from otfs_torch.benchmark.published import read_published
+from otfs_torch.benchmark.results import COLUMNS
+from otfs_torch.cli.evaluate import main
+from otfs_torch.link.methods import METHODS
+from otfs_torch.report.chart import styles
+from otfs_torch.report.curves import charts
+from tests.reference import ROOT
+
+LABEL = r"=1+$\x{_}%&<script>alert(1)</script>/../模型"
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report") / "run"
+    flags = f"--methods cross_mf,no_pilot --snr -10,-5,5 --max-frames 16 --out {folder}"
+    main([*flags.split(), "--ckpt", f"{LABEL}={ROOT / 'models' / 'unfolded.ckpt'}"])
+    return folder
+
+
+def rows_of(run):
+    with (run / "results.csv").open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def test_every_figure_comes_in_three_forms(run):
+    names = {"ber_snr_qam4", "nmse_snr_qam4", "delay_rmse_snr_qam4", "doppler_rmse_snr_qam4", "papr_ccdf_qam4"}
+    expected = {f"{name}.{kind}" for name in names for kind in ("png", "pdf", "tex")} | {"frame.png", "frame.pdf"}
+    assert {path.name for path in (run / "figures").iterdir()} == expected
+
+
+def test_the_report_is_self_contained_and_labels_stay_text(run):
+    page = (run / "report.html").read_text(encoding="utf-8")
+    assert set(re.findall(r'(?:src|href)="(\w+):', page)) == {"data"}
+    assert "<script" not in page and "&lt;script&gt;" in page
+    assert rows_of(run)[-1]["method"] == "'" + LABEL
+    assert [path.name for path in run.parent.iterdir()] == ["run"]
+    assert r"\$\textbackslash{}x\{\_\}\%\&" in (run / "figures" / "ber_snr_qam4.tex").read_text(encoding="utf-8")
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX")
+def test_pgfplots_source_compiles(run, workdir):
+    body = "".join(rf"\input{{{path}}}" + "\n\n" for path in sorted((run / "figures").glob("*.tex")))
+    Path("all.tex").write_text(
+        rf"\documentclass{{article}}\usepackage{{pgfplots}}\begin{{document}}{body}\end{{document}}"
+    )
+    done = subprocess.run(["pdflatex", "-halt-on-error", "all.tex"], capture_output=True, stdin=subprocess.DEVNULL)
+    assert done.returncode == 0, done.stdout[-1500:]
+
+
+def test_tensorboard_has_a_run_a_method_under_equal_tags(run):
+    tag = "ber_snr/log10_ber_snr_qam4_step_0.01dB"
+    for method in ("cross_mf", "no_pilot"):
+        points = EventAccumulator(str(run / "tensorboard" / method)).Reload().Scalars(tag)
+        rows = [row for row in rows_of(run) if row["method"] == method and float(row["ber"])]
+        assert [point.step for point in points] == [100 * float(row["snr_db"]) for row in rows]
+        assert [point.value for point in points] == pytest.approx([math.log10(float(row["ber"])) for row in rows])
+    assert "figures/ber_snr_qam4" in EventAccumulator(str(run / "tensorboard")).Reload().Tags()["images"]
+
+
+def row(method, snr_db=-2.0, pdr_db=-5.0, ber=0.1, **cells):
+    fixed = {"method": method, "scenario": "paper", "qam": 4, "snr_db": snr_db, "pdr_db": pdr_db, "papr_db": 9.0}
+    return dict.fromkeys(COLUMNS) | fixed | {"ber": ber, "ber_low": 0.0, "ber_high": 0.3} | cells
+
+
+def test_a_point_without_errors_is_drawn_as_its_limit():
+    (chart,) = charts([row("cross_mf", 0), row("cross_mf", 5, ber=0)], styles([]))
+    assert [(mark.y, mark.limit) for mark in chart.curves[0].marks] == [(0.1, False), (0.3, True)]
+
+
+def test_a_pdr_sweep_shows_papr_the_published_points_and_a_flat_bound():
+    rows = [row("cross_mf", pdr_db=-5.0), row("cross_mf", pdr_db=0.0), row("no_pilot", pdr_db=None)]
+    ber, papr = charts(rows, styles([]), read_published("configs/published/paper_pdr.csv"))
+    assert [(curve.kind, [mark.x for mark in curve.marks]) for curve in ber.curves] == [
+        (kind, [-5, 0]) for kind in ("points", "points", "published")
+    ]
+    assert [mark.y for mark in papr.curves[-1].marks] == [17.11, 20.2]
+
+
+def test_methods_keep_their_own_pdrs_on_one_chart():
+    rows = [row(method, snr, pdr) for method, pdr in (("cross_mf", -5.0), ("joint", -10.0)) for snr in (0, 5)]
+    assert [len(chart.curves) for chart in charts(rows, styles([]))] == [2]
+
+
+def test_every_method_has_a_colour_of_its_own():
+    looks = styles([*METHODS, *map(str, range(20))])
+    assert len({style.colour for style in looks.values()}) == len(METHODS) + 20
+    assert styles(["mine", "unfolded"])["unfolded"] == looks["unfolded"]
