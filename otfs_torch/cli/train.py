@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 
+import torch
 from lightning import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
@@ -41,6 +42,9 @@ def _train(arguments: list[str]) -> None:
     trainer = _trainer(run, keeper)
     header = checkpoint.header(stored_name(run.method), options, run.data.covered(estimator), run.recipe())
     module = EstimatorTraining(estimator, run.data, run.seed, run.learning_rate, header)
+    module.eval().loss("trial")  # a mistake in a user's class shows before a folder is made
+    module.train()
+    torch.manual_seed(run.seed + trainer.global_rank)  # for dropout and the like in a user's class
     if trainer.is_global_zero:
         keeper.folder = _folder(run, home if in_place else None)
         write_text(keeper.folder / "config.yaml", to_yaml(_repeatable(run).to_mapping()))

@@ -20,7 +20,7 @@ def lmmse(observation: Observation, paths: Paths) -> Detection:
     grid, transmitter = observation.grid, observation.transmitter
     pilot, lowest = transmitter.pilot_spectrum, grid.lowest_subcarrier
     # Work at a channel power of 1, on subcarriers in ascending order.
-    level = total_power(paths.weights, 2) + observation.noise_var + TINY
+    level = (total_power(paths.weights, 2) + observation.noise_var + TINY).detach()
     matched = (MatchedFilter(observation, paths)() / level[:, None, None]).roll(-lowest, -1)
     known = pilot.roll(-lowest, -1)
     # The floor keeps a singular channel's factorisation finite at any SNR.

@@ -23,8 +23,9 @@ def mrc_ic(observation: Observation, paths: Paths) -> Detection:
 def _combine(observation: Observation, paths: Paths, rounds: int) -> Detection:
     transmitter = observation.transmitter
     matched = MatchedFilter(observation, paths)
-    # The paper divides by Σ|α|². Several paths in one beam add coherently, and need the exact energy.
-    energy = total_power(paths.weights, 2) if matched.path_per_beam else paths.energy.to(paths.delay.dtype)
+    # The paper divides by Σ|α|², which misses that paths in one beam add coherently.
+    as_in_the_paper = matched.path_per_beam and not rounds
+    energy = total_power(paths.weights, 2) if as_in_the_paper else paths.energy.to(paths.delay.dtype)
     scale = ratio(energy.new_ones(()), energy)[:, None, None]
     symbols = transmitter.symbols(matched() * scale)
     variance = symbol_variance(observation.noise_var, energy * transmitter.symbol_energy)

@@ -10,7 +10,7 @@ import torch
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs import values
-from otfs_torch.inputs.errors import InputError
+from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.settings import Settings, setting
 from otfs_torch.link.checkpoint import TrainingRange
 from otfs_torch.link.link import Frames, Link
@@ -46,6 +46,20 @@ class TrainingData(Settings):
         ("one_sided", "centred"), values.several(values.choice("one_sided", "centred")), "conventions"
     )
     validation_batches: int = setting(16, values.whole(1, 10_000), "fixed batches that validation scores")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for grid in self.grids:  # now, and not at the step that happens to draw it
+            delay_bins, doppler_bins = grid.split("x")
+            with inside(grid):
+                Scenario.from_mapping(
+                    {
+                        "delay_bins": delay_bins,
+                        "doppler_bins": doppler_bins,
+                        "antennas": max(self.antennas),
+                        "speed_kmh": self.speed_kmh[1],
+                    }
+                )
 
     def batch(
         self, method: Estimator | str, key: str, device: torch.device, dtype: torch.dtype = torch.float32

@@ -45,15 +45,18 @@ class EstimatorTraining(lightning.LightningModule):
         part = index % self.trainer.accumulate_grad_batches
         return f"training/{self.seed}/{self.global_step}/{part}/{self.global_rank}"
 
-    def training_step(self, _: int, index: int) -> Tensor:
-        link, frames = self.data.batch(self.estimator, self.batch_key(index), self.device, self._precision)
+    def loss(self, key: str) -> Tensor:
+        """The loss on the batch that `key` names."""
+        link, frames = self.data.batch(self.estimator, key, self.device, self._precision)
         loss = log_nmse(link.estimate(frames.observation), frames.paths)
         if not loss.isfinite():
-            raise InputError(
-                f"{link.name} gave NaN or infinite paths at step {self.global_step}; check it, or lower learning_rate"
-            )
+            raise InputError(f"{link.name} gave NaN or infinite paths; check its divisions, or lower learning_rate")
         if not loss.requires_grad:
             raise InputError(f"no gradient reaches {link.name}'s parameters; compute its paths from them in torch")
+        return loss
+
+    def training_step(self, _: int, index: int) -> Tensor:
+        loss = self.loss(self.batch_key(index))
         self.log("train/nmse_db", loss.float(), prog_bar=True, batch_size=self.data.batch_size)
         return loss
 

@@ -32,7 +32,9 @@ def test_it_is_autograds_fisher_information(centred):
         return torch.view_as_real(torch.cat([moved.forward(frame[None]) for frame in frames])).flatten()
 
     def gram(frames):
-        slopes = torch.autograd.functional.jacobian(lambda theta: channel(theta, frames), torch.zeros(10).double())
+        slopes = torch.autograd.functional.jacobian(
+            lambda theta: channel(theta, frames), torch.zeros(10).double(), vectorize=True, strategy="forward-mode"
+        )
         return slopes.T @ slopes
 
     inverse = torch.linalg.inv(2 * gram(sent))

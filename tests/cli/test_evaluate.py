@@ -47,7 +47,7 @@ def test_threads_change_nothing(evaluate):
 
 
 def test_points_run_until_they_are_tight_or_capped(evaluate):
-    easy, harder, capped = evaluate("--methods no_pilot --snr -10,-3.5,5 --max-frames 1500 --tolerance 0.16")
+    easy, harder, capped = evaluate("--methods no_pilot --snr -10,-4.2,5 --max-frames 1500 --tolerance 0.16")
     assert [row["capped"] for row in (easy, harder, capped)] == ["0", "0", "1"]
     assert int(easy["frames"]) == 256 < int(harder["frames"]) < int(capped["frames"]) == 1500
     assert float(harder["ber_high"]) - float(harder["ber_low"]) <= 0.32 * float(harder["ber"])
