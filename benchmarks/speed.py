@@ -8,7 +8,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +20,7 @@ from lightning.fabric import Fabric
 from benchmarks.references import SionnaOfdm, numpy_frame
 from otfs_torch.benchmark.experiment import Experiment
 from otfs_torch.benchmark.plan import Plan
-from otfs_torch.benchmark.runner import Runner, one_thread_an_operation
+from otfs_torch.benchmark.runner import running
 from otfs_torch.benchmark.tally import Tally
 from otfs_torch.cli import shell
 from otfs_torch.report.tables import TextTable, plain_text
@@ -39,46 +41,46 @@ _WITH_PEAK = (
 )
 
 
-def evaluation(method: str, frames: int, scenario: Any = "paper", qam: int = 4) -> Job:
+@contextmanager
+def evaluation(method: str, frames: int, scenario: Any = "paper", qam: int = 4) -> Iterator[Job]:
     """Simulate, estimate, detect and count, exactly as `eval.py` does."""
     plan = Plan(Experiment(scenario=(scenario,), methods=(method,), qam=(qam,), snr=(0,), frames=frames))
-    runner = Runner(Fabric(accelerator="cpu"), plan.experiment, torch.get_num_threads())
-
-    def run() -> None:
-        with one_thread_an_operation():
-            runner.count(plan.points[0], Tally(), lambda tally: None)
-
-    return run, frames
+    with running(Fabric(accelerator="cpu"), plan) as runner:
+        yield lambda: runner.count(0, Tally(), lambda tally: None), frames
 
 
-def medians(jobs: dict[Any, Job]) -> dict[Any, float]:
-    """Seconds a frame. The first round only warms up."""
+def medians(jobs: dict[Any, Callable[[], AbstractContextManager[Job]]]) -> dict[Any, float]:
+    """Seconds a frame. Each job is set up anew in each round, and warmed up by a run that is not timed."""
     times: dict[Any, list[float]] = {name: [] for name in jobs}
-    for _ in range(ROUNDS + 1):
-        for name, (run, frames) in jobs.items():
-            began = time.perf_counter()
-            run()
-            times[name].append((time.perf_counter() - began) / frames)
-    return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
+    for _ in range(ROUNDS):
+        for name, prepare in jobs.items():
+            with prepare() as (run, frames):
+                run()
+                began = time.perf_counter()
+                run()
+                times[name].append((time.perf_counter() - began) / frames)
+    return {name: statistics.median(seconds) for name, seconds in times.items()}
 
 
 def speed_table() -> TextTable:
     """Each method's frame, and the two references."""
     generator, rng, ofdm = torch.Generator().manual_seed(0), np.random.default_rng(0), SionnaOfdm()
     noise = "`torch.randn`, 32 × 1024 complex"
+
+    def draw() -> None:
+        for _ in range(128):
+            torch.randn(8, 32, 1024, dtype=torch.cfloat, generator=generator)
+
     seconds = medians(
         {
-            noise: (
-                lambda: [torch.randn(8, 32, 1024, dtype=torch.cfloat, generator=generator).shape for _ in range(128)],
-                1024,
-            ),
-            "`cross_mf`": evaluation("cross_mf", 4096),
-            "`unfolded`": evaluation("unfolded", 2048),
-            "`unfolded`, 16-QAM": evaluation("unfolded", 2048, qam=16),
-            "`unfolded_chirp`": evaluation("unfolded_chirp", 1024),
-            "`joint` on CDL-C": evaluation("joint", 64, "cdl_c"),
-            "the paper in plain NumPy": (lambda: [numpy_frame(rng) for _ in range(50)], 50),
-            "Sionna's OFDM link": (lambda: ofdm(4), 4),
+            noise: lambda: nullcontext((draw, 8 * 128)),
+            "`cross_mf`": partial(evaluation, "cross_mf", 4096),
+            "`unfolded`": partial(evaluation, "unfolded", 2048),
+            "`unfolded`, 16-QAM": partial(evaluation, "unfolded", 2048, qam=16),
+            "`unfolded_chirp`": partial(evaluation, "unfolded_chirp", 1024),
+            "`joint` on CDL-C": partial(evaluation, "joint", 64, "cdl_c"),
+            "the paper in plain NumPy": lambda: nullcontext((lambda: [numpy_frame(rng) for _ in range(50)], 50)),
+            "Sionna's OFDM link": lambda: nullcontext((lambda: ofdm(4), 4)),
         }
     )
     rows = [[name, f"{1e3 * each:.3g}", f"{each / seconds[noise]:.3g}"] for name, each in seconds.items()]
@@ -90,7 +92,9 @@ def scaling_table() -> TextTable:
     methods = {"cross_mf": 1024, "unfolded": 512}
     seconds = medians(
         {
-            (method, name): evaluation(method, frames // (8 if "grid" in name or "paths" in name else 1), scenario)
+            (method, name): partial(
+                evaluation, method, frames // (8 if "grid" in name or "paths" in name else 1), scenario
+            )
             for method, frames in methods.items()
             for name, scenario in _TEN_TIMES.items()
         }

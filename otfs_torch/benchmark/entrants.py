@@ -30,7 +30,7 @@ class Entrant:
 
     @property
     def built_in(self) -> bool:
-        """Whether its code is ours, and so known to be safe in threads."""
+        """Whether its code is ours."""
         return ":" not in split_options(self.spec)[0]
 
     def link(self, scenario: Scenario, **settings: Any) -> Link:

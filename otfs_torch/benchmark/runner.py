@@ -7,7 +7,6 @@ order. The stopping rule looks at fixed frame counts. So no row depends on who c
 import itertools
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 
@@ -15,15 +14,15 @@ import torch
 from lightning.fabric import Fabric
 
 from otfs_torch.benchmark import intervals
-from otfs_torch.benchmark.experiment import Experiment
-from otfs_torch.benchmark.plan import Point
+from otfs_torch.benchmark.plan import Plan, Point
 from otfs_torch.benchmark.tally import TALLY_FIELDS, Tally, bit_terms, channel_terms, payload_terms
+from otfs_torch.benchmark.workers import Mapper, one_thread, usable_cores, workers
 from otfs_torch.link.link import broken_frames, refuse_broken
 from otfs_torch.link.memory import MAX_CPU_BATCH, Batching, plan_batches
 from otfs_torch.phy.papr import papr
 
-_FIRST_LOOK = 2 * MAX_CPU_BATCH
-_BATCHES_A_ROUND = 16
+_FIRST_LOOK = MAX_CPU_BATCH
+_BATCHES_A_CORE = 16  # between two saves
 
 
 def count_batch(point: Point, seed: int, frames: range) -> Tally:
@@ -58,43 +57,25 @@ def is_tight(point: Point, tally: Tally, tolerance: float) -> bool:
 class Runner:
     """Shares batches among Fabric's processes, and on a CPU among each process's cores."""
 
-    def __init__(self, fabric: Fabric, experiment: Experiment, cores: int) -> None:
-        self.fabric, self.experiment, self.cores = fabric, experiment, cores
-        self._batching: dict[tuple[object, ...], Batching] = {}
+    def __init__(self, fabric: Fabric, plan: Plan, mapper: Mapper, sizes: list[int], cores: int) -> None:
+        """See `running`."""
+        self.fabric, self.plan, self.experiment = fabric, plan, plan.experiment
+        self._map, self._sizes = mapper, sizes
+        self._batches_a_round = _BATCHES_A_CORE * fabric.world_size * fabric.broadcast(cores)
 
-    def prepare(self, point: Point) -> Batching:
-        """Move the point's link to the device, and try it on one frame to size its batches."""
-        link, key = (
-            point.link.to(self.fabric.device),
-            (point.entrant, point.link.scenario.name, point.link.transmitter.qam.order),
-        )
-        if key not in self._batching:
-
-            def one_frame() -> None:
-                refuse_broken(link.name, count_batch(point, self.experiment.seed, range(1)).broken_frames)
-
-            self._batching[key] = plan_batches(one_frame, self.fabric.device, self.experiment.memory_gb)
-        return self._batching[key]
-
-    def count(self, point: Point, tally: Tally, report: Callable[[Tally], None]) -> Tally:
-        """Go on from `tally` until the point is done, and `report` the sums after each round."""
-        batching = self.prepare(point)
-        parallel = point.entrant.built_in and self.fabric.device.type == "cpu"
-        threads = min(self.cores, batching.at_once) if parallel else 1
-        most = batching.frames * _BATCHES_A_ROUND * self.fabric.world_size * self._agreed(threads)
-        with ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as pool:
-            for look in self._looks():
-                while tally.frames < look:
-                    ahead = range(int(tally.frames), min(look, int(tally.frames) + most))
-                    batches = [ahead[at : at + batching.frames] for at in range(0, len(ahead), batching.frames)]
-                    work = partial(count_batch, point, self.experiment.seed)
-                    mine = batches[self.fabric.global_rank :: self.fabric.world_size]
-                    counted = list(pool.map(work, mine) if threads > 1 else map(work, mine))
-                    tally = sum(self._from_all_processes(counted, len(batches)), tally)
-                    refuse_broken(point.link.name, tally.broken_frames)
-                    report(tally)
-                if tally.frames == look and is_tight(point, tally, self.experiment.tolerance):
-                    break
+    def count(self, index: int, tally: Tally, report: Callable[[Tally], None]) -> Tally:
+        """Go on from `tally` until point `index` is done, and `report` the sums after each round."""
+        point, size = self.plan.points[index], self._sizes[index]
+        for look in self._looks():
+            while tally.frames < look:
+                ahead = range(int(tally.frames), look)[: size * self._batches_a_round]
+                jobs = [(index, ahead[at : at + size]) for at in range(0, len(ahead), size)]
+                counted = self._map(jobs[self.fabric.global_rank :: self.fabric.world_size])
+                tally = sum(self._from_all_processes(counted, len(jobs)), tally)
+                refuse_broken(point.link.name, tally.broken_frames)
+                report(tally)
+            if tally.frames == look and is_tight(point, tally, self.experiment.tolerance):
+                break
         return tally
 
     def _looks(self) -> Iterator[int]:
@@ -104,10 +85,6 @@ class Runner:
             looks = itertools.chain([_FIRST_LOOK], growing)
             yield from itertools.takewhile(lambda look: look < self.experiment.max_frames, looks)
         yield self.experiment.frames or self.experiment.max_frames
-
-    def _agreed(self, threads: int) -> int:
-        """One number for all processes, whose machines may differ in cores."""
-        return self.fabric.broadcast(threads)
 
     def _from_all_processes(self, counted: list[Tally], batches: int) -> list[Tally]:
         if self.fabric.world_size == 1:
@@ -120,14 +97,29 @@ class Runner:
 
 
 @contextmanager
-def one_thread_an_operation() -> Iterator[int]:
-    """Yield the cores that torch would use. A batch a core is faster, and rounds alike on any machine."""
-    cores = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield cores
-    finally:
-        torch.set_num_threads(cores)
+def running(fabric: Fabric, plan: Plan) -> Iterator[Runner]:
+    """Move the links to the device, try each on one frame to size its batches, and start the workers."""
+    seed, cores = plan.experiment.seed, usable_cores() if fabric.device.type == "cpu" else 1
+
+    def work(job: tuple[int, range]) -> Tally:
+        return count_batch(plan.points[job[0]], seed, job[1])
+
+    def one_frame(point: Point) -> None:
+        refuse_broken(point.link.name, count_batch(point, seed, range(1)).broken_frames)
+
+    with one_thread():
+        tried: dict[object, Batching] = {}
+        sizes = []
+        for point in plan.points:
+            link = point.link.to(fabric.device)
+            link.warn_outside_training(point.snr_db)  # here, and not once in each worker
+            key = point.entrant, link.scenario.name, link.transmitter.qam.order
+            if key not in tried:
+                tried[key] = plan_batches(partial(one_frame, point), fabric.device, plan.experiment.memory_gb)
+            sizes.append(tried[key].frames)
+        cores = min(cores, *(batching.at_once for batching in tried.values()))
+        with workers(work, cores) as mapper:
+            yield Runner(fabric, plan, mapper, sizes, cores)
 
 
 def _clock(device: torch.device) -> float:

@@ -12,6 +12,8 @@ def steering(sines: Tensor, antennas: int) -> Tensor:
     return phasor(sines.unsqueeze(-1) * (math.pi * steps(antennas, sines)))
 
 
-def combine(matrix: Tensor, signals: Tensor) -> Tensor:
-    """`[frames, outputs, inputs]` times `[frames, inputs, slots, samples]`."""
-    return (matrix @ signals.flatten(-2)).unflatten(-1, signals.shape[-2:])
+def combine(matrix: Tensor, signals: Tensor, onto: Tensor | None = None) -> Tensor:
+    """`[frames, outputs, inputs]` times `[frames, inputs, slots, samples]`, added `onto` others if given."""
+    flat = signals.flatten(-2)
+    mixed = matrix @ flat if onto is None else onto.flatten(-2).baddbmm(matrix, flat)
+    return mixed.unflatten(-1, signals.shape[-2:])

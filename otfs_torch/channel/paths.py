@@ -51,18 +51,19 @@ class Paths:
 
     __call__ = forward
 
-    def spread(self, spectrum: Tensor, mixing: Tensor) -> Tensor:
-        """Send a spectrum down each path, and add the copies up with `mixing` `[frames, outputs, paths]`."""
-
-        def through(runs: slice, part: slice) -> Tensor:
+    def spread(self, spectrum: Tensor, mixing: Tensor, onto: Tensor | None = None) -> Tensor:
+        """Send a spectrum down each path, and add the copies `onto` others with `mixing` `[frames, outputs, paths]`."""
+        for runs, part in self._parts():
             doppler = self.doppler[:, part].unflatten(1, (-1, self.rays))
             copies = self.grid.shift(spectrum[:, None, None], self.shared_delays[:, runs, None], doppler)
-            return combine(mixing[:, :, part], copies.flatten(1, 2))
-
-        return reduce(Tensor.add_, (through(*part) for part in self._parts()))
+            onto = combine(mixing[:, :, part], copies.flatten(1, 2), onto)
+        assert onto is not None
+        return onto
 
     def gather(self, signals: Tensor, mixing: Tensor) -> Tensor:
-        """The adjoint of `spread`, with `mixing` `[frames, paths, inputs]`."""
+        """The adjoint of `spread`, with `mixing` `[frames, paths, inputs]`, or its diagonal `[frames, paths]`."""
+        if mixing.ndim == 2:
+            return combine(mixing.unsqueeze(1), self.grid.unshift(signals, self.delay, self.doppler)).squeeze(1)
 
         def back(runs: slice, part: slice) -> Tensor:
             turned = self.grid.turn(combine(mixing[:, part], signals), -self.doppler[:, part])
@@ -111,7 +112,7 @@ class Paths:
         """`[frames, paths / rays]`: the delay of each run of rays."""
         return self.delay[:, :: self.rays]
 
-    @property
+    @cached_property
     def _centred_weights(self) -> Tensor:
         """Weights as real pairs, with their phase at the frame's centre: there, every overlap is real."""
         slots, samples = self.grid.shape

@@ -35,8 +35,8 @@ def propagate(
         gram = former.to(torch.complex128) @ former.mH.to(torch.complex128)
         colour = torch.linalg.cholesky_ex(gram + 1e-14 * identity(gram))[0].to(sent.dtype)
         noise = draws.normal("beam noise", len(gram[0]), *grid.shape)
-        beams = paths.spread(to_spectrum(sent), former @ paths.weights.mT)
-        beams += combine(colour * deviation * rays.present.unsqueeze(-1), noise)
+        noise = combine(colour * deviation * rays.present.unsqueeze(-1), noise)
+        beams = paths.spread(to_spectrum(sent), former @ paths.weights.mT, onto=noise)
         observation = Observation(
             transmitter,
             antennas,

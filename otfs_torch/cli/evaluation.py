@@ -17,7 +17,7 @@ from otfs_torch.benchmark.plan import Plan, Point, repeating_config
 from otfs_torch.benchmark.published import read_published
 from otfs_torch.benchmark.references import References
 from otfs_torch.benchmark.results import Row, make_row, write_table
-from otfs_torch.benchmark.runner import Runner, is_tight, one_thread_an_operation
+from otfs_torch.benchmark.runner import Runner, is_tight, running
 from otfs_torch.benchmark.tally import Tally
 from otfs_torch.cli import shell
 from otfs_torch.inputs.errors import InputError
@@ -40,10 +40,7 @@ def run_sweep(experiment: Experiment) -> None:
             raise InputError(f"{export} already exists; choose another name for --export")
 
     fabric = _launch(experiment)
-    with one_thread_an_operation() as cores:
-        runner = Runner(fabric, experiment, cores)
-        for point in plan.points:
-            runner.prepare(point)
+    with running(fabric, plan) as runner:
         # Machines need not share a disk: only the first process's folder counts.
         progress.tallies = fabric.broadcast(progress.tallies)
         if fabric.is_global_zero:
@@ -112,7 +109,7 @@ def _count(runner: Runner, plan: Plan, progress: Progress) -> None:
 
         try:
             for done, point in enumerate(plan.points):
-                runner.count(point, progress.tallies.get(point.key, Tally()), partial(report, done, point))
+                runner.count(done, progress.tallies.get(point.key, Tally()), partial(report, done, point))
         finally:
             if not progress.finished:
                 progress.save()

@@ -84,8 +84,7 @@ def _keep_freed_memory() -> None:
     """Stop glibc from returning each batch's tensors to the system, only to fault them in again."""
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
     if mallopt:
-        trim_threshold, top_pad, mmap_threshold, arenas = -1, -2, -3, -8
-        mallopt(arenas, 1)  # threads' own arenas ignore the settings below
+        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
         mallopt(mmap_threshold, 32 << 20)
         mallopt(trim_threshold, 256 << 20)
         mallopt(top_pad, 64 << 20)

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from otfs_torch.channel.observation import Observation
@@ -27,15 +26,15 @@ class MatchedFilter:
         if gains is None:
             self._signals, self._forward, self._back = (observation.samples, paths.weights.mT, paths.weights.conj())
         else:
-            gains = torch.diag_embed(gains) if self.path_per_beam else gains
+            mixing = gains.diag_embed() if self.path_per_beam else gains.mT
             self._signals = observation.beams
-            self._forward, self._back = observation.leakage @ gains.mT, gains.conj() * observation.antennas
+            self._forward, self._back = observation.leakage @ mixing, gains.conj() * observation.antennas
 
     def __call__(self, explained: Tensor | None = None) -> Tensor:
         """`[frames, slots, subcarriers]`, for the frame s = `explained` of the same shape, or for none."""
         signals = self._signals
         if explained is not None:
-            signals = signals - self._paths.spread(explained, self._forward)
+            signals = self._paths.spread(explained, -self._forward, onto=signals)
         return self._paths.gather(signals, self._back)
 
 

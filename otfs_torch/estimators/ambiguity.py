@@ -17,6 +17,7 @@ from otfs_torch.phy.maths import identity, phasor, pick, power, ratio, solve, st
 from otfs_torch.phy.zak import to_spectrum
 
 _ZERO_FORCING_RIDGE = 0.05
+_DELAYS_BY_PRODUCT = 128  # up to here a matrix product beats the padded FFT, whose cost grows more slowly
 
 
 class Fit(NamedTuple):
@@ -66,17 +67,23 @@ def search(grid: Grid, spectra: Tensor, reference: Tensor, fine: int) -> Fit:
     The window is searched at `fine` points a bin. The returned `gain` is the correlation there, not yet divided
     by the reference's energy.
     """
-    size, lowest = grid.delay_bins, grid.lowest_subcarrier
     reach, first = round(grid.max_doppler * fine), round(grid.min_delay * fine)
     dopplers = (steps(2 * reach + 1, spectra) - reach) / fine
     delays = (steps(round(grid.max_delay * fine) - first + 1, spectra) + first) / fine
-    template = (reference * grid.delay_ramp(delays[0])).conj_physical_().unsqueeze(1)
-    by_doppler = _mid_slot_ramp(grid, -dopplers) @ (spectra * template)
-    ascending = by_doppler.roll(-lowest, -1) if lowest else by_doppler
-    surface = torch.fft.ifft(ascending, fine * size, norm="forward")[..., : len(delays)].flatten(-2)
+    by_doppler = _mid_slot_ramp(grid, -dopplers) @ (spectra * reference.conj().unsqueeze(1))
+    surface = _at_delays(grid, by_doppler, delays, fine).flatten(-2)
     best = power(surface).argmax(-1)
-    delay, doppler = delays[best % len(delays)], dopplers[best // len(delays)]
-    return Fit(delay, doppler, pick(surface, best) * phasor((delay - delays[0]) * (2 * math.pi * lowest / size)))
+    return Fit(delays[best % len(delays)], dopplers[best // len(delays)], pick(surface, best))
+
+
+def _at_delays(grid: Grid, spectra: Tensor, delays: Tensor, fine: int) -> Tensor:
+    """`[..., subcarriers]` to `[..., delays]`, for `delays` that ascend in steps of 1/`fine` bins."""
+    if len(delays) <= _DELAYS_BY_PRODUCT:
+        return spectra @ grid.delay_ramp(-delays).mT
+    size, lowest = grid.delay_bins, grid.lowest_subcarrier
+    ascending = (spectra * grid.delay_ramp(-delays[0])).roll(-lowest, -1)
+    padded = torch.fft.ifft(ascending, fine * size, norm="forward")[..., : len(delays)]
+    return padded * phasor((delays - delays[0]) * (2 * math.pi * lowest / size))
 
 
 def gauss_newton(grid: Grid, aligned: Tensor, reference: Tensor) -> Step:

@@ -8,8 +8,10 @@ from torch import Tensor
 from otfs_torch.channel.observation import Observation
 from otfs_torch.channel.paths import Paths
 from otfs_torch.estimators.base import Estimator
+from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import phasor, pick, power, ratio, steps
 from otfs_torch.phy.pilots import centre
+from otfs_torch.phy.zak import to_samples
 
 _FINE_POINTS = 33
 
@@ -49,8 +51,20 @@ class CrossMF(Estimator):
             grid.subcarriers(u) * (2 * math.pi / samples),
             _coarse_peak(u, pilot_delay, range(math.floor(grid.min_delay), math.ceil(grid.max_delay - 1e-9) + 1)),
         )
-        fit = grid.unshift(beams, delay, doppler).flatten(-2) @ pilot.flatten().conj()
-        return delay, doppler, fit / observation.transmitter.pilot_energy
+        return delay, doppler, _correlation(grid, beams, pilot, delay, doppler) / observation.transmitter.pilot_energy
+
+
+def _correlation(grid: Grid, beams: Tensor, pilot: Tensor, delay: Tensor, doppler: Tensor) -> Tensor:
+    """Each beam's inner product with the pilot as its path delivers it.
+
+    The cross has rank two: a pulse in every slot, and a constant. So only two slots need delaying.
+    """
+    pulse = grid.delay_ramp(delay.new_full((), centre(grid)[1]))
+    pulses = pilot[:, 1] * pulse[1].conj()
+    by_slot = torch.stack([pulses, pilot[:, 0] - pulses]) * grid.slot_ramp(doppler).unsqueeze(-2)
+    delayed = to_samples(pulse * grid.delay_ramp(delay))
+    arms = torch.stack([delayed, torch.full_like(delayed, grid.delay_bins**-0.5)], -2)
+    return torch.linalg.vecdot(arms * grid.sample_ramp(doppler).unsqueeze(-2), by_slot.conj() @ beams).sum(-1)
 
 
 def _coarse_peak(profile: Tensor, origin: int, shifts: range) -> Tensor:

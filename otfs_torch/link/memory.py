@@ -11,11 +11,11 @@ from torch.overrides import TorchFunctionMode
 from otfs_torch.inputs.errors import InputError
 
 DEFAULT_BUDGET_GB = 2.0
-MAX_CPU_BATCH = 128
+MAX_CPU_BATCH = 256
 _MAX_CUDA_BATCH = 4096
 _LIBRARIES_GB = 0.8
 _HEADROOM = 1.5  # for the allocator's gaps, and for what operators hold inside
-_CPU_BATCH_BYTES = 160 * 2**20  # larger batches only leave the cache
+_CPU_BATCH_BYTES = 200 * 2**20  # larger batches only leave the cache
 
 
 class Batching(NamedTuple):

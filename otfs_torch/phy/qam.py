@@ -49,7 +49,7 @@ class QAM:
         axes = _axes(symbols)
         slope = (2 * self.half_spacing / variance)[:, None, None]
         boundaries = self._levels(axes)[1:, None] - self.half_spacing
-        signs = torch.addcmul(-slope * boundaries, slope, axes.unsqueeze(1)).tanh_()
+        signs = (slope * axes.unsqueeze(1) - slope * boundaries).tanh_()
         certainty = torch.linalg.vector_norm(signs, dim=(1, 2)).square() / axes.shape[-1]
         mean = (signs.sum(1) if self.order > 4 else signs.squeeze(1)) * self.half_spacing
         return _symbols(mean), (len(boundaries) - certainty).clamp_min(0) * (2 * self.half_spacing**2)

@@ -10,7 +10,7 @@ from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import total_power
 from otfs_torch.phy.pilots import PilotChoice, make_pilot
 from otfs_torch.phy.qam import QAM
-from otfs_torch.phy.zak import inverse_zak, to_samples, to_spectrum, zak
+from otfs_torch.phy.zak import inverse_zak, to_spectrum
 
 
 class Transmitter(nn.Module):
@@ -64,16 +64,18 @@ class Transmitter(nn.Module):
 
     def spectrum(self, symbols: Tensor) -> Tensor:
         """The frame `[frames, slots, subcarriers]` that carries symbols `[frames, data bins]`, soft ones too."""
-        return to_spectrum(inverse_zak(self._place(symbols)))
+        # Receivers call this and `symbols` in every pass, so both transforms' scales ride on one product.
+        return torch.fft.fft(torch.fft.ifft(self._place(symbols, self.grid.size**-0.5), dim=1, norm="forward"))
 
     def symbols(self, spectrum: Tensor) -> Tensor:
         """The inverse of `spectrum`: an equalised frame's data, on the constellation's scale."""
-        bins = (zak(to_samples(spectrum)) - self.pilot).flatten(1)
-        if self._data_index is not None:
-            bins = bins.index_select(1, self._data_index)
-        return bins.mul_(self.symbol_energy**-0.5)
+        scale = (self.symbol_energy * self.grid.size) ** -0.5
+        data = torch.add(self.pilot_spectrum * -scale, spectrum, alpha=scale)
+        bins = torch.fft.ifft(torch.fft.fft(data, dim=1), norm="forward").flatten(1)
+        return bins if self._data_index is None else bins.index_select(1, self._data_index)
 
-    def _place(self, symbols: Tensor) -> Tensor:
+    def _place(self, symbols: Tensor, scale: float = 1.0) -> Tensor:
         if self._data_index is not None:
             symbols = symbols.new_zeros(len(symbols), self.grid.size).index_copy(1, self._data_index, symbols)
-        return torch.add(self.pilot, symbols.unflatten(1, self.grid.shape), alpha=self.symbol_energy**0.5)
+        data = symbols.unflatten(1, self.grid.shape)
+        return torch.add(self.pilot * scale, data, alpha=self.symbol_energy**0.5 * scale)

@@ -36,7 +36,7 @@ def test_a_row_depends_on_the_seed_alone(evaluate):
     assert alone["bit_errors"] != evaluate("--methods cross_mf --snr -5 --seed 1")[0]["bit_errors"]
 
 
-def test_threads_change_nothing(evaluate):
+def test_the_number_of_cores_changes_nothing(evaluate):
     flags = "--methods unfolded --snr -5 --frames 300"
     alone = evaluate(flags)
     torch.set_num_threads(3)
