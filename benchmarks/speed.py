@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -108,12 +109,14 @@ def memory_table() -> TextTable:
     """Whole commands: their wall time, start-up and figures included, and their peak memory. Needs Linux."""
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        with open(large := f"{folder}/large.yaml", "w") as file:  # noqa: PTH123
-            file.write("{delay_bins: 512, doppler_bins: 32, antennas: 64, doa: estimated}")
+        large = Path(folder, "large.yaml")
+        large.write_text("{delay_bins: 512, doppler_bins: 32, antennas: 64, doa: estimated}")
         runs = {
             "`cross_mf`, 20,000 frames": "--methods cross_mf --frames 20000",
             "`cross_mf`, 200,000 frames": "--methods cross_mf --frames 200000",
-            "`unfolded`, 512 × 32, 64 antennas, estimated angles, 256 frames": f"--methods unfolded --frames 256 --scenario {large}",
+            "`unfolded`, 512 × 32, 64 antennas, estimated angles, 256 frames": (
+                f"--methods unfolded --frames 256 --scenario {large}"
+            ),
             "`joint` on CDL-C, 512 frames": "--methods joint --frames 512 --scenario cdl_c",
         }
         for index, (name, flags) in enumerate(runs.items()):

@@ -126,7 +126,7 @@ class Scenario(Settings):
             )
         if extent.max_doppler_hz * self.bins_per_hz > self.grid.max_doppler + slack:
             raise InputError(
-                f"a Doppler of {extent.max_doppler_hz:.0f} Hz lies outside the search window of "
+                f"a Doppler of {extent.max_doppler_hz:g} Hz lies outside the search window of "
                 f"±{self.grid.max_doppler / self.bins_per_hz:.0f} Hz; set search.doppler_hz to "
                 f"{math.ceil(extent.max_doppler_hz)} or more"
             )

@@ -1,6 +1,7 @@
 """What both commands share: one-line errors and warnings, the device, and the process's set-up."""
 
 import ctypes
+import io
 import logging
 import os
 import re
@@ -34,6 +35,8 @@ def run(command: Callable[[list[str]], None], arguments: Sequence[str] | None) -
             print(f"warning: {message}", file=sys.stderr)
 
     _keep_freed_memory()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a label must not end a run on a legacy console
     try:
         with warnings.catch_warnings():
             warnings.showwarning = say_once

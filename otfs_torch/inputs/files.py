@@ -52,13 +52,16 @@ def read_text(path: Path, limit_mb: float) -> str:
     """A text file in whichever encoding and line ends it was saved with."""
     raw = existing_file(path, limit_mb).read_bytes()
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in raw[:200]:
+    if encoding == "utf-8" and raw[:200].count(0) > len(raw[:200]) // 5:
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
     try:
-        text = raw.decode(encoding)
+        text = raw.decode(encoding, errors="surrogateescape")
     except UnicodeDecodeError:
-        # A legacy code page. Keys and numbers are ASCII in all of them, and escapes keep labels distinct.
-        text = raw.decode("cp1252", errors="backslashreplace")
+        raise InputError(f"{path} is not valid {encoding}, or is cut short; save it again as plain text") from None
+    # Bytes that are not UTF-8 come from a legacy code page. Keys and numbers are ASCII in all of those.
+    text = re.sub(
+        "[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) % 256]).decode("cp1252", "backslashreplace"), text
+    )
     if "\0" in text:
         raise InputError(f"{path} is not a text file; save it as plain text")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

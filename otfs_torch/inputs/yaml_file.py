@@ -21,6 +21,11 @@ MAX_VALUES = 20_000
 def read_yaml(path: Path) -> dict[str, Any]:
     """The file's mapping, as nested dicts, lists, text and `None`."""
     text = re.sub("[\u00a0\u2009\u202f]", " ", read_text(path, MAX_MEGABYTES))
+    if not text.strip():
+        raise InputError(f"{path} is empty; fill it in, or leave it out")
+    cure = (
+        "indent with spaces, not tabs" if re.search(r"(?m)^ *\t", text) else "check the YAML's indentation and colons"
+    )
     # YAML forbids tabs. Keep those inside quoted text, and read the others as blanks.
     text = re.sub(r"""(?<!\w)("[^"\n]*"|'[^'\n]*')|\t""", lambda match: match[1] or "    ", text)
     with inside(path):
@@ -29,7 +34,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
             root = yaml.compose(text, yaml.BaseLoader)
         except yaml.MarkedYAMLError as error:
             line = error.problem_mark.line + 1 if error.problem_mark else 1
-            raise InputError(f"line {line}: {error.problem}; check the YAML's indentation and colons") from None
+            raise InputError(f"line {line}: {error.problem}; {cure}") from None
         except yaml.YAMLError as error:
             raise InputError(f"not YAML ({str(error).splitlines()[0]}); save it as plain text") from None
         content = _plain(root, 0, [MAX_VALUES]) if root else None

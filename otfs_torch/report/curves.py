@@ -8,6 +8,7 @@ import numpy as np
 
 from otfs_torch.benchmark.intervals import rate_interval
 from otfs_torch.benchmark.results import Row
+from otfs_torch.inputs import values
 from otfs_torch.inputs.files import file_name
 from otfs_torch.report.chart import BOUND_STYLE, Chart, Curve, Mark, Style
 
@@ -118,6 +119,8 @@ def _published(
 ) -> list[Curve]:
     """The published points that were taken at one of these rows' settings."""
     keys = ("method", "qam", "snr_db")
+    spelt = {values.name(row["method"]): row["method"] for row in rows}
+    published = [row | {"method": spelt.get(values.name(row["method"]))} for row in published]
     ours = {(*(row[key] for key in keys), pdr) for row in rows for pdr in (row["pdr_db"], None)}
     matching = [row for row in published if (*(row[key] for key in keys), row["pdr_db"]) in ours]
     shown = [row for row in matching if row.get(metric.column) and row.get(axis) is not None]

@@ -35,6 +35,7 @@ def test_given_phases_and_dopplers_are_used(paths_of):
     "saved",
     [
         CLEAN.encode("utf-8-sig"),
+        b"caf\xe9\n" + CLEAN.replace("-", "−").encode(),
         CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
         ("Messung Köln;;;\n\n" + CLEAN.replace(",", ";").replace(".", ",") + ";;;\n").encode("cp1252"),
         CLEAN.replace("-", "−").replace("\n2", "\n\n2").upper(),
@@ -56,6 +57,8 @@ def test_a_file_as_people_save_it_gives_the_same_paths(paths_of, saved):
         (CLEAN.replace("600.5", "7100.5"), "set cp_us to 7 or more"),
         (CLEAN.replace("delay_ns", "delay_us"), "no column delay_ns"),
         ("channel;delay_ns;power_db;angle_deg\n1;1.200;0;0\n", "ambiguous"),
+        (CLEAN.replace("1,600", "1.0,600"), "'1' and '1.0' are ambiguous"),
+        (CLEAN.replace("-3", "-3\0"), "not a text file"),
         (CLEAN.splitlines()[0], "no rows"),
         (CLEAN + "3,0,0,0\n" * 2001, "2,001 paths"),
     ],

@@ -19,7 +19,8 @@ class Spy(otfs_torch.Estimator):
         self.gain = torch.nn.Parameter(torch.ones(()))
     def forward(self, seen):
         if self.training:
-            print(float(seen.beams.abs().sum()), float(self.gain), file=open("rank" + os.environ.get("LOCAL_RANK", "0"), "a"))
+            with open("rank" + os.environ.get("LOCAL_RANK", "0"), "a") as file:
+                print(seen.beams.abs().sum().item(), self.gain.item(), file=file)
         return seen.paths(seen.sines, seen.sines, seen.sines * self.gain)
 """
 
@@ -82,7 +83,8 @@ def test_the_wheel_carries_its_configs_and_weights(workdir):
     script = """
 import otfs_torch
 from otfs_torch.cli.evaluate import parse
-print(otfs_torch.__file__, otfs_torch.load_method("unfolded", "eva").name, parse(["--config", "configs/paper_snr.yaml"]).published)
+print(otfs_torch.__file__, otfs_torch.load_method("unfolded", "eva").name)
+print(parse(["--config", "configs/paper_snr.yaml"]).published)
 """
     package, method, published = python("-c", script, PYTHONPATH="site").split()
     assert Path(package).is_relative_to(workdir) and Path(published).is_relative_to(workdir) and method == "unfolded"

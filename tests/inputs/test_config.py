@@ -43,6 +43,8 @@ def test_a_config_as_people_type_it(workdir, saved):
         ("frames: 1,000", "ambiguous"),
         ("frame: 10", "did you mean 'frames'"),
         ("snr: [0", "line 1"),
+        ("scenario:\n\tantennas: 4\n  cp_us: 6", "not tabs"),
+        (" ", "is empty"),
         ("seed: !!python/name:os.system", "not supported"),
         ("snr: " + "[" * 5000, "nested deeper"),
         (

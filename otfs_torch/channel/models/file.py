@@ -1,5 +1,7 @@
 """`kind: file`: a user's ray-traced or measured paths."""
 
+import re
+import unicodedata
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,7 +12,7 @@ import torch
 
 from otfs_torch.channel.models import base
 from otfs_torch.inputs import values
-from otfs_torch.inputs.errors import InputError
+from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.settings import setting
 from otfs_torch.inputs.table import read_table
 from otfs_torch.phy.draws import Draws
@@ -72,7 +74,10 @@ class FileChannel(base.ChannelModel):
     @cached_property
     def _table(self) -> dict[str, np.ndarray]:
         """Columns with each channel's rows together, and each channel's `first` row and row `count`."""
-        cells = read_table(Path(self.path), _COLUMNS, optional=("phase_deg", "doppler_hz")).columns
+        table = read_table(Path(self.path), _COLUMNS, optional=("phase_deg", "doppler_hz"))
+        cells = table.columns
+        with inside(self.path):
+            _refuse_near_twins(cells["channel"], table.lines)
         labels = {label: index for index, label in enumerate(dict.fromkeys(cells["channel"]))}
         channel = np.array([labels[label] for label in cells.pop("channel")])
         order, count = channel.argsort(kind="stable"), np.bincount(channel)
@@ -88,7 +93,7 @@ class FileChannel(base.ChannelModel):
             return reduction.reduceat(column, first).repeat(count)
 
         power = 10 ** ((rows["power_db"] - each_channel(np.maximum, rows["power_db"])) / 10)
-        table = {
+        columns = {
             "first": first,
             "count": count,
             "delay_us": (rows["delay_ns"] - each_channel(np.minimum, rows["delay_ns"])) / 1000,
@@ -96,7 +101,19 @@ class FileChannel(base.ChannelModel):
             "sine": np.sin(np.radians(rows["angle_deg"])),
         }
         if "phase_deg" in rows:
-            table["phase"] = np.radians(rows["phase_deg"] % 360)
+            columns["phase"] = np.radians(rows["phase_deg"] % 360)
         if "doppler_hz" in rows:
-            table["doppler_hz"] = rows["doppler_hz"]
-        return table
+            columns["doppler_hz"] = rows["doppler_hz"]
+        return columns
+
+
+def _refuse_near_twins(labels: list[str], lines: list[int]) -> None:
+    """`north` and `North`, or `1` and `1.0`, may be one channel or two."""
+    spellings: dict[str, str] = {}
+    for label, line in dict(zip(reversed(labels), reversed(lines), strict=True)).items():
+        key = re.sub(r"\s+|[.,]0*$", "", unicodedata.normalize("NFKC", label).casefold())
+        if spellings.setdefault(key, label) != label:
+            raise InputError(
+                f"line {line}, column channel: '{label}' and '{spellings[key]}' are ambiguous; "
+                "spell one channel one way, or name two clearly apart"
+            )
