@@ -1,6 +1,6 @@
 method: joint
 options:
-  passes: 8
+  passes: 6
 learning_rate: 0.005
 data:
   batch_size: 6
@@ -13,5 +13,5 @@ data:
   rays: 8 # random clusters, and never a CDL profile
   validation_batches: 24
 trainer:
-  max_steps: 1500
+  max_steps: 2000
   val_check_interval: 250

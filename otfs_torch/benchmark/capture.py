@@ -45,6 +45,8 @@ class CaptureRun:
         with inside(self.file.path):
             self.recording = Recording(arrays["samples"], self.scenario, known["noise_var"], known["angles_deg"])
         frames = self.recording.frames
+        if experiment.doa != "estimated":
+            self.file.check_angles(frames)
         self.recording.truth = self.file.truth(self.scenario, frames)
 
         self.entrants = gather_entrants(

@@ -86,6 +86,16 @@ class CaptureFile:
         with inside(self.path):
             return replace(described, **changes, doa="known")
 
+    def check_angles(self, frames: int) -> None:
+        """In MATLAB, a column as long as the frames may be all frames' paths, or one path in each frame."""
+        angles = self.arrays.get("angles_deg", np.zeros(0))
+        by_hand = self.path.suffix.lower() == ".mat" and "format" not in self.settings
+        if by_hand and angles.shape == (frames, 1) and len(np.unique(angles)) > 1:
+            raise InputError(
+                f"{self.path}: a column of {frames} angles_deg for {frames} frames is ambiguous; save all frames' "
+                "angles as a row, or add a column of NaN for one path in each frame"
+            )
+
     def bits(self, key: str, frames: int, count: int) -> Tensor | None:
         """The array `key` as `[frames, count]` of int8, if the file has it."""
         if key not in self.arrays:

@@ -1,5 +1,6 @@
 """What `eval.py` does with an experiment: a sweep of simulated frames, or a capture."""
 
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -54,6 +55,8 @@ def run_sweep(experiment: Experiment) -> None:
         if export and not export.exists():
             export_frames(export, plan.points[0].link, experiment.frames or 0, plan.points[0].snr_db, experiment.seed)
             print(f"Exported {experiment.frames} frames to {export}.")
+        elif export:
+            warnings.warn(f"{export} already exists, and is left as it is", stacklevel=1)
         _conclude(plan, progress, progress.folder, published)
 
 
@@ -126,13 +129,13 @@ def _conclude(plan: Plan, progress: Progress, folder: Path, published: Sequence[
         rows.append(make_row(link, tally, point.snr_db, bound, seed=experiment.seed, capped=capped))
         costs.append((sum(parameter.numel() for parameter in link.parameters()), tally.seconds))
     leaders = leaderboard(rows, costs, experiment.target_ber)
-    print(plain_text(results_table(rows)), plain_text(leaderboard_table(leaders)), sep="\n\n", flush=True)
     if not progress.finished:
         write_table(folder / "results.csv", rows)
         write_table(folder / "leaderboard.csv", leaders)
         write_outputs(folder, plan, rows, leaders, published)
         progress.finished = True
         progress.save()
+    print(plain_text(results_table(rows)), plain_text(leaderboard_table(leaders)), sep="\n\n", flush=True)
     logs = "runs" if folder.resolve().is_relative_to(Path("runs").resolve()) else folder
     print(
         f"\nOpen {folder / 'report.html'}, with results.csv and figures/ beside it, or run: tensorboard --logdir {logs}"

@@ -189,5 +189,5 @@ def _build(entries: dict[str, Any]) -> Training:
         else:
             nested[key] = value
     parsed = parser.parse_args(trainer_flags)
-    nested["trainer"] = json.loads(parser.dump(parsed, format="json", skip_none=False))["trainer"]
+    nested["trainer"] = json.loads(parser.dump(parsed, format="json", skip_unset=False))["trainer"]
     return Training.from_mapping(nested)

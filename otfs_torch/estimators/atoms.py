@@ -46,7 +46,9 @@ class Atoms:
         slots, samples = grid.shape
         by_delay = _whitening(*axes[0][1:], ((grid.lowest_subcarrier, samples, -1 / samples),))
         by_doppler = _whitening(*axes[1][1:], ((0, slots, 1 / slots), (0, samples, grid.sample_time / slots)))
-        self._by_delay, self._by_doppler = (torch.from_numpy(x).to(like) for x in (by_delay, by_doppler))
+        self._by_delay, self._by_doppler = (
+            torch.from_numpy(x).to(like, non_blocking=True) for x in (by_delay, by_doppler)
+        )
 
     def paths(self, coefficients: Tensor) -> Paths:
         """The channel, with the beams in place of antennas."""

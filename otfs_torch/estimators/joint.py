@@ -44,7 +44,7 @@ class Joint(Estimator):
     pdr_db = -10.0
     detector = "lmmse"
 
-    def __init__(self, passes: int = 8) -> None:
+    def __init__(self, passes: int = 6) -> None:
         super().__init__()
         self.passes = values.whole(1, 100)(passes)
         self.nets = LayerNets(self.passes + 1, len(Tuning._fields))
@@ -83,8 +83,9 @@ class Joint(Estimator):
             rebuilt = transmitter.spectrum(soft)
 
             # Soft symbols absorb part of any error that the beams share, so that part gets a longer step.
+            # Without `gain` it would overshoot on the strong subcarriers of a channel that fades.
             absorbed = (doubt / variance).clamp_max(1)[:, None, None]
-            boost = absorbed * (1 + tuning.common_step.squeeze(1))
+            boost = absorbed * gain * (1 + tuning.common_step.squeeze(1))
             residual = beams - combine(channel.weights.mT, atoms.copies(rebuilt - boost * (equalised - rebuilt)))
             copies = atoms.copies(rebuilt)
             missing = doubt[:, None, None, None] * (transmitter.symbol_energy * transmitter.data_bins)

@@ -14,6 +14,10 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries configs/ and models/ inside the package; a checkout has them beside it.
 SHIPPED = _PACKAGE / "shipped" if (_PACKAGE / "shipped").is_dir() else _PACKAGE.parent
 
+_RUN_FILES = (
+    *("results.csv", "last.ckpt", "best.ckpt", "config.yaml", "state.json"),
+    *("leaderboard.csv", "report.html", "figures", "tensorboard"),
+)
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -91,10 +95,9 @@ def refuse_earlier_run(folder: Path, advice: str = "") -> None:
     """Neither command writes where a run of either has left its results."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; give --out a folder")
-    if any(
-        (folder / name).exists() for name in ("config.yaml", "best.ckpt", "last.ckpt", "results.csv", "report.html")
-    ):
-        raise InputError(f"{folder} already holds a run; choose another --out{advice}")
+    for name in _RUN_FILES:
+        if (folder / name).exists():
+            raise InputError(f"{folder} already holds a run's {name}; choose another --out{advice}")
 
 
 def file_name(label: str) -> str:

@@ -18,6 +18,8 @@ from otfs_torch.link.memory import DEFAULT_BUDGET_GB, plan_batches
 from otfs_torch.link.methods import load_method
 from otfs_torch.link.samples import angles_per_frame, as_tensor, count_frames, noise_per_frame
 
+_CHECKED_AT_ONCE = 2**20
+
 
 @dataclass(frozen=True)
 class Decoded:
@@ -59,11 +61,14 @@ class Recording:
             raise InputError(f"expected a finite noise_var of 0 or more, found {self.noise_var[~usable][0]:g}")
         if self.angles_deg is not None and (wild := self.angles_deg.abs() > 360).any():
             raise InputError(f"expected angles_deg within ±360, found {self.angles_deg[wild][0]:g}")
-        for frame in range(self.frames):
-            if not (finite := as_tensor(self.samples[frame], "samples").isfinite()).all():
+        step = max(1, _CHECKED_AT_ONCE // (scenario.antennas * scenario.grid.size))
+        for start in range(0, self.frames, step):
+            gaps = (~as_tensor(self.samples[start : start + step], "samples").isfinite()).flatten(1).sum(1)
+            if gaps.any():
+                first = int(gaps.nonzero()[0])
                 raise InputError(
-                    f"expected finite samples, found {int((~finite).sum())} NaN or infinite ones in frame "
-                    f"{frame} (counting from 0); remove that frame, or fill in its gaps"
+                    f"expected finite samples, found {int(gaps[first])} NaN or infinite ones in frame "
+                    f"{start + first} (counting from 0); remove that frame, or fill in its gaps"
                 )
 
     def batches(self, link: Link, memory_gb: float = DEFAULT_BUDGET_GB) -> Iterator[tuple[slice, Decoded]]:
@@ -149,4 +154,7 @@ def _scaled(paths: Paths, scale: Tensor) -> Paths:
 
 def _joined(batches: list[Tensor]) -> Tensor:
     """Batches `[frames, paths, ...]` end to end, with absent paths where one has fewer than another."""
-    return torch.nn.utils.rnn.pad_sequence([frame for batch in batches for frame in batch], batch_first=True)
+    most = max(batch.shape[1] for batch in batches)
+    return torch.cat(
+        [torch.nn.functional.pad(batch.movedim(1, -1), (0, most - batch.shape[1])).movedim(-1, 1) for batch in batches]
+    )

@@ -57,8 +57,8 @@ class Draws:
     def _draw(self, stream: str, shape: tuple[int, ...], dtype: torch.dtype, fill: Callable[..., Tensor]) -> Tensor:
         size = min(_MAX_BLOCK_FRAMES, 2 ** max(0, int(math.log2(_MAX_BLOCK_VALUES / math.prod(shape)))))
         first, last = self.start // size, (self.start + self.frames - 1) // size
-        # Meta and fake devices have no generator.
-        source = self.device if self.device.type == "cuda" and torch.cuda.is_available() else "cpu"
+        # The meta device has no generator.
+        source = self.device if self.device.type == "cuda" else "cpu"
         blocks = torch.empty((last - first + 1, size, *shape), dtype=dtype, device=source)
         generator, key = torch.Generator(source), _digest(str(self.seed), stream)
         for index, block in enumerate(blocks.unbind(), first):

@@ -14,6 +14,10 @@ from otfs_torch.inputs.files import replacing
 class StepBar(RichProgressBar):
     """Lightning's bar without its epochs, which frames simulated on the fly do not have."""
 
+    @property
+    def total_train_batches(self) -> int:
+        return self.trainer.max_steps * self.trainer.accumulate_grad_batches
+
     def _get_train_description(self, current_epoch: int) -> str:
         return "Training"
 

@@ -101,6 +101,9 @@ class TrainingData(Settings):
             "rays": self.rays,
             "angle_spread_deg": pick.uniform(1, 12),
         }
+        if self.rays > 1 and pick.random() < 0.4:  # all in one beam or two, so that every antenna fades at once
+            channel |= {"max_angle_deg": pick.uniform(0, 6), "angle_spread_deg": pick.uniform(0, 2)}
+            channel |= {"max_delay_us": pick.uniform(0.05, 2)}
         entries = {"delay_bins": delay_bins, "doppler_bins": doppler_bins, "antennas": antennas, "channel": channel}
         entries |= {"speed_kmh": pick.uniform(*self.speed_kmh), "subcarriers": pick.choice(self.subcarriers)}
         return Scenario.from_mapping(entries)

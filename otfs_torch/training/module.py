@@ -71,7 +71,7 @@ class EstimatorTraining(lightning.LightningModule):
             self.baseline_scores[name] = dict(totals)
 
     def validation_step(self, _: int, index: int) -> None:
-        self.log_dict(self._scores(self.estimator, index), prog_bar=True, batch_size=1, sync_dist=True)
+        self.log_dict(self._scores(self.estimator, index), batch_size=1, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
         def factor(step: int) -> float:

@@ -117,6 +117,11 @@ def test_bad_captures_are_refused(evaluate, refusal, recorded, change, flags, me
     assert not Path("out").exists()
 
 
+def test_a_matlab_column_of_angles_as_long_as_the_frames_is_ambiguous(evaluate, refusal, recorded):
+    savemat("a.mat", recorded[0] | {"angles_deg": np.array([[10.0], [42], [-25]])})
+    assert "ambiguous" in refusal(evaluate, "--capture a.mat")
+
+
 def test_nothing_is_unpickled(evaluate, refusal):
     class Trap:
         def __reduce__(self):

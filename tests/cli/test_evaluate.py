@@ -92,6 +92,11 @@ def test_earlier_results_are_never_overwritten(evaluate, train, refusal):
     assert "already holds a run" in refusal(evaluate, flags, out="run")
 
 
+def test_a_users_own_folders_are_not_written_over(evaluate, refusal):
+    Path("paper/tensorboard").mkdir(parents=True)
+    assert "tensorboard" in refusal(evaluate, "--methods cross_mf", out="paper")
+
+
 def test_coded_rows(evaluate):
     lost, clean = evaluate("--methods embedded --qam 16 --code-rate 1/2 --snr -12,0 --frames 4")
     assert (float(lost["bler"]), float(lost["throughput"]), float(clean["bler"])) == (1, 0, 0)

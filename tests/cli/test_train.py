@@ -5,8 +5,10 @@ import torch
 import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from otfs_torch.cli.train import main
 from otfs_torch.link.checkpoint import read_checkpoint
 from otfs_torch.training.module import EstimatorTraining
+from tests.helpers import scores
 from tests.reference import EXAMPLE
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*far outside its training range")
@@ -38,8 +40,6 @@ def test_training_learns(train):
     train(
         "--trainer.max_steps 40 --data.batch_size 8 --data.grids 64x16 --data.qam 16 --data.array_snr_db 12 --out run"
     )
-    from tests.helpers import scores
-
     assert (
         scores("unfolded", -3, qam=16, checkpoint="run/last.ckpt")[1]
         < scores("unfolded", -3, qam=16, trained=False)[1] - 1
@@ -50,16 +50,12 @@ def test_training_learns(train):
     "flags", ["--method joint --options.passes 2", "--method unfolded_chirp", "--options.heads true"]
 )
 def test_the_saved_config_repeats_the_run(train, flags):
-    from otfs_torch.cli.train import main
-
     train(f"{flags} --seed 5 --out a")
     main(["--config", "a/config.yaml", "--out", "b"])
     assert torch.equal(weights("a/last.ckpt"), weights("b/last.ckpt"))
 
 
 def test_a_resumed_run_ends_with_the_same_weights(train, monkeypatch):
-    from otfs_torch.cli.train import main
-
     flags, step = "--trainer.max_steps 4 --trainer.val_check_interval 2", EstimatorTraining.training_step
     train(f"{flags} --out whole")
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):

@@ -4,6 +4,8 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import otfs_torch as otfs
 from otfs_torch.link.methods import ESTIMATORS, METHODS
@@ -61,6 +63,16 @@ def test_hard_cases_give_finite_outputs_and_gradients(method, case):
     assert finite(*(parameter.grad for parameter in link.parameters() if parameter.grad is not None))
 
 
+class AsStrictAsCuda(TorchDispatchMode):
+    """Reading a value fails on the meta device, but some of its operations forgive a CPU tensor."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        devices = {x.device.type for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor) and x.ndim}
+        assert len(devices) < 2, f"{func} mixes meta and CPU tensors"
+        assert "check_errors" not in str(func), f"{func} waits for the device"
+        return func(*args, **(kwargs or {}))
+
+
 SCENARIOS = {
     "known": {},
     "estimated": {"doa": "estimated", "max_beams": 2},
@@ -73,14 +85,20 @@ SCENARIOS = {
     [(method, "known") for method in (*METHODS, EXAMPLE)] + [("unfolded", "estimated"), ("perfect_csi", "cdl")],
 )
 def test_it_runs_on_a_device_without_values(method, scenario):
-    """Any `.item()`, and any tensor left on the CPU, fails on the meta device."""
     link = otfs.load_method(method, otfs.load_scenario(SMALL | SCENARIOS[scenario]), qam=16).to("meta")
-    frames = link.simulate(2, 0.0)
-    result = received(link, frames)
-    assert result.llr.is_meta and result.bits.shape == frames.bits.shape
-    if method in LEARNED:
-        otfs.nmse(result.paths, frames.paths).backward()
-        assert all(parameter.grad.is_meta for parameter in link.parameters())
+    with AsStrictAsCuda():
+        frames = link.simulate(2, 0.0)
+        result = received(link, frames)
+        assert result.llr.is_meta and result.bits.shape == frames.bits.shape
+        if method in LEARNED:
+            otfs.nmse(result.paths, frames.paths).backward()
+            assert all(parameter.grad.is_meta for parameter in link.parameters())
+
+
+@pytest.mark.parametrize("fault", [lambda x: x @ torch.ones(2, 2), lambda x: x.sum().item(), torch.linalg.cholesky])
+def test_that_device_notices_faults(fault):
+    with AsStrictAsCuda(), pytest.raises((AssertionError, RuntimeError), match=r"meta|waits"):
+        fault(torch.ones(2, 2, device="meta"))
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

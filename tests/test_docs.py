@@ -1,0 +1,61 @@
+"""Every example in the docs runs, cut down to a few frames and steps."""
+
+import re
+import shlex
+
+import pytest
+
+import otfs_torch as otfs
+from otfs_torch.cli import evaluate as evaluate_command
+from otfs_torch.cli import evaluation, train, train_options
+from tests.reference import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *sorted((ROOT / "models").glob("*.md"))]
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+pytestmark = pytest.mark.filterwarnings("ignore:.*(training range|untrained)")
+BRIEF = "--trainer.max_steps 1 --data.batch_size 1 --data.validation_batches 1"
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@each_page
+def test_examples_run(page, workdir, monkeypatch):
+    (workdir / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.setattr(evaluation, "write_outputs", lambda *_: None)
+    exec("\n".join(blocks(page, "python")), {"__name__": "example"})
+    for line in "".join(blocks(page, "bash")).splitlines():
+        program, *words = shlex.split(line, comments=True)
+        if program == "make":
+            assert f"\n{words[0]}:" in (ROOT / "Makefile").read_text()
+        elif program == "python" and "--devices" in words:  # test_processes.py starts real ones
+            assert {"eval.py": evaluate_command, "train.py": train_options}[words[0]].parse(words[1:])
+        elif program == "python" and words[0] == "train.py":
+            train.main(words[1:] + BRIEF.split())
+        elif program == "python":
+            evaluate_command.main(words[1:] + ["--frames", "1"] * ("--capture" not in words))
+
+
+@each_page
+def test_links_lead_somewhere_and_tables_are_filled(page):
+    text = page.read_text(encoding="utf-8")
+    assert "-->\n<!-- end" not in text
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", text):
+        assert (page.parent / target).exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_documented_files_load(workdir):
+    page = ROOT / "docs" / "files.md"
+    (workdir / "mine.yaml").write_text(blocks(page, "yaml")[0], encoding="utf-8")
+    (workdir / "paths.csv").write_text(blocks(page, "csv")[0], encoding="utf-8")
+    assert otfs.load_scenario("mine.yaml").to_mapping().keys() == otfs.load_scenario().to_mapping().keys()
+    assert otfs.load_scenario(channel={"kind": "file", "path": "paths.csv"}).channel.size == 2
+
+
+def test_every_export_is_documented():
+    text = (ROOT / "docs" / "extending.md").read_text(encoding="utf-8")
+    assert [name for name in otfs.__all__ if f"`{name}`" not in text] == []
