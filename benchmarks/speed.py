@@ -9,12 +9,13 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 import torch
 from lightning.fabric import Fabric
 
@@ -35,11 +36,6 @@ _TEN_TIMES: dict[str, dict[str, Any]] = {
     "10 × the antennas": {"antennas": 320},
     "10 × the paths": {"channel": {"kind": "random", "paths": 40, "separation_beams": 0.5}},
 }
-# The peak of a child alone; the resource module would count the parent from which it was forked.
-_WITH_PEAK = (
-    "import sys; from otfs_torch.cli.evaluate import main; main(sys.argv[1:]);"
-    "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-)
 
 
 @contextmanager
@@ -105,8 +101,22 @@ def scaling_table() -> TextTable:
     return TextTable(["Cost of a frame at", *(f"`{method}`" for method in methods)], rows, "")
 
 
+def peak_gb(command: list[str]) -> float:
+    """The most that a command and its workers hold at once, sampled. What they share counts once."""
+    peak = 0
+    with psutil.Popen(command, stdout=subprocess.DEVNULL) as process:
+        while process.poll() is None:
+            with suppress(psutil.Error):  # a process may end between two readings
+                workers = sum(child.memory_full_info().uss for child in process.children())
+                peak = max(peak, process.memory_info().rss + workers)
+            time.sleep(0.05)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, command)
+    return peak / 2**30
+
+
 def memory_table() -> TextTable:
-    """Whole commands: their wall time, start-up and figures included, and their peak memory. Needs Linux."""
+    """Whole commands: their wall time, start-up and figures included, and their peak memory."""
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         large = Path(folder, "large.yaml")
@@ -120,10 +130,9 @@ def memory_table() -> TextTable:
             "`joint` on CDL-C, 512 frames": "--methods joint --frames 512 --scenario cdl_c",
         }
         for index, (name, flags) in enumerate(runs.items()):
-            command = [sys.executable, "-c", _WITH_PEAK, "--snr", "0", "--out", f"{folder}/{index}", *flags.split()]
             began = time.perf_counter()
-            kilobytes = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()[-1]
-            rows.append([name, f"{time.perf_counter() - began:.0f}", f"{int(kilobytes) / 2**20:.2f}"])
+            peak = peak_gb([sys.executable, "eval.py", "--snr", "0", "--out", f"{folder}/{index}", *flags.split()])
+            rows.append([name, f"{time.perf_counter() - began:.0f}", f"{peak:.2f}"])
     return TextTable(["`eval.py` on", "seconds", "peak GB"], rows, "")
 
 
