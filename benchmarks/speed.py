@@ -65,17 +65,17 @@ def speed_table() -> TextTable:
     noise = "`torch.randn`, 32 × 1024 complex"
 
     def draw() -> None:
-        for _ in range(128):
+        for _ in range(256):
             torch.randn(8, 32, 1024, dtype=torch.cfloat, generator=generator)
 
     seconds = medians(
         {
-            noise: lambda: nullcontext((draw, 8 * 128)),
-            "`cross_mf`": partial(evaluation, "cross_mf", 4096),
-            "`unfolded`": partial(evaluation, "unfolded", 2048),
-            "`unfolded`, 16-QAM": partial(evaluation, "unfolded", 2048, qam=16),
-            "`unfolded_chirp`": partial(evaluation, "unfolded_chirp", 1024),
-            "`joint` on CDL-C": partial(evaluation, "joint", 64, "cdl_c"),
+            noise: lambda: nullcontext((draw, 8 * 256)),
+            "`cross_mf`": partial(evaluation, "cross_mf", 8192),
+            "`unfolded`": partial(evaluation, "unfolded", 4096),
+            "`unfolded`, 16-QAM": partial(evaluation, "unfolded", 4096, qam=16),
+            "`unfolded_chirp`": partial(evaluation, "unfolded_chirp", 2048),
+            "`joint` on CDL-C": partial(evaluation, "joint", 192, "cdl_c"),
             "the paper in plain NumPy": lambda: nullcontext((lambda: [numpy_frame(rng) for _ in range(50)], 50)),
             "Sionna's OFDM link": lambda: nullcontext((lambda: ofdm(4), 4)),
         }

@@ -34,7 +34,8 @@ def test_examples_run(page, workdir, monkeypatch):
         elif program == "python" and words[0] == "train.py":
             train.main(words[1:] + BRIEF.split())
         elif program == "python":
-            evaluate_command.main(words[1:] + ["--frames", "1"] * ("--capture" not in words))
+            one_point = ["--snr", "0"] * ("--config" in words)
+            evaluate_command.main(words[1:] + one_point + ["--frames", "1"] * ("--capture" not in words))
 
 
 @each_page

@@ -13,7 +13,7 @@ def steering(sines: Tensor, antennas: int) -> Tensor:
 
 
 def combine(matrix: Tensor, signals: Tensor, onto: Tensor | None = None) -> Tensor:
-    """`[frames, outputs, inputs]` times `[frames, inputs, slots, samples]`, added `onto` others if given."""
+    """`[frames, outputs, inputs]` times `[frames, inputs, slots, samples]`, added `onto` others in place if given."""
     flat = signals.flatten(-2)
-    mixed = matrix @ flat if onto is None else onto.flatten(-2).baddbmm(matrix, flat)
+    mixed = matrix @ flat if onto is None else onto.flatten(-2).baddbmm_(matrix, flat)
     return mixed.unflatten(-1, signals.shape[-2:])

@@ -52,7 +52,7 @@ class Paths:
     __call__ = forward
 
     def spread(self, spectrum: Tensor, mixing: Tensor, onto: Tensor | None = None) -> Tensor:
-        """Send a spectrum down each path, and add the copies `onto` others with `mixing` `[frames, outputs, paths]`."""
+        """Send a spectrum down each path, and `combine` the copies with `mixing` `[frames, outputs, paths]`."""
         for runs, part in self._parts():
             doppler = self.doppler[:, part].unflatten(1, (-1, self.rays))
             copies = self.grid.shift(spectrum[:, None, None], self.shared_delays[:, runs, None], doppler)

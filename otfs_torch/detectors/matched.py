@@ -34,7 +34,7 @@ class MatchedFilter:
         """`[frames, slots, subcarriers]`, for the frame s = `explained` of the same shape, or for none."""
         signals = self._signals
         if explained is not None:
-            signals = self._paths.spread(explained, -self._forward, onto=signals)
+            signals = self._paths.spread(explained, -self._forward, onto=signals.clone())
         return self._paths.gather(signals, self._back)
 
 

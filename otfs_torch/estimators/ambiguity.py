@@ -14,7 +14,6 @@ from otfs_torch.channel.array import combine
 from otfs_torch.channel.observation import Observation
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import identity, phasor, pick, power, ratio, solve, steps
-from otfs_torch.phy.zak import to_spectrum
 
 _ZERO_FORCING_RIDGE = 0.05
 _DELAYS_BY_PRODUCT = 128  # up to here a matrix product beats the padded FFT, whose cost grows more slowly
@@ -125,8 +124,8 @@ def acquire(grid: Grid, beams: Tensor, pilot: Tensor, polish: int = 1) -> tuple[
 
     Also returns the `slot_spectra` of the last step.
     """
-    reference, spectra = pilot.unsqueeze(0), to_spectrum(beams)
-    fit = search(grid, spectra, reference, fine=4)
+    reference, spectra = pilot.unsqueeze(0), torch.fft.fft(beams)
+    fit = search(grid, spectra, reference * grid.delay_bins**-0.5, fine=4)
     for _ in range(polish):
         spectra = slot_spectra(grid, beams, fit.doppler)
         step = gauss_newton(grid, align(grid, spectra, fit), reference)

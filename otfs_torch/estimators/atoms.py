@@ -10,7 +10,8 @@ from torch import Tensor
 from otfs_torch.channel.paths import Paths
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.grid import Grid
-from otfs_torch.phy.maths import power, steps
+from otfs_torch.phy.maths import steps
+from otfs_torch.phy.zak import to_samples, to_spectrum
 
 # Closer than a bin, so that fractional shifts need no long tails, and a little past the window's ends.
 _SPACING = 0.85
@@ -18,6 +19,7 @@ _MARGIN = 0.4
 # The lattice's weakest directions live on a few edge subcarriers. At full weight they would diverge.
 _RIDGE = 0.1
 _MAX_SAMPLES = 2**27
+_WEAKEST_SHAPE = 5e-4  # what is left out lies over 60 dB under the channel
 
 
 def _positions(low: float, high: float) -> tuple[float, float, int]:
@@ -32,6 +34,10 @@ class Atoms:
     """Coefficients are `[frames, beams, delays, dopplers]`, in the orthonormal basis nearest to the atoms.
 
     There, a white frame measures each coefficient on its own, so each can be shrunk on its own.
+
+    Inside a slot all Dopplers turn so little that a few shapes span them: three for the paper's seven.
+    So the channel is applied slot by slot, as one tap for each delay and shape, to signals
+    `[frames, slots, beams, samples]`.
     """
 
     def __init__(self, grid: Grid, like: Tensor) -> None:
@@ -46,9 +52,17 @@ class Atoms:
         slots, samples = grid.shape
         by_delay = _whitening(*axes[0][1:], ((grid.lowest_subcarrier, samples, -1 / samples),))
         by_doppler = _whitening(*axes[1][1:], ((0, slots, 1 / slots), (0, samples, grid.sample_time / slots)))
-        self._by_delay, self._by_doppler = (
-            torch.from_numpy(x).to(like, non_blocking=True) for x in (by_delay, by_doppler)
+        shapes = _shapes(*axes[1], samples, grid.sample_time / slots)
+        self._by_delay, self._by_doppler, self._shapes = (
+            torch.from_numpy(x).to(like, non_blocking=True) for x in (by_delay, by_doppler, shapes)
         )
+        self._delay_ramps = grid.delay_ramp(self._delays)
+        within, between = grid.sample_ramp(self._dopplers), grid.slot_ramp(self._dopplers)
+        # What each Doppler coefficient puts into each slot: on each shape, and at the slot's middle.
+        self._on_shapes = self._by_doppler.mT @ (
+            between.unsqueeze(2) * (within @ self._shapes.mH).unsqueeze(1)
+        ).flatten(1)
+        self._at_middle = between * within.mean(-1, keepdim=True)
 
     def paths(self, coefficients: Tensor) -> Paths:
         """The channel, with the beams in place of antennas."""
@@ -56,23 +70,44 @@ class Atoms:
         delay, doppler = (x.flatten().expand(len(coefficients), -1) for x in (delay, doppler))
         return Paths(self.grid, delay, doppler, self._weights(coefficients).flatten(2).mT, len(self._dopplers))
 
+    def taps(self, coefficients: Tensor) -> Tensor:
+        """`[frames, slots, beams, taps]`: the channel, such that `taps @ copies` is what the beams receive."""
+        by_slot = (_along_delay(self._by_delay, coefficients) @ self._on_shapes).unflatten(3, (-1, len(self._shapes)))
+        return by_slot.movedim(3, 1).flatten(3)
+
     def copies(self, spectrum: Tensor) -> Tensor:
-        """`[frames, atoms, slots, samples]`: a frame as each atom delivers it."""
-        return self.grid.shift(spectrum[:, None, None], self._delays[:, None], self._dopplers).flatten(1, 2)
+        """`[frames, slots, taps, samples]`: a frame `[frames, slots, subcarriers]` as each tap delivers it."""
+        return (to_samples(spectrum.unsqueeze(2) * self._delay_ramps).unsqueeze(3) * self._shapes).flatten(2, 3)
+
+    def gather(self, signals: Tensor, taps: Tensor) -> Tensor:
+        """`[frames, slots, subcarriers]`: the matched filter, which is the channel's adjoint."""
+        by_delay = ((taps.mH @ signals).unflatten(2, (len(self._delays), -1)) * self._shapes.conj()).sum(3)
+        return (to_spectrum(by_delay) * self._delay_ramps.conj()).sum(2)
 
     def project(self, signals: Tensor, copies: Tensor) -> Tensor:
-        """The coefficients' correlations with `signals` `[frames, beams, slots, samples]`."""
-        correlations = signals.flatten(2) @ copies.flatten(2).mH
-        return self._weights(correlations.unflatten(2, (len(self._delays), -1)))
+        """The coefficients' correlations with `signals`."""
+        by_slot = (signals @ copies.mH).unflatten(3, (len(self._delays), -1)).movedim(1, 3).flatten(3)
+        return _along_delay(self._by_delay, by_slot @ self._on_shapes.mH)
 
     def strength(self, coefficients: Tensor) -> Tensor:
         """`[frames, slots, subcarriers]`: the channel's power at each slot's middle, summed over the beams."""
-        middle = self.grid.sample_ramp(self._dopplers).mean(-1, keepdim=True)
-        by_slot = self._weights(coefficients) @ (self.grid.slot_ramp(self._dopplers) * middle)
-        return power(by_slot.mT @ self.grid.delay_ramp(self._delays)).sum(1)
+        by_slot = (self._weights(coefficients) @ self._at_middle).movedim(3, 1).contiguous()
+        return ((by_slot.mH @ by_slot @ self._delay_ramps) * self._delay_ramps.conj()).real.sum(2).clamp_min(0)
 
     def _weights(self, coefficients: Tensor) -> Tensor:
-        return ((coefficients @ self._by_doppler.mT).mT.contiguous() @ self._by_delay.mT).mT
+        return _along_delay(self._by_delay, coefficients @ self._by_doppler.mT)
+
+
+def _along_delay(matrix: Tensor, coefficients: Tensor) -> Tensor:
+    return (coefficients.mT.contiguous() @ matrix.mT).mT  # one large product, and not one a beam
+
+
+@lru_cache(maxsize=64)
+def _shapes(first: float, spacing: float, count: int, samples: int, turns: float) -> np.ndarray:
+    """Orthonormal rows that span the Dopplers' ramps inside a slot, at `turns` a sample for each bin."""
+    ramps = np.exp(2j * np.pi * turns * np.outer(first + np.arange(count) * spacing, np.arange(samples)))
+    _, strengths, shapes = np.linalg.svd(ramps, full_matrices=False)
+    return shapes[strengths > _WEAKEST_SHAPE * strengths[0]]
 
 
 @lru_cache(maxsize=64)

@@ -102,7 +102,7 @@ class Iterative(Estimator):
             if index % 2 and index + 1 < self.passes:
                 # Every other pass is enough to cancel the leakage anew, and to follow the turn inside a slot.
                 copies = grid.shift(rebuilt.unsqueeze(1), fit.delay, fit.doppler)
-                clean = combine(cross_talk * -fit.gain.unsqueeze(1), copies, onto=observation.beams)
+                clean = combine(cross_talk * -fit.gain.unsqueeze(1), copies, onto=observation.beams.clone())
                 spectra = slot_spectra(grid, clean, fit.doppler)
         return observation.paths(fit.delay, fit.doppler, fit.gain * scale.sqrt())
 

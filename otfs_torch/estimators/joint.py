@@ -5,7 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from otfs_torch.channel.array import combine
 from otfs_torch.channel.observation import Observation
 from otfs_torch.channel.paths import Paths
 from otfs_torch.detectors.matched import symbol_variance
@@ -53,7 +52,7 @@ class Joint(Estimator):
         grid, transmitter, qam = observation.grid, observation.transmitter, observation.transmitter.qam
         scale = total_power(observation.samples, 3).detach()[:, None, None, None] / grid.size
         to_unit = ratio(torch.ones_like(scale), scale)
-        beams = torch.fft.fft(observation.samples * to_unit.sqrt(), dim=1, norm="ortho").contiguous()
+        beams = torch.fft.fft(observation.samples * to_unit.sqrt(), dim=1, norm="ortho").transpose(1, 2).contiguous()
         noise = observation.noise_var * to_unit.flatten() + _EMPTY
         atoms = Atoms(grid, beams)
 
@@ -66,8 +65,8 @@ class Joint(Estimator):
 
         for index in range(1, self.passes + 1):
             # One step of soft interference cancellation, with the MMSE filter of each slot and subcarrier.
-            channel, strength = atoms.paths(fit), atoms.strength(fit)
-            matched = channel.gather(beams - combine(channel.weights.mT, copies), channel.weights.conj())
+            taps, strength = atoms.taps(fit), atoms.strength(fit)
+            matched = atoms.gather(beams - taps @ copies, taps)
             ridge = noise / (transmitter.symbol_energy * (doubt + 0.1)) * tuning.next_ridge.flatten().exp()
             equaliser = 1 / (strength + ridge[:, None, None])
             gain = (equaliser * strength).mean((1, 2), keepdim=True) + _EMPTY
@@ -86,7 +85,7 @@ class Joint(Estimator):
             # Without `gain` it would overshoot on the strong subcarriers of a channel that fades.
             absorbed = (doubt / variance).clamp_max(1)[:, None, None]
             boost = absorbed * gain * (1 + tuning.common_step.squeeze(1))
-            residual = beams - combine(channel.weights.mT, atoms.copies(rebuilt - boost * (equalised - rebuilt)))
+            residual = beams - taps @ atoms.copies(rebuilt - boost * (equalised - rebuilt))
             copies = atoms.copies(rebuilt)
             missing = doubt[:, None, None, None] * (transmitter.symbol_energy * transmitter.data_bins)
             energy = total_power(rebuilt, 2)[:, None, None, None] + missing
@@ -100,7 +99,7 @@ class Joint(Estimator):
 
 
 def _beam_power(signals: Tensor) -> Tensor:
-    return total_power(signals, 2)[..., None, None] / signals.shape[-2:].numel()
+    return total_power(signals).mean(1)[..., None, None] / signals.shape[-1]
 
 
 def _shrink(measured: Tensor, noise: Tensor, tuning: Tuning) -> Tensor:

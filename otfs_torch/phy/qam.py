@@ -47,11 +47,11 @@ class QAM:
         noise rarely spans two boundaries, and several times faster than weighing every level.
         """
         axes = _axes(symbols)
-        slope = (2 * self.half_spacing / variance)[:, None, None]
+        slope = (4 * self.half_spacing / variance)[:, None, None]
         boundaries = self._levels(axes)[1:, None] - self.half_spacing
-        signs = (slope * axes.unsqueeze(1) - slope * boundaries).tanh_()
-        certainty = torch.linalg.vector_norm(signs, dim=(1, 2)).square() / axes.shape[-1]
-        mean = (signs.sum(1) if self.order > 4 else signs.squeeze(1)) * self.half_spacing
+        halves = (slope * axes.unsqueeze(1) - slope * boundaries).sigmoid_() - 0.5  # tanh is slow on some CPUs
+        certainty = torch.linalg.vector_norm(halves, dim=(1, 2)).square() * (4 / axes.shape[-1])
+        mean = (halves.sum(1) if self.order > 4 else halves.squeeze(1)) * (2 * self.half_spacing)
         return _symbols(mean), (len(boundaries) - certainty).clamp_min(0) * (2 * self.half_spacing**2)
 
     def distance(self, symbols: Tensor) -> Tensor:
