@@ -29,8 +29,10 @@ def write_events(folder: Path, charts: Sequence[Chart], pictures: Mapping[str, b
 
         for chart in charts:
             # Steps are integers, and a logarithmic axis is easier set here than found there.
-            scale, unit = (1, "scenario") if chart.ticks else (STEPS_PER_DB, "0.01dB")
-            tag = f"{chart.name.partition('_qam')[0]}/{'log10_' * chart.logarithmic}{chart.name}_step_{unit}"
+            scale, unit = (1, "") if chart.ticks else (STEPS_PER_DB, "_in_0.01dB")
+            # A card shows only the end of its tag, so that is where the cards of a section differ.
+            section, _, rest = chart.name.partition("_qam")
+            tag = f"{'log10_' * chart.logarithmic}{section}{unit}/qam{rest}"
             for curve in chart.curves:
                 if curve.kind == "smooth":
                     continue

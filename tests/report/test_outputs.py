@@ -58,7 +58,7 @@ def test_pgfplots_source_compiles(run, workdir):
 
 
 def test_tensorboard_has_a_run_a_method_under_equal_tags(run):
-    tag = "ber_snr/log10_ber_snr_qam4_step_0.01dB"
+    tag = "log10_ber_snr_in_0.01dB/qam4"
     for method in ("cross_mf", "no_pilot"):
         points = EventAccumulator(str(run / "tensorboard" / method)).Reload().Scalars(tag)
         rows = [row for row in rows_of(run) if row["method"] == method and float(row["ber"])]
