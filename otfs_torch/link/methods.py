@@ -144,7 +144,8 @@ def load_method(
         pdr_db = values.number(-200, 200)(sender.pdr_db if pdr_db is None else pdr_db)
     with inside(name):
         transmitter = Transmitter(scenario.grid, qam, sender.pilot, pdr_db)
-    chooser = Estimator if bound else sender
+    # A bound never detects worse than its method does.
+    chooser = Estimator if bound and sender.detector != "lmmse" else sender
     with inside("detector"):
         detector = parse_detector(detector or (chooser.dense_detector if scenario.channel.dense else chooser.detector))
     with inside("code_rate"):

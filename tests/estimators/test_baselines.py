@@ -17,3 +17,11 @@ def test_the_tuned_lattice_is_never_worse_than_the_papers(qam, snr_db):
 
 def test_embedded_is_no_straw_man_on_fractional_paths():
     assert scores("embedded", 0, qam=16)[0] < 1.5 * scores("perfect_csi@embedded", 0, qam=16)[0]
+
+
+def test_a_bound_stays_below_its_method_where_paths_share_a_beam():
+    scenario = otfs.load_scenario(channel={"angles_deg": [10, 10, -25, 24]})
+    link, bound = (otfs.load_method(name, scenario, qam=16) for name in ("joint", "perfect_csi@joint"))
+    frames = link.simulate(4, snr_db=0.0)
+    ideal = otfs.ber(bound.receive(frames.observation, frames.paths).bits, frames.bits)
+    assert 0 < ideal < otfs.ber(link.receive(frames.observation).bits, frames.bits) < 2 * ideal
