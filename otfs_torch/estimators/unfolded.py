@@ -37,10 +37,10 @@ class Unfolded(Iterative):
 
 
 class UnfoldedChirp(Unfolded):
-    """On the chirp-coded cross, which has no peak in time and needs a tenth of the energy."""
+    """On the chirp-coded cross, which has no peak in time and needs about a tenth of the energy."""
 
     pilot = "chirp_cross"
-    pdr_db = -15.0
+    pdr_db = -14.5  # each dB less loses about ten times as many frames to a false peak
 
     def __init__(self, layers: int = 6, heads: bool = False) -> None:
         super().__init__(layers, heads)

@@ -12,7 +12,7 @@ DELAYS_US, DOPPLERS_HZ = np.array([0, 1.171875, 2.9296875]), np.array([2100, -13
 VECTORS = np.exp(1j * np.pi * np.outer(np.sin(np.radians(ANGLES)), np.arange(ANTENNAS)))
 
 
-@pytest.mark.parametrize(("method", "chirp", "pdr_db"), [("unfolded", False, -5), ("unfolded_chirp", True, -15)])
+@pytest.mark.parametrize(("method", "chirp", "pdr_db"), [("unfolded", False, -5), ("unfolded_chirp", True, -14.5)])
 def test_the_documented_equations_make_a_transmitter(method, chirp, pdr_db):
     rng = np.random.default_rng(0)
     bits = rng.integers(0, 2, M * N * 4)

@@ -45,7 +45,7 @@ def test_the_baselines_pilots_have_their_sources_sizes():
 
 
 @pytest.mark.parametrize(
-    ("pilot", "pdr_db", "low", "high"), [("cross", -5, 16.7, 17.5), ("chirp_cross", -15, 8.2, 8.8)]
+    ("pilot", "pdr_db", "low", "high"), [("cross", -5, 16.7, 17.5), ("chirp_cross", -14.5, 8.2, 8.8)]
 )
 def test_papr(pilot, pdr_db, low, high):
     sender = Transmitter(PAPER, 4, pilot, pdr_db)
