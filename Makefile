@@ -18,7 +18,7 @@ demo: setup
 	@echo "TensorBoard is $(BIN)/tensorboard. Set its smoothing to 0."
 
 test: setup
-	$(BIN)/pytest --quiet --numprocesses 2
+	$(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
 
 lint: setup
 	$(BIN)/ruff check .

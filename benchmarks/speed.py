@@ -27,7 +27,7 @@ from otfs_torch.benchmark.tally import Tally
 from otfs_torch.cli import shell
 from otfs_torch.report.tables import TextTable, plain_text
 
-ROUNDS = 7
+ROUNDS = 5
 Job = tuple[Callable[[], object], int]
 
 _TEN_TIMES: dict[str, dict[str, Any]] = {
