@@ -103,7 +103,7 @@ def headline() -> Table:
 @table
 def bounds() -> Table:
     white = [10 * math.log10(2 * 4 / (32 * 1024)) - snr for _, snr in POINTS]
-    retrained = "`unfolded`, trained anew with seed 1,"
+    retrained = "`unfolded`, from `train.py --seed 1`,"
     return [
         ["", *POINT_NAMES],
         ["BER of `perfect_csi`", *(f"{rate:.2e}" for rate in at_points("headline", "perfect_csi", "ber"))],

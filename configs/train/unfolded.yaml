@@ -11,5 +11,5 @@ data:
   grids: [64x16, 64x16, 64x16, 48x12, 32x16, 96x24]
   antennas: [16, 32, 64]
 trainer:
-  max_steps: 3000
+  max_steps: 1500
   val_check_interval: 250
