@@ -27,7 +27,7 @@ from otfs_torch.benchmark.tally import Tally
 from otfs_torch.cli import shell
 from otfs_torch.report.tables import TextTable, plain_text
 
-ROUNDS = 5
+ROUNDS = 9
 Job = tuple[Callable[[], object], int]
 
 _TEN_TIMES: dict[str, dict[str, Any]] = {
@@ -40,7 +40,7 @@ _TEN_TIMES: dict[str, dict[str, Any]] = {
 
 @contextmanager
 def evaluation(method: str, frames: int, scenario: Any = "paper", qam: int = 4) -> Iterator[Job]:
-    """Simulate, estimate, detect and count, exactly as `eval.py` does."""
+    """Simulate, estimate, detect and count, exactly as `eval.py` does. `frames` must fill several batches a core."""
     plan = Plan(Experiment(scenario=(scenario,), methods=(method,), qam=(qam,), snr=(0,), frames=frames))
     with running(Fabric(accelerator="cpu"), plan) as runner:
         yield lambda: runner.count(0, Tally(), lambda tally: None), frames
@@ -86,7 +86,7 @@ def speed_table() -> TextTable:
 
 def scaling_table() -> TextTable:
     """The path-wise methods at ten times each size."""
-    methods = {"cross_mf": 1024, "unfolded": 512}
+    methods = {"cross_mf": 8192, "unfolded": 4096}
     seconds = medians(
         {
             (method, name): partial(

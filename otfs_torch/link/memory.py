@@ -15,7 +15,7 @@ MAX_CPU_BATCH = 256
 _MAX_CUDA_BATCH = 4096
 _LIBRARIES_GB = 0.8
 _HEADROOM = 1.5  # for the allocator's gaps, and for what operators hold inside
-_CPU_BATCH_BYTES = 200 * 2**20  # larger batches only leave the cache
+_CPU_BATCH_BYTES = 150 * 2**20  # in larger batches, tensors pass the size that the allocator reuses
 
 
 class Batching(NamedTuple):
