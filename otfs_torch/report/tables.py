@@ -24,7 +24,7 @@ def results_table(rows: Sequence[Row]) -> TextTable:
         "PDR": _cell("pdr_db", "g"),
         "frames": lambda row: f"{row['frames']}{'*' * bool(row['capped'])}",
         "BER": _rate("ber"),
-        "95% interval": lambda row: f"{row['ber_low']:.1e} to {row['ber_high']:.1e}" if row["ber"] else "",
+        "95% interval": lambda row: f"{row['ber_low']:.2e} to {row['ber_high']:.2e}" if row["ber"] else "",
         "NMSE": _cell("nmse_db", ".1f"),
         "bound": _cell("nmse_bound_db", ".1f"),
         "PAPR": _cell("papr_db", ".1f"),

@@ -38,6 +38,13 @@ def test_every_figure_comes_in_three_forms(run):
     assert {path.name for path in (run / "figures").iterdir()} == expected
 
 
+def test_a_printed_ber_lies_inside_its_printed_interval(tmp_path, capsys):
+    main(f"--methods no_pilot --qam 16 --snr -10,-7.5 --frames 512 --out {tmp_path / 'run'}".split())
+    printed = re.findall(r"(\S+e-\d+) +(\S+) to (\S+)", capsys.readouterr().out)
+    assert len(printed) == 2
+    assert all(float(low) <= float(ber) <= float(high) for ber, low, high in printed)
+
+
 def test_the_report_is_self_contained_and_labels_stay_text(run):
     page = (run / "report.html").read_text(encoding="utf-8")
     assert set(re.findall(r'(?:src|href)="(\w+):', page)) == {"data"}
