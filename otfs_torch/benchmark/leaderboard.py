@@ -43,6 +43,7 @@ def leaderboard(rows: Sequence[Row], costs: Sequence[tuple[int, float]], target_
         line = {key: points[0][key] for key in ("scenario", "qam", "method", "pdr_db")}
         line |= {"target_ber": target_ber, "snr_db": needed.snr_db, "limit": needed.limit, "gap_db": None}
         line |= {"papr_db": max(points, key=lambda row: row["frames"])["papr_db"], "parameters": costs[indices[0]][0]}
+        line["bits_per_frame"] = points[0]["bits"] // points[0]["frames"]
         line["ms_per_frame"] = 1e3 * sum(costs[index][1] for index in indices) / sum(row["frames"] for row in points)
         reached = needed.snr_db if needed.snr_db is not None else min(_snrs_below(points, target_ber))
         order[id(line)] = reached, points[-1]["ber"]

@@ -38,7 +38,9 @@ def results_table(rows: Sequence[Row]) -> TextTable:
 
 
 def leaderboard_table(lines: Sequence[Row]) -> TextTable:
-    """The leaderboard."""
+    """The leaderboard. It shows the bits in a frame where rivals differ in them."""
+    loads = {(line["scenario"], line["qam"], line["bits_per_frame"]) for line in lines}
+    unequal = len(loads) > len({load[:2] for load in loads})
     columns = {
         "method": _cell("method"),
         "scenario": _cell("scenario", only=len({line["scenario"] for line in lines}) > 1),
@@ -46,11 +48,14 @@ def leaderboard_table(lines: Sequence[Row]) -> TextTable:
         "PDR": _cell("pdr_db", "g"),
         f"SNR for BER {lines[0]['target_ber']:g}": lambda line: line["limit"] or f"{line['snr_db']:.2f}",
         "gap to no_pilot": _cell("gap_db", "+.2f"),
+        "bits a frame": _cell("bits_per_frame", ",", only=unequal),
         "PAPR": _cell("papr_db", ".1f"),
         "parameters": _cell("parameters", ","),
         "ms a frame": _cell("ms_per_frame", ".3g"),
     }
-    return _table(columns, lines, "Levels are in dB. The time is the receiver's, on one core or one GPU.")
+    note = "Levels are in dB. The time is the receiver's, on one core or one GPU."
+    note += " Fewer bits a frame get more energy each, which lowers the BER; --code-rate compares throughput." * unequal
+    return _table(columns, lines, note)
 
 
 def _cell(key: str, form: str = "", only: bool = True) -> Callable[[Row], str]:
