@@ -1,7 +1,10 @@
 """All that a receiver has of a batch of frames."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from otfs_torch.channel import doa
@@ -9,8 +12,10 @@ from otfs_torch.channel.array import combine, steering
 from otfs_torch.channel.paths import Paths
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.draws import Draws
-from otfs_torch.phy.maths import identity, solve
+from otfs_torch.phy.maths import identity, solve, steps
 from otfs_torch.phy.transmitter import Transmitter
+
+NoiseEstimator = Callable[["Observation"], Tensor]
 
 
 class Observation:
@@ -19,6 +24,9 @@ class Observation:
     Get one from `Link.simulate` or `Link.observe`. Angles and noise level that do not count as known
     are estimated from the samples when first read. There is one beam per angle; frames with fewer
     angles than the batch's most have beams that are not `active`, and hold zeros.
+
+    Attributes:
+        crowded: the receiver is set up for channels whose paths do not each have a beam of their own.
     """
 
     def __init__(
@@ -32,8 +40,14 @@ class Observation:
         noise_var: Tensor | None = None,
         max_beams: int = 8,
         draws: Draws | None = None,
+        crowded: bool = False,
+        noise_estimator: NoiseEstimator | None = None,
     ) -> None:
-        """Takes `samples`; or `beams`, with their angles, their noise level and `draws` for the rest."""
+        """Takes `samples`; or `beams`, with their angles, their noise level and `draws` for the rest.
+
+        A `noise_estimator` improves on the array's own estimate, which it finds in the observation that it is given.
+        """
+        self.crowded, self._noise_estimator = crowded, noise_estimator
         self.transmitter, self.grid, self.antennas = transmitter, transmitter.grid, antennas
         self._samples, self._beams, self._draws = samples, beams, draws
         self._known_angles, self._known_noise = angles, noise_var
@@ -75,7 +89,11 @@ class Observation:
         """`[frames]`: σ², the noise power at one antenna. A beam has 1/antennas of it."""
         if self._known_noise is not None:
             return self._known_noise
-        return doa.noise_level(self._covariance, self.grid.size, self.steering).to(self.dtype.to_real())
+        level = doa.noise_level(self._covariance, self.grid.size, self.steering).to(self.dtype.to_real())
+        if self._noise_estimator is None:
+            return level
+        with torch.no_grad():
+            return self._noise_estimator(self.replace(noise_var=level))
 
     @cached_property
     def steering(self) -> Tensor:
@@ -112,6 +130,20 @@ class Observation:
             return None
         return paths.on_beams[0]
 
+    def replace(self, **changes: Any) -> "Observation":
+        """The same observation, with some of the constructor's arguments changed."""
+        same = {"transmitter": self.transmitter, "antennas": self.antennas, "samples": self.samples}
+        same |= {"angles": self._known_angles, "noise_var": self._known_noise, "max_beams": self._max_beams}
+        same |= {"crowded": self.crowded, "noise_estimator": self._noise_estimator}
+        arguments: dict[str, Any] = same | changes
+        return Observation(**arguments)
+
+    def on_dft_beams(self) -> "Observation":
+        """The same observation on as many orthogonal beams as antennas, which hold any channel exactly once."""
+        sines = (steps(self.antennas, self.samples) * (2 / self.antennas) + 1) % 2 - 1
+        sines = sines.expand(self.frames, -1)
+        return self.replace(angles=(sines, torch.ones_like(sines, dtype=torch.bool)), noise_var=self.noise_var)
+
     def precise_samples(self) -> Tensor:
         """The samples. Where only beams were drawn, in double precision, which gives them back exactly."""
         if self._samples is not None:
@@ -133,5 +165,8 @@ class Observation:
     def _angles(self) -> tuple[Tensor, Tensor]:
         if self._known_angles is not None:
             return self._known_angles
+        if self.antennas == 1:
+            sines = self.samples.real.new_zeros(self.frames, 1)
+            return sines, sines == 0
         sines, active = doa.find_angles(self._covariance, self.grid.size, self._max_beams)
         return sines.to(self.dtype.to_real()), active

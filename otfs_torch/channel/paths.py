@@ -40,6 +40,10 @@ class Paths:
         self.delay, self.doppler, self.weights = (delay.to(real), doppler.to(real), weights.to(real.to_complex()))
         # Set where the weights are known to be gains·steering, which lets a detector work on the beams.
         self.on_beams: tuple[Tensor, Tensor] | None = None
+        # On an estimate, `[frames]`: its error's power at one antenna, which `lmmse` adds to the noise.
+        self.error: Tensor | None = None
+        # On true paths, the frames `[frames, slots, samples]` that went through them: the matched-filter bound's genie.
+        self.sent: Tensor | None = None
 
     def forward(self, samples: Tensor) -> Tensor:
         """H·s: `[frames, slots, samples]` to `[frames, antennas, slots, samples]`."""
@@ -103,9 +107,10 @@ class Paths:
 
     def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> "Paths":
         """The same paths on another device, with weights of the complex type `dtype` if given."""
-        return Paths(
-            self.grid, self.delay.to(device), self.doppler.to(device), self.weights.to(device, dtype), self.rays
-        )
+        weights = self.weights.to(device, dtype)
+        moved = Paths(self.grid, self.delay.to(device), self.doppler.to(device), weights, self.rays)
+        moved.sent = None if self.sent is None else self.sent.to(weights)
+        return moved
 
     @property
     def shared_delays(self) -> Tensor:

@@ -1,24 +1,31 @@
 """A scenario: the grid, the array, the channel and what the receiver is told."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 from otfs_torch.channel.models import ChannelModel, ListedChannel, channel_model
 from otfs_torch.channel.models.base import MAX_SEPARATE_PATHS, Extent, Site
 from otfs_torch.inputs import values
-from otfs_torch.inputs.errors import InputError, inside, unknown
-from otfs_torch.inputs.files import SHIPPED, beside, find_config
-from otfs_torch.inputs.settings import Settings, setting, tidy_keys
-from otfs_torch.inputs.yaml_file import read_yaml
+from otfs_torch.inputs.errors import InputError
+from otfs_torch.inputs.settings import Settings, setting
 from otfs_torch.phy.grid import Grid
 
 SPEED_OF_LIGHT = 299_792_458.0
 MAX_FRAME_SAMPLES = 2**24
 parse_doa = values.choice("known", "estimated")
+_LARGE_ARRAY = 16
+
+
+def parse_whole_bins(value: Any) -> bool | str:
+    """True, false, or "delay" for the delays alone."""
+    if values.name(value) in ("delay", "delays"):
+        return "delay"
+    try:
+        return values.flag(value)
+    except InputError:
+        raise InputError(f"expected true, false or delay, found '{str(value)[:40]}'") from None
 
 
 @dataclass(frozen=True)
@@ -27,6 +34,14 @@ class Search(Settings):
 
     delay_us: tuple[float, float] | None = setting(None, values.span(values.number(-1e6, 1e6)))
     doppler_hz: float | None = setting(None, values.number(0, 1e9))
+
+
+@dataclass(frozen=True)
+class Defaults(Settings):
+    """What an evaluation runs in a scenario where it is given no methods or SNRs."""
+
+    methods: tuple[str, ...] | None = setting(None, values.several(values.text, 100))
+    snr: tuple[float, ...] | None = setting(None, values.decibel_sweep)
 
 
 @dataclass(frozen=True)
@@ -47,22 +62,21 @@ class Scenario(Settings):
     subcarriers: str = setting(
         "one_sided", values.choice("one_sided", "centred", centered="centred", onesided="one_sided")
     )
-    whole_bins: bool = setting(False, values.flag)
+    whole_bins: bool | str = setting(False, parse_whole_bins)
     search: Search = setting(Search(), Search.from_mapping)
     channel: ChannelModel = setting(ListedChannel(), channel_model)
+    defaults: Defaults | None = setting(None, Defaults.from_mapping)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.doa is None:
-            object.__setattr__(self, "doa", "estimated" if self.channel.dense else "known")
+            object.__setattr__(self, "doa", "estimated" if self.channel.dense and self.channel.has_angles else "known")
         samples = self.antennas * self.delay_bins * self.doppler_bins
         if samples > MAX_FRAME_SAMPLES:
             raise InputError(
                 f"antennas × delay_bins × doppler_bins is {samples:,}; keep it within the limit of "
                 f"{MAX_FRAME_SAMPLES:,}"
             )
-        if self.doa == "estimated" and self.antennas < 2:
-            raise InputError("angles cannot be estimated with one antenna; set 'doa: known'")
         self._check_window()
         self._check_paths(self.channel.extent(self.site))
 
@@ -81,6 +95,24 @@ class Scenario(Settings):
         """What the channel model is told."""
         return Site(self.antennas, self.cp_us, self.speed_kmh / 3.6 * self.carrier_ghz * 1e9 / SPEED_OF_LIGHT)
 
+    @property
+    def shares_beams(self) -> bool:
+        """Whether the channel is dense, or two of its paths can lie less than half a beam apart."""
+        closest = self.channel.closest_beams(self.site)
+        return self.channel.dense or closest < 0.5 or (self.antennas == 1 and closest < math.inf)
+
+    @property
+    def crowded(self) -> bool:
+        """Whether a receiver cannot count on a beam for each path: they share one, or are too many for the array."""
+        most = min(max(1, self.antennas // 2), self.max_beams if self.doa == "estimated" else math.inf)
+        return self.shares_beams or self.channel.size > most
+
+    @property
+    def hides_noise(self) -> bool:
+        """Whether the signal may fill every direction of the array, so that none shows the noise alone."""
+        small = self.antennas < _LARGE_ARRAY and self.crowded
+        return small or self.antennas == 1 or not self.channel.has_angles
+
     @cached_property
     def grid(self) -> Grid:
         """The grid and the search window in bins."""
@@ -94,7 +126,7 @@ class Scenario(Settings):
             centred=self.subcarriers == "centred",
             min_delay=first * self.bins_per_us,
             max_delay=last * self.bins_per_us,
-            max_doppler=max(0.5, doppler, round(doppler) if self.whole_bins else 0),
+            max_doppler=max(0.5, doppler, round(doppler) if self.whole_bins is True else 0),
         )
 
     def _check_window(self) -> None:
@@ -130,38 +162,3 @@ class Scenario(Settings):
                 f"±{self.grid.max_doppler / self.bins_per_hz:.0f} Hz; set search.doppler_hz to "
                 f"{math.ceil(extent.max_doppler_hz)} or more"
             )
-
-
-def load_scenario(source: str | Path | Mapping[str, Any] | Scenario = "paper", **changes: Any) -> Scenario:
-    """A scenario from a shipped one's name, a YAML file or a mapping of its keys, with `changes` on top.
-
-    >>> load_scenario("paper", antennas=16).grid.shape
-    (16, 64)
-    """
-    if isinstance(source, Scenario):
-        return Scenario.from_mapping(source.to_mapping() | changes) if changes else source
-    if isinstance(source, Mapping):
-        return Scenario.from_mapping(tidy_keys(dict(source)) | changes)
-    path = _find_scenario(source)
-    entries = read_yaml(path)
-    with inside(source):
-        return Scenario.from_mapping({"name": path.stem} | anchor_scenario(entries, path.parent) | changes)
-
-
-def anchor_scenario(entries: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """A scenario's entries, with its path file looked up beside the file that they came from."""
-    entries = tidy_keys(entries)
-    if isinstance(entries.get("channel"), dict):
-        channel = entries["channel"] = tidy_keys(entries["channel"])
-        if isinstance(channel.get("path"), str):
-            channel["path"] = beside(channel["path"], folder)
-    return entries
-
-
-def _find_scenario(source: str | Path) -> Path:
-    shipped = {path.stem: path for path in sorted((SHIPPED / "configs" / "scenarios").glob("*.yaml"))}
-    if Path(source).suffix or Path(source).is_file():
-        return find_config(source)
-    if values.name(source) not in shipped:
-        raise unknown("scenario", str(source), shipped)
-    return shipped[values.name(source)]

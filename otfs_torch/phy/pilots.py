@@ -66,12 +66,18 @@ def guarded(grid: Grid) -> Pilot:
     return Pilot(single(grid).symbols, near_doppler[:, None] & near_delay)
 
 
+def spread(grid: Grid) -> Pilot:
+    """A chirp along each axis, of unit modulus in every bin. It is as flat in time and in frequency."""
+    return Pilot(_chirp(grid.doppler_bins).unsqueeze(1) * _chirp(grid.delay_bins))
+
+
 PILOTS: dict[str, Callable[[Grid], Pilot]] = {
     "cross": cross,
     "chirp_cross": chirp_cross,
     "lattice": lattice,
     "single": single,
     "guarded": guarded,
+    "spread": spread,
     "none": lambda grid: Pilot(_empty(grid)),
 }
 

@@ -12,7 +12,8 @@ from otfs_torch.phy.maths import steps
 class QAM:
     """A constellation of mean power 1. Symbols are `[frames, symbols]`, bits `[frames, bits]` of int8.
 
-    A `variance` is `[frames]`: the power of the complex Gaussian noise on each symbol.
+    A `variance` is `[frames]`: the power of the complex Gaussian noise on each symbol. `fit_variance` and `llr`
+    also take one for each symbol.
     Even bits set the real part and odd bits the imaginary part, so everything works axis by axis.
 
     >>> QAM(16).modulate(torch.tensor([[0, 1, 1, 0]])) * 10**0.5
@@ -54,6 +55,26 @@ class QAM:
         mean = (halves.sum(1) if self.order > 4 else halves.squeeze(1)) * (2 * self.half_spacing)
         return _symbols(mean), (len(boundaries) - certainty).clamp_min(0) * (2 * self.half_spacing**2)
 
+    def posterior(self, symbols: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Each symbol's exact posterior mean and variance, for any shape and a `variance` that broadcasts to it."""
+        axes, slope = torch.view_as_real(symbols.resolve_conj()), (2 / variance).unsqueeze(-1)
+        if self.order == 4:
+            mean = ((axes * (2 * self.half_spacing * slope)).sigmoid() - 0.5) * (2 * self.half_spacing)
+            square: Tensor | float = 0.5
+        else:
+            levels = self._levels(axes)
+            stacked = levels.view(-1, *[1] * axes.ndim)
+            odds = torch.addcmul(stacked.square() * slope / -2, stacked, axes * slope).softmax(0)
+            mean, square = torch.tensordot(torch.stack([levels, levels.square()]), odds, 1)
+        real, imaginary = (square - mean.square()).unbind(-1)
+        return torch.view_as_complex(mean), (real + imaginary).clamp_min(0)
+
+    def nearest(self, symbols: Tensor) -> Tensor:
+        """The nearest constellation points, for any shape."""
+        edge, spacing = 2 ** (self._depth - 1), 2 * self.half_spacing
+        axes = torch.view_as_real(symbols.detach().resolve_conj()) / spacing
+        return torch.view_as_complex(axes.floor().clamp(-edge, edge - 1).add(0.5) * spacing)
+
     def distance(self, symbols: Tensor) -> Tensor:
         """`[frames]`: the mean squared distance to the nearest constellation point."""
         axes = _axes(symbols) / (2 * self.half_spacing)
@@ -62,14 +83,15 @@ class QAM:
         return torch.linalg.vecdot(miss, miss) * (8 * self.half_spacing**2 / axes.shape[-1])
 
     def fit_variance(self, symbols: Tensor, floor: Tensor, rounds: int = 12) -> Tensor:
-        """The likeliest variance of at least `floor`, by expectation-maximisation."""
-        variance = torch.maximum(self.distance(symbols), floor)
-        axes = _axes(symbols)
-        misses = (axes.unsqueeze(1) - self._levels(axes)[:, None]).square()
+        """The likeliest variance of at least `floor`, by expectation-maximisation. A frame's are scaled alike."""
+        axes, floor = _axes(symbols), floor.clamp_min(1e-12)
+        shape = floor.view(len(floor), -1)
+        misses = (axes.unsqueeze(1) - self._levels(axes)[:, None]).square() / _by_axis(floor)
+        factor = (misses.amin(1).sum(1, keepdim=True) / symbols.shape[-1]).clamp_min(1)
         for _ in range(rounds):
-            odds = self._log_odds(axes, variance).softmax(1)
-            variance = torch.maximum((odds * misses).sum((1, 2)) / symbols.shape[-1], floor)
-        return variance
+            odds = self._log_odds(axes, (shape * factor).view_as(floor)).softmax(1)
+            factor = ((odds * misses).sum((1, 2)).unsqueeze(1) / symbols.shape[-1]).clamp_min(1)
+        return (shape * factor).view_as(floor)
 
     def llr(self, symbols: Tensor, variance: Tensor) -> Tensor:
         """Exact log(P(1)/P(0)) of each bit: positive for a one."""
@@ -88,9 +110,9 @@ class QAM:
 
     def _log_odds(self, axes: Tensor, variance: Tensor) -> Tensor:
         """`[frames, levels, axes]`: log-likelihoods, up to a term that all levels share."""
-        levels = self._levels(axes)
-        slope = (2 * levels / variance[:, None]).unsqueeze(-1)
-        return torch.addcmul(slope * levels[:, None] / -2, slope, axes.unsqueeze(1))
+        levels = self._levels(axes).unsqueeze(1)
+        slope = 2 * levels / _by_axis(variance)
+        return torch.addcmul(slope * levels / -2, slope, axes.unsqueeze(1))
 
     def _label(self, axes: Tensor) -> Tensor:
         planes = [axes.signbit()]
@@ -103,6 +125,11 @@ class QAM:
 
 def _axes(symbols: Tensor) -> Tensor:
     return torch.view_as_real(symbols.resolve_conj()).flatten(-2)
+
+
+def _by_axis(variance: Tensor) -> Tensor:
+    """`[frames, 1, 1 or axes]`."""
+    return variance[:, None, None] if variance.ndim == 1 else variance.repeat_interleave(2, 1).unsqueeze(1)
 
 
 def _symbols(axes: Tensor) -> Tensor:

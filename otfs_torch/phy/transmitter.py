@@ -56,6 +56,21 @@ class Transmitter(nn.Module):
         """`[slots, subcarriers]`: the same pilot in time and frequency."""
         return torch.view_as_complex(self._pilot_parts.select(0, 1))
 
+    @property
+    def data_mask(self) -> Tensor:
+        """`[doppler bins, delay bins]`: 1 in the bins that carry data, and 0 in a guard."""
+        return self.on_grid(self._pilot_parts.new_ones(1, self.data_bins))[0]
+
+    def on_grid(self, symbols: Tensor) -> Tensor:
+        """`[frames, data bins]` to `[frames, doppler bins, delay bins]`, with zeros in a guard."""
+        if self._data_index is not None:
+            symbols = symbols.new_zeros(len(symbols), self.grid.size).index_copy(1, self._data_index, symbols)
+        return symbols.unflatten(1, self.grid.shape)
+
+    def off_grid(self, bins: Tensor) -> Tensor:
+        """The inverse of `on_grid`."""
+        return bins.flatten(1) if self._data_index is None else bins.flatten(1).index_select(1, self._data_index)
+
     def forward(self, bits: Tensor) -> Tensor:
         """Bits `[frames, bits]` to samples `[frames, slots, samples]`, without prefixes."""
         if bits.ndim != 2 or bits.shape[1] != self.bits_per_frame:
@@ -71,11 +86,7 @@ class Transmitter(nn.Module):
         """The inverse of `spectrum`: an equalised frame's data, on the constellation's scale."""
         scale = (self.symbol_energy * self.grid.size) ** -0.5
         data = torch.add(self.pilot_spectrum * -scale, spectrum, alpha=scale)
-        bins = torch.fft.ifft(torch.fft.fft(data, dim=1), norm="forward").flatten(1)
-        return bins if self._data_index is None else bins.index_select(1, self._data_index)
+        return self.off_grid(torch.fft.ifft(torch.fft.fft(data, dim=1), norm="forward"))
 
     def _place(self, symbols: Tensor, scale: float = 1.0) -> Tensor:
-        if self._data_index is not None:
-            symbols = symbols.new_zeros(len(symbols), self.grid.size).index_copy(1, self._data_index, symbols)
-        data = symbols.unflatten(1, self.grid.shape)
-        return torch.add(self.pilot * scale, data, alpha=self.symbol_energy**0.5 * scale)
+        return torch.add(self.pilot * scale, self.on_grid(symbols), alpha=self.symbol_energy**0.5 * scale)

@@ -19,6 +19,16 @@ def to_spectrum(samples: Tensor) -> Tensor:
     return torch.fft.fft(samples, norm="ortho")
 
 
+def to_bins(spectrum: Tensor) -> Tensor:
+    """`[..., slots, subcarriers]` to `[..., doppler bins, delay bins]`."""
+    return zak(to_samples(spectrum))
+
+
+def from_bins(bins: Tensor) -> Tensor:
+    """`[..., doppler bins, delay bins]` to `[..., slots, subcarriers]`."""
+    return to_spectrum(inverse_zak(bins))
+
+
 def to_samples(spectrum: Tensor) -> Tensor:
     """`[..., slots, subcarriers]` to `[..., slots, samples]`."""
     return torch.fft.ifft(spectrum, norm="ortho")

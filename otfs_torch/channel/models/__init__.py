@@ -7,12 +7,13 @@ from otfs_torch.channel.models.cdl import CdlChannel
 from otfs_torch.channel.models.file import FileChannel
 from otfs_torch.channel.models.listed import ListedChannel
 from otfs_torch.channel.models.random import RandomChannel
+from otfs_torch.channel.models.tdl import TdlChannel
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import inside
 from otfs_torch.inputs.settings import tidy_keys
 
 KINDS: dict[str, type[ChannelModel]] = {
-    model.kind: model for model in (ListedChannel, RandomChannel, CdlChannel, FileChannel)
+    model.kind: model for model in (ListedChannel, RandomChannel, CdlChannel, TdlChannel, FileChannel)
 }
 
 

@@ -36,20 +36,24 @@ class Extent(NamedTuple):
 
 
 class Rays(NamedTuple):
-    """Plane waves, each entry `[frames, rays]`. `present` is false for padding."""
+    """Plane waves, each entry `[frames, rays]`. `present` is false for padding.
+
+    A model without angles has no `sines`, and its `gain` is `[frames, rays, antennas]`.
+    """
 
     delay_us: Tensor
     doppler_hz: Tensor
     gain: Tensor
-    sines: Tensor
+    sines: Tensor | None
     present: Tensor
 
 
 @dataclass(frozen=True)
 class ChannelModel(Settings):
-    """A distribution of plane waves with a mean total power of 1."""
+    """A distribution of rays with a mean total power of 1 at each antenna."""
 
     kind: ClassVar[str]
+    has_angles: ClassVar[bool] = True
 
     @property
     def size(self) -> int:
@@ -65,6 +69,10 @@ class ChannelModel(Settings):
     def dense(self) -> bool:
         """Whether the rays are too many or too close for a beam each."""
         return False
+
+    def closest_beams(self, site: Site) -> float:
+        """How close two rays can lie on the array, in beams of 2/antennas in sin θ."""
+        return 0.0
 
     def extent(self, site: Site) -> Extent:
         """Where the rays can lie. Raises an `InputError` if the model does not fit the site."""

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 
@@ -13,9 +13,10 @@ from otfs_torch.inputs.settings import setting
 from otfs_torch.phy.draws import Draws
 
 
-def _profile(value: Any) -> str:
-    letter = values.name(value).removeprefix("cdl").strip("_")
-    return values.choice(*(name.lower() for name in PROFILES))(letter).upper()
+def profile_letter(family: str) -> values.Parser[str]:
+    """`C` from `c` or `CDL-C`, for the family "cdl"."""
+    letter = values.choice(*(name.lower() for name in PROFILES))
+    return lambda value: letter(values.name(value).removeprefix(family).strip("_")).upper()
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class CdlChannel(base.ChannelModel):
     """
 
     kind: ClassVar[str] = "cdl"
-    profile: str = setting("C", _profile)
+    profile: str = setting("C", profile_letter("cdl"))
     delay_spread_ns: float = setting(300.0, values.number(0, 1e6))
 
     @property

@@ -1,5 +1,6 @@
 """`kind: paths`: listed delays, powers and angles, with new phases and Dopplers in each frame."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -41,6 +42,14 @@ class ListedChannel(base.ChannelModel):
     @property
     def size(self) -> int:
         return len(self.delays_us)
+
+    def closest_beams(self, site: base.Site) -> float:
+        if isinstance(self.angles_deg, str):
+            return 0.0 if self.size > 1 else math.inf
+        sines = [math.sin(math.radians(angle)) for angle in self.angles_deg]
+        # The array cannot tell sines apart that differ by 2.
+        gaps = [min(abs(a - b), 2 - abs(a - b)) for a, b in itertools.combinations(sines, 2)]
+        return min(gaps, default=math.inf) * site.antennas / 2
 
     def extent(self, site: base.Site) -> base.Extent:
         return base.Extent(min(self.delays_us), max(self.delays_us), site.max_doppler_hz)

@@ -41,6 +41,10 @@ class RandomChannel(base.ChannelModel):
     def dense(self) -> bool:
         return self.rays > 1
 
+    def closest_beams(self, site: base.Site) -> float:
+        around = (1 - math.sin(math.radians(self.max_angle_deg))) * site.antennas  # sines of ±1 look alike
+        return min(self.separation_beams, around) if self.size > 1 else math.inf
+
     def extent(self, site: base.Site) -> base.Extent:
         if self._slack(site) < 0:
             raise InputError(
@@ -67,7 +71,7 @@ class RandomChannel(base.ChannelModel):
         return base.Rays(delay, base.draw_dopplers(draws, self.size, site), gain, sines, present)
 
     def _gap(self, site: base.Site) -> float:
-        return self.separation_beams * 2 / site.antennas
+        return self.separation_beams * 2 / site.antennas if site.antennas > 1 else 0.0  # one antenna has no beams
 
     def _slack(self, site: base.Site) -> float:
         return 2 * math.sin(math.radians(self.max_angle_deg)) - (self.paths[1] - 1) * self._gap(site)

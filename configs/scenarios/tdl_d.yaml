@@ -1,0 +1,6 @@
+# TDL-D of 3GPP TR 38.901.
+base: siso
+channel:
+  kind: tdl
+  profile: D
+  delay_spread_ns: 300

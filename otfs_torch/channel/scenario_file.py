@@ -1,0 +1,88 @@
+"""Finding a scenario by its name or file, and laying it over its `base`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from otfs_torch.channel.models import ListedChannel
+from otfs_torch.channel.scenario import Scenario
+from otfs_torch.inputs import values
+from otfs_torch.inputs.errors import InputError, inside, unknown
+from otfs_torch.inputs.files import SHIPPED, beside, find_config
+from otfs_torch.inputs.settings import tidy_keys
+from otfs_torch.inputs.yaml_file import read_yaml
+
+ScenarioSource = str | Path | Mapping[str, Any] | Scenario
+_MAX_BASES = 16
+
+
+def load_scenario(source: ScenarioSource = "paper", **changes: Any) -> Scenario:
+    """A scenario from a shipped one's name, a YAML file or a mapping of its keys, with `changes` on top.
+
+    >>> load_scenario("paper", antennas=16).grid.shape
+    (16, 64)
+    """
+    if isinstance(source, Scenario) and not changes:
+        return source
+    entries = scenario_entries(source) | changes
+    if isinstance(source, Scenario | Mapping):
+        return Scenario.from_mapping(_on_base(entries))
+    with inside(source):
+        return Scenario.from_mapping(_on_base(entries))
+
+
+def scenario_entries(source: ScenarioSource, derived: tuple[Path, ...] = ()) -> dict[str, Any]:
+    """The keys that a scenario and its bases set, not yet checked. `derived` are the files that led here."""
+    if isinstance(source, Scenario):
+        return source.to_mapping()
+    if isinstance(source, Mapping):
+        return _on_base(tidy_keys(dict(source)), derived)
+    path = _find_scenario(source)
+    if path.resolve() in derived or len(derived) > _MAX_BASES:
+        raise InputError(f"{source} is its own base, or lies over {_MAX_BASES} bases deep; start from another")
+    entries = read_yaml(path)
+    with inside(source):
+        return _on_base({"name": path.stem} | anchor_scenario(entries, path.parent), (*derived, path.resolve()))
+
+
+def anchor_scenario(entries: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """A scenario's entries, with its base and its path file looked up beside the file that they came from."""
+    entries = tidy_keys(entries)
+    if isinstance(entries.get("base"), str) and "." in entries["base"]:
+        entries["base"] = beside(entries["base"], folder)
+    if isinstance(entries.get("channel"), dict):
+        channel = entries["channel"] = tidy_keys(entries["channel"])
+        if isinstance(channel.get("path"), str):
+            channel["path"] = beside(channel["path"], folder)
+    return entries
+
+
+def merged(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
+    """One scenario's entries over another's. Nested keys merge, but a channel of another kind replaces it whole."""
+    entries = below | above
+    for key in below.keys() & above.keys():
+        if isinstance(below[key], dict) and isinstance(above[key], dict):
+            with inside(key):
+                old, new = tidy_keys(below[key]), tidy_keys(above[key])
+            kind = old.get("kind") or ListedChannel.kind
+            entries[key] = old | new if values.name(new.get("kind", kind)) == values.name(kind) else new
+    return entries
+
+
+def _on_base(entries: dict[str, Any], derived: tuple[Path, ...] = ()) -> dict[str, Any]:
+    base = entries.pop("base", None)
+    if base is None:
+        return entries
+    with inside("base"):
+        below = scenario_entries(base if isinstance(base, Scenario | Path) else values.text(base), derived)
+    below.pop("name", None)
+    return merged(below, entries)
+
+
+def _find_scenario(source: str | Path) -> Path:
+    shipped = {path.stem: path for path in sorted((SHIPPED / "configs" / "scenarios").glob("*.yaml"))}
+    if Path(source).suffix or Path(source).is_file():
+        return find_config(source)
+    if values.name(source) not in shipped:
+        raise unknown("scenario", str(source), shipped)
+    return shipped[values.name(source)]
