@@ -1,11 +1,17 @@
 """Detectors: from an observation and any `Paths` to data symbols."""
 
-from collections.abc import Callable
+from otfs_torch.detectors.base import Detector
+from otfs_torch.detectors.ep import Ep
+from otfs_torch.detectors.lmmse import Lmmse
+from otfs_torch.detectors.mp import Mp
+from otfs_torch.detectors.mrc import Mrc, MrcIc
+from otfs_torch.detectors.mrc_iter import MrcIter
 
-from otfs_torch.channel.observation import Observation
-from otfs_torch.channel.paths import Paths
-from otfs_torch.detectors.lmmse import lmmse
-from otfs_torch.detectors.matched import Detection
-from otfs_torch.detectors.mrc import mrc, mrc_ic
-
-DETECTORS: dict[str, Callable[[Observation, Paths], Detection]] = {"mrc": mrc, "mrc_ic": mrc_ic, "lmmse": lmmse}
+DETECTORS: dict[str, type[Detector]] = {
+    "mrc": Mrc,
+    "mrc_ic": MrcIc,
+    "lmmse": Lmmse,
+    "ep": Ep,
+    "mp": Mp,
+    "mrc_iter": MrcIter,
+}

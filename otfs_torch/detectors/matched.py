@@ -1,19 +1,10 @@
 """The matched filter that every detector starts from."""
 
-from typing import NamedTuple
-
 from torch import Tensor
 
 from otfs_torch.channel.observation import Observation
 from otfs_torch.channel.paths import Paths
 from otfs_torch.phy.maths import TINY
-
-
-class Detection(NamedTuple):
-    """Unbiased `symbols` `[frames, data bins]`, and their noise `variance` `[frames]` if the paths are right."""
-
-    symbols: Tensor
-    variance: Tensor
 
 
 class MatchedFilter:

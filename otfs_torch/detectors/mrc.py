@@ -4,7 +4,9 @@ from torch import Tensor
 
 from otfs_torch.channel.observation import Observation
 from otfs_torch.channel.paths import Paths
-from otfs_torch.detectors.matched import Detection, MatchedFilter, symbol_variance
+from otfs_torch.detectors.base import Detection, Detector
+from otfs_torch.detectors.matched import MatchedFilter, symbol_variance
+from otfs_torch.inputs import values
 from otfs_torch.phy.maths import power, ratio, total_power
 
 CANCELLING_ROUNDS = 2
@@ -18,6 +20,24 @@ def mrc(observation: Observation, paths: Paths) -> Detection:
 def mrc_ic(observation: Observation, paths: Paths) -> Detection:
     """MRC, less what each path leaks into the others, rebuilt from soft symbols."""
     return _combine(observation, paths, CANCELLING_ROUNDS)
+
+
+class Mrc(Detector):
+    """See `mrc`."""
+
+    def forward(self, observation: Observation, paths: Paths) -> Detection:
+        return mrc(observation, paths)
+
+
+class MrcIc(Detector):
+    """See `mrc_ic`."""
+
+    def __init__(self, rounds: int = CANCELLING_ROUNDS) -> None:
+        super().__init__()
+        self.rounds = values.whole(1, 1000)(rounds)
+
+    def forward(self, observation: Observation, paths: Paths) -> Detection:
+        return _combine(observation, paths, self.rounds)
 
 
 def _combine(observation: Observation, paths: Paths, rounds: int) -> Detection:

@@ -1,0 +1,76 @@
+"""The iterative rake detector of Thaj and Viterbo, as in Chapter 6 of Hong, Thaj and Viterbo's book."""
+
+import torch
+from torch import Tensor
+
+from otfs_torch.channel.observation import Observation
+from otfs_torch.channel.paths import Paths
+from otfs_torch.detectors.base import Detection, Detector
+from otfs_torch.detectors.matched import symbol_variance
+from otfs_torch.detectors.slots import SlotSystem
+from otfs_torch.inputs import values
+from otfs_torch.phy.maths import ratio
+from otfs_torch.phy.transmitter import Transmitter
+from otfs_torch.phy.zak import inverse_zak, to_bins, to_samples, to_spectrum, zak
+
+_WEIGHTS = {4: 1.0, 16: 1.0, 64: 0.25, 256: 0.05}  # those of the authors' sample code
+
+
+class MrcIter(Detector):
+    """For each delay bin in turn: combine its copies by maximum ratio, decide, and cancel the decision.
+
+    The source walks over the channel's whole-bin taps. This works on each slot's HᴴH, which gives the same
+    steps there, and also serves fractional delays and arrays. The decisions pass no gradient.
+
+    Args:
+        rounds: the most sweeps. As in the source, a frame stops once its residual no longer falls.
+        weight: ω, the share of the hard decision in what is fed back; 0 takes the source's for the QAM order.
+            Up to 16-QAM it starts from a one-tap equaliser's decisions, and above from zero, as the source advises.
+    """
+
+    def __init__(self, rounds: int = 15, weight: float = 0.0) -> None:
+        super().__init__()
+        self.rounds, self.weight = values.whole(1, 1000)(rounds), values.number(0, 2)(weight)
+
+    def forward(self, observation: Observation, paths: Paths) -> Detection:
+        transmitter, system = observation.transmitter, SlotSystem(observation, paths)
+        weight = self.weight or _WEIGHTS[transmitter.qam.order]
+        # columns[m] is column m of each slot's HᴴH in time: `[frames, slots, samples]`.
+        columns = to_samples(to_spectrum(system.grams()).mT).movedim(2, 0).contiguous()
+        energy = columns.diagonal(dim1=0, dim2=3).real
+        matched = system.adjoint(system.received)
+        estimate = _start(transmitter, system, matched)
+        rest = to_samples(matched - system.adjoint(system(to_spectrum(estimate))))
+
+        output, lowest = estimate, torch.full_like(system.noise, torch.inf)
+        running = torch.ones_like(lowest, dtype=torch.bool)
+        for _ in range(self.rounds):
+            combined, estimate, rest = _sweep(transmitter, columns, energy, estimate, rest, weight)
+            output = torch.where(running[:, None, None], combined, output)
+            residual = -(estimate.conj() * (to_samples(matched) + rest)).real.sum((1, 2))  # ‖y − Hx‖², less ‖y‖²
+            running, lowest = running & (residual < lowest), residual
+        return Detection(transmitter.off_grid(zak(output)), symbol_variance(system.noise, energy.mean((1, 2))))
+
+
+def _start(transmitter: Transmitter, system: SlotSystem, matched: Tensor) -> Tensor:
+    if transmitter.qam.order > 16:
+        return torch.zeros_like(matched)
+    one_tap = (system.responses * system.shapes.mean(-1)[:, None, None, None, None]).sum(0)
+    combined = (one_tap.conj() * to_spectrum(system.received)).sum(1)
+    equalised = combined / ((one_tap * one_tap.conj()).real.sum(1) + system.noise[:, None, None])
+    return inverse_zak(transmitter.qam.nearest(to_bins(equalised)) * transmitter.data_mask)
+
+
+def _sweep(
+    transmitter: Transmitter, columns: Tensor, energy: Tensor, estimate: Tensor, rest: Tensor, weight: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The combiner's output, the new estimate, and Hᴴ(y − H·estimate): each `[frames, slots, samples]`."""
+    scales, masks = ratio(torch.ones_like(energy), energy).unbind(-1), transmitter.data_mask.unbind(-1)
+    outputs, estimates = [], []
+    for delay, (column, old) in enumerate(zip(columns, estimate.unbind(-1), strict=True)):
+        outputs.append(old + rest[..., delay] * scales[delay])
+        bins = torch.fft.fft(outputs[-1], norm="ortho")
+        fed_back = torch.lerp(bins, transmitter.qam.nearest(bins), weight) * masks[delay]
+        estimates.append(torch.fft.ifft(fed_back, norm="ortho"))
+        rest = torch.addcmul(rest, column, (old - estimates[-1]).unsqueeze(-1))
+    return torch.stack(outputs, -1), torch.stack(estimates, -1), rest
