@@ -3,7 +3,8 @@
 from otfs_torch.benchmark.metrics import ber, nmse
 from otfs_torch.channel.observation import Observation
 from otfs_torch.channel.paths import Paths
-from otfs_torch.channel.scenario import Scenario, load_scenario
+from otfs_torch.channel.scenario import Scenario
+from otfs_torch.channel.scenario_file import load_scenario
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.link.decoding import decode

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from otfs_torch.channel.scenario import anchor_scenario, parse_doa
+from otfs_torch.channel.scenario import parse_doa
+from otfs_torch.channel.scenario_file import anchor_scenario
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.files import beside, find_config
 from otfs_torch.inputs.settings import Settings, setting, tidy_keys
 from otfs_torch.inputs.yaml_file import read_yaml
+from otfs_torch.link.detection import parse_detector
 from otfs_torch.link.memory import DEFAULT_BUDGET_GB
-from otfs_torch.link.methods import parse_code_rate, parse_detector
+from otfs_torch.link.methods import parse_code_rate
 
 FORMAT = 1
 NEWEST = "newest"
@@ -75,7 +77,11 @@ class Experiment(Settings):
     )
     max_frames: int = setting(10_000, _frames, "N: the stopping rule's cap (default: 10000)")
     doa: str | None = setting(None, parse_doa, "known|estimated: the angles, in place of the scenario's choice")
-    detector: str | None = setting(None, parse_detector, "mrc|mrc_ic|lmmse: in place of each method's own")
+    detector: str | None = setting(
+        None,
+        parse_detector,
+        "NAME: mrc, mrc_ic, lmmse, ep, mp, mrc_iter or file.py:Class, in place of each method's own",
+    )
     code_rate: float | None = setting(None, parse_code_rate, "R: add 5G LDPC, such as 1/2; needs the extra 'coded'")
     target_ber: float = setting(
         1e-3, values.number(1e-15, 0.5), "BER: where the leaderboard compares SNRs (default: 1e-3)"

@@ -11,7 +11,8 @@ from typing import Any
 
 from otfs_torch.benchmark.entrants import Entrant, gather_entrants
 from otfs_torch.benchmark.experiment import FORMAT, Experiment
-from otfs_torch.channel.scenario import Scenario, load_scenario
+from otfs_torch.channel.scenario import Scenario
+from otfs_torch.channel.scenario_file import load_scenario
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.link.link import Link

@@ -12,17 +12,21 @@ class Estimator(nn.Module):
     """Subclass this, and write `forward`. Read the grid and the pilot from the observation.
 
     Attributes:
-        pilot: a name ("cross", "chirp_cross", "lattice", "single", "guarded", "none"), a tensor
-            `[doppler bins, delay bins]`, a `Pilot`, or a method from the `Grid` to one of the last two.
+        pilot: a name ("cross", "chirp_cross", "lattice", "single", "guarded", "spread", "none"), a
+            tensor `[doppler bins, delay bins]`, a `Pilot`, or a method from the `Grid` to one of the last two.
         pdr_db: the pilot-to-data energy ratio to send where the user names none.
-        detector: the default detector on channels of separate paths.
-        dense_detector: the default on dense ones: CDL, path files and random clusters.
+        detector, dense_detector: the default detector on channels of separate paths, and on dense ones.
+            A class that sets neither gets `ep` wherever paths may share a beam.
+        one_path_a_beam: whether it assumes that each path has a beam of its own. If so, a link warns where not.
+        reads_only: the name of the one pilot that it can read, if `:pilot=` must not change it.
     """
 
     pilot: Any = "cross"
     pdr_db: float = -5.0
     detector: str = "mrc_ic"
     dense_detector: str = "lmmse"
+    one_path_a_beam: bool = False
+    reads_only: str | None = None
 
     def forward(self, observation: Observation) -> Paths:
         """Estimate each frame's channel."""

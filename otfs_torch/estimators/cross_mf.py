@@ -29,6 +29,8 @@ class CrossMF(Estimator):
     """One path a beam, from the cross pilot alone. Differentiable through the two maxima."""
 
     detector = dense_detector = "mrc"
+    one_path_a_beam = True
+    reads_only = "cross"
 
     def forward(self, observation: Observation) -> Paths:
         return observation.paths(*self.estimate(observation))

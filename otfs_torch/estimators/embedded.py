@@ -6,14 +6,17 @@ from otfs_torch.channel.observation import Observation
 from otfs_torch.channel.paths import Paths
 from otfs_torch.estimators.ambiguity import acquire
 from otfs_torch.estimators.cancelling import CancellingEstimator
+from otfs_torch.estimators.multi_pilot import THRESHOLD_DEVIATIONS
 from otfs_torch.estimators.multi_pilot_tuned import significant_taps
+from otfs_torch.estimators.omp import Omp
 
 
 class Embedded(CancellingEstimator):
-    """Fits one fractional path a beam to the pilot, or with `fractional=False` keeps the taps above 3σ.
+    """Fits fractional paths to the pilot, or with `fractional=False` keeps the whole-bin taps above 3σ.
 
-    Fractional shifts smear data into the guard, and the passes after the first cancel it.
-    The source's own receiver is `fractional=False, passes=1`.
+    It fits one path a beam where each has its own. Where they crowd, it takes peak after peak as `omp` does,
+    down to the source's threshold of 3σ. Fractional shifts smear data into the guard, and the passes after
+    the first cancel it. The source's own receiver is `fractional=False, passes=1`.
     """
 
     pilot = "guarded"
@@ -21,7 +24,12 @@ class Embedded(CancellingEstimator):
 
     def __init__(self, fractional: bool = True, passes: int = 3) -> None:
         super().__init__(passes)
-        self.fractional = fractional
+        self.fractional, self.whole_taps = fractional, not fractional
+
+    def forward(self, observation: Observation) -> Paths:
+        if observation.crowded and self.fractional and type(self).fit is Embedded.fit:  # a subclass keeps its `fit`
+            return Omp(passes=self.passes, threshold=THRESHOLD_DEVIATIONS)(observation)
+        return super().forward(observation)
 
     def fit(self, observation: Observation, beams: Tensor, noise: Tensor, interference: Tensor) -> Paths:
         if not self.fractional:

@@ -53,6 +53,8 @@ class Tuning(NamedTuple):
 class Iterative(Estimator):
     """One path a beam. Each pass combines, softens the symbols, rebuilds the frame and refits against it."""
 
+    one_path_a_beam = True
+
     def __init__(self, passes: int = 12) -> None:
         super().__init__()
         self.passes = values.whole(0, 1000)(passes)

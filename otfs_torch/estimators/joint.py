@@ -14,6 +14,7 @@ from otfs_torch.estimators.networks import LayerNets
 from otfs_torch.inputs import values
 from otfs_torch.phy.maths import power, ratio, total_power
 
+_FEWEST_TRAINED_ANTENNAS = 8  # with fewer, the learned steps overshoot
 _EMPTY = 1e-7  # a power that counts as none, in a frame scaled to power 1
 
 
@@ -62,6 +63,9 @@ class Joint(Estimator):
         measured = atoms.project(beams, copies) / transmitter.pilot_energy
         fit = previous = _shrink(measured, _beam_power(beams) / transmitter.pilot_energy, tuning)
         doubt = torch.ones_like(noise)
+        # The fit's own error acts as noise. Without it, a higher SNR would trust a wrong channel more.
+        floor, few = noise, observation.antennas < _FEWEST_TRAINED_ANTENNAS
+        noise = floor.clamp_min((10 if few else 3) / transmitter.pilot_energy / observation.antennas)
 
         for index in range(1, self.passes + 1):
             # One step of soft interference cancellation, with the MMSE filter of each slot and subcarrier.
@@ -74,7 +78,8 @@ class Joint(Estimator):
             symbols = transmitter.symbols(equalised)
 
             usable = gain.flatten().square() / ((equaliser.square() * strength).mean((1, 2)) + _EMPTY)
-            thermal, distance = (symbol_variance(noise, usable * transmitter.symbol_energy), qam.distance(symbols))
+            thermal = symbol_variance(floor if few else noise, usable * transmitter.symbol_energy)
+            distance = qam.distance(symbols)
             tuning = self._tuning(index, observation, thermal, distance)
             variance = torch.maximum(thermal, distance) * tuning.log_variance.flatten().exp()
             soft, doubt = qam.soften(symbols, variance)
@@ -92,10 +97,15 @@ class Joint(Estimator):
             slope = atoms.project(residual, copies) - (1 + boost.unsqueeze(1) + tuning.level) * missing * fit
             measured = fit + slope * ((0.9 + tuning.own_step / 2) / energy) + (fit - previous) * (tuning.momentum / 2)
             previous, fit = fit, _shrink(measured, _beam_power(residual) / energy, tuning)
-        return atoms.paths(torch.fft.ifft(fit * scale.sqrt(), dim=1, norm="ortho"))
+            left = _beam_power(residual).mean((1, 2, 3)) * (0.8 + 1 / observation.antennas)
+            noise = torch.maximum(floor, torch.maximum(left, 0.7 * noise))
+        paths = atoms.paths(torch.fft.ifft(fit * scale.sqrt(), dim=1, norm="ortho"))
+        paths.error = (noise - floor) * scale.flatten()
+        return paths
 
     def _tuning(self, index: int, observation: Observation, thermal: Tensor, distance: Tensor) -> Tuning:
-        return Tuning(*self.nets(index, observation, thermal, distance)[..., None, None].split(1, 1))
+        learned = self.nets(index, observation, thermal, distance) * (observation.antennas >= _FEWEST_TRAINED_ANTENNAS)
+        return Tuning(*learned[..., None, None].split(1, 1))
 
 
 def _beam_power(signals: Tensor) -> Tensor:

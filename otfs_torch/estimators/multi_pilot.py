@@ -22,8 +22,9 @@ class MultiPilot(Estimator):
     `multi_pilot_tuned` is the fair version.
     """
 
-    pilot = "lattice"
+    pilot = reads_only = "lattice"
     detector = dense_detector = "mrc"
+    one_path_a_beam = True
 
     def forward(self, observation: Observation) -> Paths:
         grid, transmitter = observation.grid, observation.transmitter

@@ -12,12 +12,14 @@ from otfs_torch.phy.maths import power
 def significant_taps(observation: Observation, beams: Tensor, disturbance: Tensor) -> Paths:
     """The whole-bin taps that stand 3σ above a beam's `disturbance` power `[frames, beams]`.
 
-    A beam's strongest tap always stays: its angle already says that a path is there.
+    A beam's strongest tap always stays: its angle already says that a path is there. Where paths crowd,
+    beams have no such angles, and only the frame's strongest does.
     """
     gains = tap_gains(observation, beams)
     strength = power(gains)
     threshold = THRESHOLD_DEVIATIONS**2 * disturbance / observation.transmitter.pilot_energy
-    return tap_paths(observation, gains * (strength >= threshold.minimum(strength.amax(-1)).unsqueeze(-1)))
+    strongest = strength.amax((1, 2)).unsqueeze(1) if observation.crowded else strength.amax(-1)
+    return tap_paths(observation, gains * (strength >= threshold.minimum(strongest).unsqueeze(-1)))
 
 
 class MultiPilotTuned(CancellingEstimator):
@@ -25,6 +27,7 @@ class MultiPilotTuned(CancellingEstimator):
 
     pilot = "lattice"
     pdr_db = -7.5
+    whole_taps = True
 
     def __init__(self, passes: int = 4) -> None:
         super().__init__(passes)

@@ -25,6 +25,7 @@ class Unfolded(Iterative):
             raise InputError("the profile heads read the plain cross; leave 'heads' off for this pilot")
         self.nets = LayerNets(self.passes, len(Tuning._fields))
         self.heads = ProfileNet() if heads else None
+        self.reads_only = "cross" if heads else None
 
     def first_stage(self, observation: Observation, separated: Tensor) -> tuple[Fit, Tensor]:
         if self.heads is None:

@@ -8,15 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.channel.observation import Observation
+from otfs_torch.channel.observation import NoiseEstimator, Observation
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.propagation import propagate
 from otfs_torch.channel.scenario import Scenario
-from otfs_torch.detectors import DETECTORS, Detection
+from otfs_torch.detectors.base import Detection, Detector
 from otfs_torch.estimators.base import Estimator
+from otfs_torch.estimators.sbl import Sbl
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
+from otfs_torch.link.assumptions import AssumptionWarning, broken_assumptions
 from otfs_torch.link.checkpoint import TrainingRange
+from otfs_torch.link.detection import build_detector, detector_name
 from otfs_torch.link.plugins import blaming
 from otfs_torch.link.samples import observation_of
 from otfs_torch.phy.coding import TransportCode
@@ -76,7 +79,12 @@ class Result:
 
 
 class Link(nn.Module):
-    """A method in a scenario. `load_method` builds one. A bound has no `estimator`."""
+    """A method in a scenario. `load_method` builds one.
+
+    Attributes:
+        estimator: `None` for a reference, which is handed the true channel.
+        detection: the `Detector`, whose name is `detector`.
+    """
 
     def __init__(
         self,
@@ -84,14 +92,25 @@ class Link(nn.Module):
         scenario: Scenario,
         transmitter: Transmitter,
         estimator: Estimator | None,
-        detector: str,
+        detector: str | Detector,
         code: TransportCode | None = None,
         trained_on: TrainingRange | None = None,
     ) -> None:
         super().__init__()
-        self.name, self.scenario, self.detector, self.code = name, scenario, detector, code
+        self.name, self.scenario, self.code = name, scenario, code
         self.transmitter, self.estimator = transmitter, estimator
+        self.detection = build_detector(detector) if isinstance(detector, str) else detector
         self._trained_on = trained_on
+        self._warned: set[str] = set()
+
+    @property
+    def detector(self) -> str:
+        """The detector's name. Assigning another replaces it."""
+        return detector_name(self.detection)
+
+    @detector.setter
+    def detector(self, name: str) -> None:
+        self.detection = build_detector(name)
 
     def simulate(self, frames: int, snr_db: float | Tensor, seed: int | str = 0, start: int = 0) -> Frames:
         """Frames `start` to `start + frames` of the seed's sequence, on the link's device.
@@ -109,6 +128,7 @@ class Link(nn.Module):
             with inside("snr_db"):
                 snr_db = values.number(-200, 200)(snr_db)
             self.warn_outside_training(snr_db)
+            self.warn(*self.broken_assumptions(snr_db))
             noise_var = torch.full((frames,), 10 ** (-snr_db / 10), dtype=draws.dtype, device=draws.device)
         if self.code is None:
             payload, bits = None, draws.bits("bits", self.transmitter.bits_per_frame)
@@ -116,7 +136,11 @@ class Link(nn.Module):
             payload = draws.bits("bits", self.code.payload_bits)
             bits = self.code.encode(payload)
         sent = self.transmitter(bits)
-        return Frames(bits, *propagate(self.scenario, self.transmitter, sent, noise_var, draws), sent, payload)
+        paths, observation = propagate(
+            self.scenario, self.transmitter, sent, noise_var, draws, self._noise_estimator, self.estimator is None
+        )
+        paths.sent = sent
+        return Frames(bits, paths, observation, sent, payload)
 
     def observe(self, samples: Any, noise_var: Any = None, angles_deg: Any = None) -> Observation:
         """The `Observation` of your own `samples` `[frames, antennas, N·M]`. Gradients reach them.
@@ -124,17 +148,29 @@ class Link(nn.Module):
         `noise_var` is a number or `[frames]`, and `angles_deg` is `[paths]` or `[frames, paths]`, with NaN
         for no path. What is left out is estimated.
         """
-        return observation_of(self.scenario, self.transmitter, samples, noise_var, angles_deg)
+        return observation_of(self.scenario, self.transmitter, samples, noise_var, angles_deg, self._noise_estimator)
 
     def receive(self, observation: Observation, paths: Paths | None = None) -> Result:
-        """Estimate the channel and detect. A bound has no estimator, and is handed the true `paths`."""
+        """Estimate the channel and detect. A reference has no estimator, and is handed the true `paths`."""
         if paths is None:
             paths = self.estimate(observation)
         elif self.estimator is not None:
             raise InputError(f"{self.name} estimates its own paths; use perfect_csi@{self.name} for true ones")
-        return Result(paths, DETECTORS[self.detector](observation, paths), observation.transmitter.qam, self.code)
+        self.warn(*self.broken_assumptions())
+        return Result(paths, self._detect(observation, paths), observation.transmitter.qam, self.code)
 
     forward = receive
+
+    def broken_assumptions(self, snr_db: float | None = None) -> list[str]:
+        """What the method assumes and its settings do not give, each with what to use instead."""
+        return broken_assumptions(self.scenario, self.transmitter, self.estimator, self.detector, snr_db)
+
+    def warn(self, *complaints: str) -> None:
+        """Raise each as an `AssumptionWarning`, once in the link's life."""
+        for complaint in complaints:
+            if complaint not in self._warned:
+                self._warned.add(complaint)
+                warnings.warn(f"{self.name} on {self.scenario.name}: {complaint}", AssumptionWarning, stacklevel=3)
 
     def warn_outside_training(self, snr_db: float | None) -> None:
         """Warn, once in the link's life, if its weights were trained far from this use."""
@@ -146,7 +182,7 @@ class Link(nn.Module):
     def estimate(self, observation: Observation) -> Paths:
         """The estimator's paths alone, checked for their shape."""
         if self.estimator is None:
-            raise InputError(f"{self.name} is a bound and needs the truth; pass paths=frames.paths")
+            raise InputError(f"{self.name} is a reference and needs the true channel; pass paths=frames.paths")
         with inside(self.name):
             own, seen = self.transmitter, observation.transmitter
             if (own.pilot_name, own.grid.shape) != (seen.pilot_name, seen.grid.shape):
@@ -167,6 +203,34 @@ class Link(nn.Module):
             if paths.weights.dtype != observation.dtype:
                 paths = paths.to(observation.device, observation.dtype)
         return paths
+
+    def _detect(self, observation: Observation, paths: Paths) -> Detection:
+        with inside(self.detector):
+            with blaming(type(self.detection)):
+                found = self.detection(observation, paths)
+            if not (isinstance(found, tuple) and len(found) == 2 and all(isinstance(x, Tensor) for x in found)):
+                raise InputError(f"forward must return the tensors (symbols, variance), found {type(found).__name__}")
+            symbols, variance = found
+            shape = observation.frames, observation.transmitter.data_bins
+            if symbols.shape != shape or not symbols.is_complex():
+                raise InputError(
+                    f"expected complex symbols of shape [frames, data symbols] = {list(shape)}, "
+                    f"found {symbols.dtype} of shape {list(symbols.shape)}"
+                )
+            if variance.shape not in (shape[:1], shape) or variance.is_complex():
+                raise InputError(
+                    f"expected a real variance of shape {list(shape[:1])} or {list(shape)}, "
+                    f"found {variance.dtype} of shape {list(variance.shape)}"
+                )
+        return Detection(symbols.to(observation.dtype), variance.to(observation.dtype.to_real()))
+
+    @property
+    def _noise_estimator(self) -> NoiseEstimator | None:
+        return _noise_from_residual if self.scenario.hides_noise and self.transmitter.pilot_energy else None
+
+
+def _noise_from_residual(observation: Observation) -> Tensor:
+    return Sbl(passes=5).noise_level(observation)
 
 
 def broken_frames(paths: Paths) -> Tensor:

@@ -1,15 +1,14 @@
 """The built-in methods, and building a `Link` from a method's name."""
 
-import inspect
 import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import torch
-
-from otfs_torch.channel.scenario import Scenario, load_scenario
-from otfs_torch.detectors import DETECTORS
+from otfs_torch.channel.scenario import Scenario
+from otfs_torch.channel.scenario_file import load_scenario
+from otfs_torch.detectors.base import Detector
+from otfs_torch.detectors.genie import Genie
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.estimators.cross_mf import CrossMF
 from otfs_torch.estimators.embedded import Embedded
@@ -17,15 +16,19 @@ from otfs_torch.estimators.iterative import Iterative
 from otfs_torch.estimators.joint import Joint
 from otfs_torch.estimators.multi_pilot import MultiPilot
 from otfs_torch.estimators.multi_pilot_tuned import MultiPilotTuned, SinglePilot
+from otfs_torch.estimators.omp import Omp
 from otfs_torch.estimators.profile_net import ProfileNet
+from otfs_torch.estimators.sbl import Sbl
 from otfs_torch.estimators.unfolded import Unfolded, UnfoldedChirp
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside, unknown
 from otfs_torch.inputs.files import SHIPPED
 from otfs_torch.link.checkpoint import Checkpoint, TrainingRange, read_checkpoint
+from otfs_torch.link.detection import build_detector, default_detector
 from otfs_torch.link.link import Link
-from otfs_torch.link.plugins import blaming, import_estimator
+from otfs_torch.link.plugins import construct, constructor_defaults, import_class
 from otfs_torch.phy.coding import TransportCode
+from otfs_torch.phy.pilots import PilotChoice
 from otfs_torch.phy.transmitter import Transmitter
 
 ESTIMATORS: dict[str, type[Estimator]] = {
@@ -39,12 +42,14 @@ ESTIMATORS: dict[str, type[Estimator]] = {
     "unfolded": Unfolded,
     "unfolded_chirp": UnfoldedChirp,
     "joint": Joint,
+    "omp": Omp,
+    "sbl": Sbl,
 }
-BOUNDS = ("perfect_csi", "no_pilot")
-METHODS = (*ESTIMATORS, *BOUNDS)
+REFERENCES = ("perfect_csi", "no_pilot", "matched_bound")
+METHODS = (*ESTIMATORS, *REFERENCES)
+_COMMON = ("detector", "pdr_db", "pilot", "label")
 _TRUE_CHANNEL = "perfect_csi@"
 
-parse_detector = values.choice(*DETECTORS)
 parse_code_rate = values.fraction(0.2, 0.94)
 
 
@@ -54,7 +59,7 @@ def split_options(spec: str) -> tuple[str, dict[str, str]]:
     >>> split_options("Iterative:passes=4")
     ('iterative', {'passes': '4'})
     """
-    head, *tail = re.split(r":(?=\w+=)", spec.strip())
+    head, *tail = re.split(r":(?=[\w.]+=)", spec.strip())
     prefix = ""
     if values.name(head).startswith(_TRUE_CHANNEL):
         prefix, head = _TRUE_CHANNEL, head.partition("@")[2]
@@ -72,33 +77,31 @@ def stored_name(name: str) -> str:
     return f"user:{name.rpartition(':')[2]}" if ":" in name else name
 
 
+def estimator_class(name: str) -> type[Estimator]:
+    """The class behind a method's name, or behind the method in `perfect_csi@METHOD`. References: `Estimator`."""
+    name = name.removeprefix(_TRUE_CHANNEL)
+    return Estimator if name in REFERENCES else ESTIMATORS.get(name) or import_class(name, Estimator)
+
+
 def build_estimator(name: str, options: Mapping[str, Any], seed: int = 0) -> tuple[Estimator, dict[str, Any]]:
     """An untrained estimator, and its options as parsed after the types of its constructor's defaults."""
-    if name.partition("@")[0] in BOUNDS:
-        raise InputError(f"{name} is a bound, and has no estimator; name a method such as unfolded")
-    kind = ESTIMATORS.get(name) or import_estimator(name)
-    parameters = inspect.signature(kind).parameters.values()
-    defaults = {p.name: p.default for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
-    parsers: dict[type, values.Parser[Any]] = {
-        bool: values.flag,
-        int: values.whole(-(2**53), 2**53),
-        float: values.number(),
-    }
-    parsed = {}
+    if is_reference(name):
+        raise InputError(f"{name} is a reference, and has no estimator; name a method such as unfolded")
+    kind = estimator_class(name)
     with inside(name):
-        for key, value in options.items():
-            if key not in defaults:
-                raise (unknown("option", key, defaults) if defaults else InputError(f"it has no option '{key}'"))
-            with inside(key):
-                parsed[key] = parsers[type(defaults[key])](value) if type(defaults[key]) in parsers else value
-        missing = [key for key, default in defaults.items() if default is inspect.Parameter.empty and key not in parsed]
-        if missing:
-            raise InputError(f"its constructor needs '{missing[0]}'; give it a default, or add :{missing[0]}=VALUE")
-        with torch.random.fork_rng([]), blaming(kind):  # torch.nn draws initial weights from the global generator
-            torch.default_generator.manual_seed(seed)
-            estimator = kind(**parsed)
-    # Stored with the weights, so that a later change of a default cannot orphan them.
-    return estimator, {key: value for key, value in defaults.items() if type(value) in parsers} | parsed
+        return construct(kind, options, seed)
+
+
+def is_reference(name: str) -> bool:
+    """Whether the method is handed the true channel."""
+    return name.partition("@")[0] in REFERENCES
+
+
+def divide_options(kind: type | None, options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The options that every method takes, and the others. A constructor keeps any name that it has itself."""
+    own = constructor_defaults(kind) if kind else {}
+    common = {key: value for key, value in options.items() if key not in own and key.partition(".")[0] in _COMMON}
+    return common, {key: value for key, value in options.items() if key not in common}
 
 
 def load_method(
@@ -107,7 +110,7 @@ def load_method(
     *,
     qam: int = 4,
     pdr_db: float | None = None,
-    detector: str | None = None,
+    detector: str | Detector | None = None,
     code_rate: float | None = None,
     checkpoint: str | Path | None = None,
     **options: Any,
@@ -117,11 +120,11 @@ def load_method(
     Args:
         method: a built-in name, `perfect_csi@METHOD`, `file.py:Class`, `module:Class` or an `Estimator`.
             `None` takes the built-in method that `checkpoint` was trained as.
-        pdr_db, detector: in place of the method's own.
+        pdr_db, detector: in place of the method's own, unless its name is followed by an option of that name.
         code_rate: adds 5G LDPC coding, which needs the extra `coded`.
         checkpoint: weights in place of the shipped ones.
-        options: for the estimator's constructor; they may also follow the name, as in `iterative:passes=4`.
-            `trained=False` leaves a learned method untrained.
+        options: `pilot`, `label`, and those of the estimator's constructor. They may also follow the name, as in
+            `iterative:passes=4:detector=ep:detector.rounds=5`. `trained=False` leaves a learned method untrained.
 
     >>> link = load_method("cross_mf", "paper", qam=16)
     >>> link.receive(link.simulate(2, snr_db=0.0).observation).bits.shape
@@ -131,27 +134,60 @@ def load_method(
     stored = None if checkpoint is None else read_checkpoint(checkpoint)
     if isinstance(method, Estimator):
         name, sender, trained_on = type(method).__name__, method, stored.trained_on if stored else None
+        common, options = divide_options(None, options)
         if options:
             raise InputError(f"{name} is already built; pass {', '.join(options)} to its constructor")
         if stored:
             stored.restore(method)
     else:
         name, written = split_options(_method_of(stored) if method is None else method)
-        sender, trained_on = _sender(name, written | options, stored)
-    bound = name.partition("@")[0] in BOUNDS
+        common, options = divide_options(estimator_class(name), written | options)
+        sender, trained_on = _sender(name, options, stored)
+    reference = is_reference(name)
 
     with inside("pdr_db"):
-        pdr_db = values.number(-200, 200)(sender.pdr_db if pdr_db is None else pdr_db)
+        pdr_db = values.number(-200, 200)(common.get("pdr_db", sender.pdr_db if pdr_db is None else pdr_db))
     with inside(name):
-        transmitter = Transmitter(scenario.grid, qam, sender.pilot, pdr_db)
-    # A bound never detects worse than its method does.
-    chooser = Estimator if bound and sender.detector != "lmmse" else sender
+        transmitter = Transmitter(scenario.grid, qam, _pilot(name, sender, common), pdr_db)
+        if name in ESTIMATORS and not transmitter.pilot_energy:
+            raise InputError("it estimates the channel from a pilot; choose another pilot than 'none'")
     with inside("detector"):
-        detector = parse_detector(detector or (chooser.dense_detector if scenario.channel.dense else chooser.detector))
+        detection = _detector(name, detector or default_detector(sender, scenario, reference), common)
     with inside("code_rate"):
         code = None if code_rate is None else TransportCode(transmitter.bits_per_frame, parse_code_rate(code_rate))
-    link = Link(name, scenario, transmitter, None if bound else sender, detector, code, None if bound else trained_on)
-    return link.eval() if not isinstance(method, Estimator) else link.train(method.training)
+    if reference:
+        return Link(label_of(common) or name, scenario, transmitter, None, detection, code).eval()
+    link = Link(label_of(common) or name, scenario, transmitter, sender, detection, code, trained_on)
+    return link.train(isinstance(method, Estimator) and method.training)
+
+
+def label_of(common: Mapping[str, Any]) -> str | None:
+    """The label among a method's common options, if there is one."""
+    if "label" in common and not str(common["label"]).strip():
+        raise InputError("a label is empty; write :label=NAME, or leave it out")
+    return str(common["label"]).strip() if "label" in common else None
+
+
+def _pilot(name: str, sender: Estimator, common: Mapping[str, Any]) -> PilotChoice:
+    if "pilot" not in common:
+        return sender.pilot
+    pilot = values.name(common["pilot"]) if isinstance(common["pilot"], str) else common["pilot"]
+    if sender.reads_only and not (isinstance(pilot, str) and pilot == sender.reads_only):
+        other = "perfect_csi" if name == "no_pilot" else "iterative or sbl"
+        raise InputError(f"it works with the pilot '{sender.reads_only}' only; use {other} for another")
+    return pilot
+
+
+def _detector(name: str, default: str | Detector, common: Mapping[str, Any]) -> Detector:
+    options = {key.partition(".")[2]: value for key, value in common.items() if key.startswith("detector.")}
+    if name == "matched_bound":
+        if options or "detector" in common:
+            raise InputError("matched_bound knows every other symbol, and takes no detector; use no_pilot")
+        return Genie()
+    chosen = common.get("detector", default)
+    if isinstance(chosen, Detector) and options:
+        raise InputError(f"{type(chosen).__name__} is already built; pass {', '.join(options)} to its constructor")
+    return chosen if isinstance(chosen, Detector) else build_detector(chosen, options)
 
 
 def _method_of(stored: Checkpoint | None) -> str:
@@ -168,11 +204,15 @@ def _method_of(stored: Checkpoint | None) -> str:
 def _sender(name: str, options: dict[str, Any], stored: Checkpoint | None) -> tuple[Estimator, TrainingRange | None]:
     """The estimator whose pilot the method sends, with its weights."""
     name = name.removeprefix(_TRUE_CHANNEL)
-    if name in BOUNDS:
-        if options or stored:
-            raise InputError(f"{name} is a bound, and takes no options or weights")
+    if name in REFERENCES:
+        if stored:
+            raise InputError(f"{name} is a reference, and takes no weights")
+        if options:
+            with inside(name):
+                raise unknown("option", next(iter(options)), _COMMON)
         sender = Estimator()
-        sender.pilot = "none" if name == "no_pilot" else "cross"
+        sender.pilot = "cross" if name == "perfect_csi" else "none"
+        sender.reads_only = "none" if name == "no_pilot" else None
         return sender, None
     shipped = SHIPPED / "models" / f"{name}.ckpt"
     with inside("trained"):

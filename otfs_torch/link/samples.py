@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otfs_torch.channel.observation import Observation
+from otfs_torch.channel.observation import NoiseEstimator, Observation
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.transmitter import Transmitter
@@ -23,10 +23,12 @@ def as_tensor(array: Any, what: str) -> Tensor:
 
 
 def count_frames(shape: tuple[int, ...], scenario: Scenario) -> int:
-    """The number of frames in samples of this shape. One frame may come without its leading axis."""
+    """The number of frames in samples of this shape. One frame or one antenna may come without its axis."""
     antennas, grid = scenario.antennas, scenario.grid
-    if shape == (antennas, grid.size):
+    if shape == (antennas, grid.size) or (antennas == 1 and shape == (grid.size,)):
         return 1
+    if antennas == 1 and shape[1:] == (grid.size,) and shape[0]:
+        return shape[0]
     if shape[1:] in ((antennas, grid.size), (antennas, *grid.shape)) and shape[0]:
         return shape[0]
     raise InputError(
@@ -57,7 +59,12 @@ def angles_per_frame(angles_deg: Any, frames: int) -> Tensor:
 
 
 def observation_of(
-    scenario: Scenario, transmitter: Transmitter, samples: Any, noise_var: Any, angles_deg: Any
+    scenario: Scenario,
+    transmitter: Transmitter,
+    samples: Any,
+    noise_var: Any,
+    angles_deg: Any,
+    noise_estimator: NoiseEstimator | None = None,
 ) -> Observation:
     """See `Link.observe`. Only shapes and types are checked here, since values would need the host."""
     samples = as_tensor(samples, "samples")
@@ -69,10 +76,6 @@ def observation_of(
     if angles_deg is not None:
         degrees = angles_per_frame(angles_deg, frames).to(device)
         angles = degrees.nan_to_num().deg2rad().sin().to(real), ~degrees.isnan()
-    elif scenario.antennas < 2:
-        raise InputError("angles cannot be estimated with one antenna; give angles_deg, such as 0")
-    if noise_var is None and scenario.antennas < 2:
-        raise InputError("the noise level cannot be estimated with one antenna; give noise_var")
     samples = samples.to(device, torch.promote_types(samples.dtype, real.to_complex()))
     return Observation(
         transmitter,
@@ -81,4 +84,6 @@ def observation_of(
         angles=angles,
         noise_var=None if noise_var is None else noise_per_frame(noise_var, frames).to(device, real),
         max_beams=scenario.max_beams,
+        crowded=scenario.crowded,
+        noise_estimator=noise_estimator,
     )

@@ -1,0 +1,90 @@
+"""Orthogonal matching pursuit on a dictionary of fractional delays and Dopplers."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from otfs_torch.estimators.dictionary import Dictionary
+from otfs_torch.estimators.sparse import Measurement, SparseEstimator, SparseFit
+from otfs_torch.inputs import values
+from otfs_torch.phy.maths import identity, pick, power, solve, total_power
+
+_MAX_ATOMS = 64
+_PRIOR = 0.1  # of the frame's power, for one atom: it tames those that the guard hardly shows
+_RIDGE = 1e-5  # of an atom's own energy: neighbours are almost parallel
+
+
+class Omp(SparseEstimator):
+    """Adds the atom that correlates most with the residual, and refits all chosen ones by least squares.
+
+    The antennas share the atoms, as in simultaneous OMP. Shen, Dai, An, Fan and Heath brought OMP to OTFS
+    (IEEE Trans. Signal Process., 2019) with whole bins and a known path count. Here the atoms are fractional, and
+    the pursuit stops where the best one no longer stands out of the noise.
+
+    Args:
+        pilot: any pilot. The default PDR is −10 dB in a guard, and else −5 dB.
+        passes: fits; each one after the first cancels the data.
+        threshold: in standard deviations of the noise on an atom's weight.
+        oversampling: atoms to a bin, along each axis.
+        order_recursive: scale each atom's correlation by the part of it that the chosen ones do not span.
+            The textbook rule, without this, stalls early on atoms that are this close.
+    """
+
+    def __init__(
+        self,
+        pilot: Any = "guarded",
+        passes: int = 4,
+        threshold: float = 1.7,
+        oversampling: int = 4,
+        order_recursive: bool = True,
+    ) -> None:
+        super().__init__(pilot, passes, oversampling)
+        self.threshold, self.order_recursive = values.number(0, 100)(threshold), order_recursive
+
+    def fit(self, dictionary: Dictionary, measurement: Measurement, state: None) -> SparseFit:
+        bins, precision, directions = measurement
+        by_bin, energy = (precision @ dictionary.zones).unsqueeze(1), precision @ dictionary.energies
+        matched = dictionary.correlate(bins * by_bin).mT
+        # Noise summed over several directions scatters less about its mean of 1.
+        level = 1 + (self.threshold**2 - 1) * directions.rsqrt()
+        chosen, kept = self._pursue(dictionary, by_bin, energy, matched, level)
+
+        atoms = dictionary.atoms[chosen] * kept.unsqueeze(-1)
+        gram = (atoms * by_bin).conj() @ atoms.mT
+        ridge = _ridge(energy.gather(1, chosen)).unsqueeze(-1) * identity(gram)
+        weights = solve(gram + ridge, (atoms * by_bin).conj() @ bins.mT)
+        return SparseFit(dictionary.paths(weights, chosen), kept.sum(1))
+
+    @torch.no_grad()
+    def _pursue(
+        self, dictionary: Dictionary, by_bin: Tensor, energy: Tensor, matched: Tensor, level: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The atoms `[frames, steps]` in the order found, and whether each is kept. The first always is."""
+        grid = dictionary.grid
+        frames, every = (torch.arange(size, device=matched.device) for size in energy.shape)
+        most = min(math.ceil((grid.max_delay - grid.min_delay + 2) * (2 * grid.max_doppler + 2)), _MAX_ATOMS)
+        # Row i: every atom's correlation with the i-th chosen one, once that is made orthogonal to those before.
+        basis = matched.new_zeros(len(matched), most, matched.shape[1])
+        left, ridge = energy, _ridge(energy)
+        chosen: list[Tensor] = []
+        kept: list[Tensor] = []
+        for step in range(most):
+            strength = total_power(matched)
+            score = strength / (left.clamp_min(0) + ridge)
+            best = (score if self.order_recursive else strength / energy).argmax(1)
+            chosen.append(best)
+            kept.append(kept[-1] & (pick(score, best) > level) if step else best >= 0)
+            column = dictionary.correlate(dictionary.atoms[best] * by_bin.squeeze(1))
+            column = column - (basis[frames, :step, best].conj().unsqueeze(1) @ basis[:, :step]).squeeze(1)
+            length = (pick(left, best).clamp_min(0) + pick(ridge, best)).rsqrt().unsqueeze(1)
+            basis[:, step] = column * length
+            left = left - power(basis[:, step])
+            matched = matched - basis[:, step].unsqueeze(2) * (matched[frames, best] * length).unsqueeze(1)
+            matched = matched * (every != best.unsqueeze(1)).unsqueeze(2)
+        return torch.stack(chosen, 1), torch.stack(kept, 1)
+
+
+def _ridge(energy: Tensor) -> Tensor:
+    return _RIDGE * energy + 1 / _PRIOR

@@ -1,0 +1,49 @@
+"""Assumptions of a method that its settings already break, before any frame is received."""
+
+import math
+
+from otfs_torch.channel.scenario import Scenario
+from otfs_torch.estimators.base import Estimator
+from otfs_torch.estimators.joint import Joint
+from otfs_torch.link.detection import PATH_BY_PATH
+from otfs_torch.phy.transmitter import Transmitter
+
+# In symbol energies. Under the data, each 4 less lose about ten times as many frames to a false peak.
+_WEAKEST_SUPERIMPOSED_PILOT = 20
+_WEAKEST_GUARDED_PILOT = 8
+_FEW_ANTENNAS = 4
+_JOINT_FLOORS_ABOVE_DB = 15  # SNR, with the array's gain
+
+
+class AssumptionWarning(UserWarning):
+    """A result is poor because an assumption fails. The message names it, and what to use instead."""
+
+
+def broken_assumptions(
+    scenario: Scenario, transmitter: Transmitter, estimator: Estimator | None, detector: str, snr_db: float | None
+) -> list[str]:
+    """One sentence for each. Without `snr_db`, those that depend on it are left out."""
+    found = []
+    if scenario.shares_beams and estimator and estimator.one_path_a_beam:
+        cure = "sbl" if scenario.antennas <= _FEW_ANTENNAS else "joint or sbl"
+        found.append(f"it assumes one path a beam, and here paths share a beam; use {cure}")
+    elif scenario.shares_beams and detector in PATH_BY_PATH:
+        found.append(f"its detector {detector} assumes one path a beam, and here paths share a beam; use :detector=ep")
+    if estimator and transmitter.pilot_energy:
+        found += _weak_pilot(transmitter)
+    if isinstance(estimator, Joint) and scenario.antennas <= _FEW_ANTENNAS and scenario.crowded and snr_db is not None:
+        high = snr_db + 10 * math.log10(scenario.antennas) > _JOINT_FLOORS_ABOVE_DB
+        found += ["it assumes an array that averages the data out of its pilot, and floors without one; use sbl"] * high
+    return found
+
+
+def _weak_pilot(transmitter: Transmitter) -> list[str]:
+    grid = transmitter.grid
+    needed = _WEAKEST_SUPERIMPOSED_PILOT if transmitter.data_bins == grid.size else _WEAKEST_GUARDED_PILOT
+    if transmitter.pilot_energy >= needed * transmitter.symbol_energy:
+        return []
+    pdr_db = math.ceil(10 * math.log10(needed / transmitter.data_bins))
+    return [
+        f"its pilot is too weak for a grid of {grid.delay_bins} × {grid.doppler_bins} bins, so frames get lost; "
+        f"use :pdr_db={pdr_db} or more, or a larger grid"
+    ]
