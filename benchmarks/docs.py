@@ -10,6 +10,7 @@ from pathlib import Path
 
 from benchmarks import runs, speed, tables
 from otfs_torch.cli import shell
+from otfs_torch.inputs import machine
 
 FIGURES = {
     "paper_snr": ["ber_snr_qam4", "ber_snr_qam16"],
@@ -34,7 +35,7 @@ def markdown(name: str) -> str:
 
 def main(names: list[str]) -> None:
     """Run what is missing, and rewrite the pages."""
-    shell.quieten_lightning()
+    machine.quieten_lightning()
     Path("docs/figures").mkdir(exist_ok=True)
     for run, figures in FIGURES.items():
         for figure in figures if run in names or not names else ():

@@ -19,13 +19,14 @@ import psutil
 import torch
 from lightning.fabric import Fabric
 
-from benchmarks.references import SionnaOfdm, numpy_frame
-from otfs_torch.benchmark.experiment import Experiment
-from otfs_torch.benchmark.plan import Plan
-from otfs_torch.benchmark.runner import running
-from otfs_torch.benchmark.tally import Tally
+from benchmarks.yardsticks import SionnaOfdm, numpy_frame
 from otfs_torch.cli import shell
-from otfs_torch.report.tables import TextTable, plain_text
+from otfs_torch.evaluation.experiment import Experiment
+from otfs_torch.evaluation.plan import Plan
+from otfs_torch.evaluation.runner import running
+from otfs_torch.inputs import machine
+from otfs_torch.metrics.tally import Tally
+from otfs_torch.report.text import TextTable, plain_text
 
 ROUNDS = 9
 Job = tuple[Callable[[], object], int]
@@ -141,7 +142,7 @@ TABLES = {"speed": speed_table, "scaling": scaling_table, "memory": memory_table
 
 def main(names: list[str]) -> None:
     """Print the named tables, or all."""
-    shell.quieten_lightning()
+    machine.quieten_lightning()
     for name in names or TABLES:
         print(plain_text(TABLES[name]()).replace("`", ""), flush=True)
 

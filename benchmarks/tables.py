@@ -6,8 +6,8 @@ from statistics import mean
 from typing import Any
 
 from benchmarks.runs import row, rows
-from otfs_torch.benchmark.leaderboard import crossing
-from otfs_torch.benchmark.published import read_published
+from otfs_torch.metrics.leaderboard import crossing
+from otfs_torch.metrics.published import read_published
 
 Table = list[list[str]]
 TABLES: dict[str, Callable[[], Table]] = {}

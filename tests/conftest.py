@@ -20,14 +20,14 @@ def workdir(tmp_path, monkeypatch):
 @pytest.fixture
 def evaluate(workdir, monkeypatch):
     """Run eval.py and return the rows of its results. Figures take seconds, so they are drawn on request."""
-    from otfs_torch.cli import evaluation
     from otfs_torch.cli.evaluate import main
+    from otfs_torch.evaluation import sweep
 
-    numbers, write_outputs = itertools.count(), evaluation.write_outputs
+    numbers, write_outputs = itertools.count(), sweep.write_outputs
 
     def run(flags, *more, out=None, figures=False):
         out = out or f"out{next(numbers)}"
-        monkeypatch.setattr(evaluation, "write_outputs", write_outputs if figures else lambda *_: None)
+        monkeypatch.setattr(sweep, "write_outputs", write_outputs if figures else lambda *_: None)
         main([*flags.split(), *map(str, more), "--out", str(out)])
         with Path(out, "results.csv").open(encoding="utf-8") as file:
             return list(csv.DictReader(file))

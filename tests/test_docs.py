@@ -7,7 +7,8 @@ import pytest
 
 import otfs_torch as otfs
 from otfs_torch.cli import evaluate as evaluate_command
-from otfs_torch.cli import evaluation, train, train_options
+from otfs_torch.cli import train, train_options
+from otfs_torch.evaluation import sweep
 from tests.reference import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *sorted((ROOT / "models").glob("*.md"))]
@@ -23,7 +24,7 @@ def blocks(page, language):
 @each_page
 def test_examples_run(page, workdir, monkeypatch):
     (workdir / "examples").symlink_to(ROOT / "examples")
-    monkeypatch.setattr(evaluation, "write_outputs", lambda *_: None)
+    monkeypatch.setattr(sweep, "write_outputs", lambda *_: None)
     exec("\n".join(blocks(page, "python")), {"__name__": "example"})
     for line in "".join(blocks(page, "bash")).splitlines():
         program, *words = shlex.split(line, comments=True)

@@ -1,1 +1,1 @@
-"""What lies between the radios: paths, the array, channel models, and what a receiver observes."""
+"""What lies between the radios: paths, the array, channel models and scenarios."""

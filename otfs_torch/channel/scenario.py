@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from otfs_torch.channel.models import ChannelModel, ListedChannel, channel_model
-from otfs_torch.channel.models.base import MAX_SEPARATE_PATHS, Extent, Site
+from otfs_torch.channel.models.common import MAX_SEPARATE_PATHS, Extent, Site
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.inputs.settings import Settings, setting

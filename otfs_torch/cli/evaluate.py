@@ -3,10 +3,11 @@
 import argparse
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any
 
-from otfs_torch.benchmark.experiment import NEWEST, Experiment, read_experiment
 from otfs_torch.cli import shell
+from otfs_torch.evaluation.experiment import NEWEST, Experiment, read_experiment
+from otfs_torch.inputs import machine
 from otfs_torch.inputs.errors import InputError, unknown
 from otfs_torch.link.methods import METHODS
 
@@ -39,15 +40,10 @@ def parse(arguments: list[str]) -> Experiment:
 
 def _evaluate(arguments: list[str]) -> None:
     experiment = parse(arguments)
-    experiment = dataclasses.replace(experiment, device=shell.choose_accelerator(experiment.device))
-    from otfs_torch.cli import evaluation
+    experiment = dataclasses.replace(experiment, device=machine.choose_accelerator(experiment.device))
+    from otfs_torch.evaluation import sweep
 
-    (evaluation.run_capture if experiment.capture else evaluation.run_sweep)(experiment)
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}; see --help")
+    (sweep.run_capture if experiment.capture else sweep.run_sweep)(experiment)
 
 
 def _flag(key: str) -> str:
@@ -55,7 +51,7 @@ def _flag(key: str) -> str:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
+    parser = shell.Parser(
         description="Compare OTFS receivers on the same bits, channels and noise.",
         epilog=f"Methods: {', '.join(METHODS)}, and perfect_csi@METHOD.",
         allow_abbrev=False,

@@ -1,18 +1,15 @@
 """What both commands share: one-line errors and warnings, the device, and the process's set-up."""
 
+import argparse
 import ctypes
 import io
-import logging
 import os
 import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
-import torch
-
-from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError
 
 _LIGHTNING_NOISE = (
@@ -22,6 +19,13 @@ _LIGHTNING_NOISE = (
     ".*LeafSpec.*",
     ".*GPU available but not used.*",
 )
+
+
+class Parser(argparse.ArgumentParser):
+    """Reports a mistake as bad input, in one line."""
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see --help")
 
 
 def run(command: Callable[[list[str]], None], arguments: Sequence[str] | None) -> None:
@@ -59,28 +63,6 @@ def join_negative_values(arguments: Sequence[str]) -> list[str]:
         else:
             joined.append(argument)
     return joined
-
-
-def choose_accelerator(device: str) -> str:
-    """`cpu` or `cuda`, for a choice of those or `auto`."""
-    chosen = values.parse_device(device)
-    if chosen == "cuda" and not torch.cuda.is_available():
-        raise InputError("CUDA was asked for, but torch finds no GPU; use --device cpu, or install a CUDA build")
-    return "cuda" if chosen != "cpu" and torch.cuda.is_available() else "cpu"
-
-
-def launcher_shape() -> tuple[int, int] | None:
-    """The processes on each machine and the machines, if torchrun or SLURM's srun started this process."""
-    for total, local in (("WORLD_SIZE", "LOCAL_WORLD_SIZE"), ("SLURM_NTASKS", "SLURM_NTASKS_PER_NODE")):
-        if os.environ.get(total, "").isdigit() and os.environ.get(local, "").isdigit():
-            return int(os.environ[local]), max(1, int(os.environ[total]) // int(os.environ[local]))
-    return None
-
-
-def quieten_lightning() -> None:
-    """Keep Lightning's warnings, and drop its banners and tips."""
-    for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)
 
 
 def _keep_freed_memory() -> None:

@@ -1,6 +1,6 @@
 """Detectors: from an observation and any `Paths` to data symbols."""
 
-from otfs_torch.detectors.base import Detector
+from otfs_torch.detectors.core.interface import Detector
 from otfs_torch.detectors.ep import Ep
 from otfs_torch.detectors.lmmse import Lmmse
 from otfs_torch.detectors.mp import Mp

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from otfs_torch.channel.observation import Observation
 from otfs_torch.channel.paths import Paths
-from otfs_torch.detectors.base import Detection, Detector
-from otfs_torch.detectors.slots import SlotSystem
+from otfs_torch.detectors.core.interface import Detection, Detector
+from otfs_torch.detectors.core.slots import SlotSystem
+from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.draws import Draws
 from otfs_torch.phy.maths import phasor, total_power

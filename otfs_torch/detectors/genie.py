@@ -2,11 +2,11 @@
 
 import torch
 
-from otfs_torch.channel.observation import Observation
 from otfs_torch.channel.paths import Paths
-from otfs_torch.detectors.base import Detection, Detector
-from otfs_torch.detectors.matched import MatchedFilter, symbol_variance
-from otfs_torch.detectors.slots import SlotSystem
+from otfs_torch.detectors.core.interface import Detection, Detector
+from otfs_torch.detectors.core.matched import MatchedFilter, symbol_variance
+from otfs_torch.detectors.core.slots import SlotSystem
+from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.maths import ratio
 from otfs_torch.phy.zak import to_bins, to_spectrum

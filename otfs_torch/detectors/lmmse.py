@@ -5,11 +5,11 @@ The prefix keeps slots apart, so (HᴴH + σ²/Es)⁻¹·Hᴴ(y − H·pilot) is
 
 import torch
 
-from otfs_torch.channel.observation import Observation
 from otfs_torch.channel.paths import Paths
-from otfs_torch.detectors.base import Detection, Detector
-from otfs_torch.detectors.matched import MatchedFilter, symbol_variance
-from otfs_torch.detectors.slots import slot_grams
+from otfs_torch.detectors.core.interface import Detection, Detector
+from otfs_torch.detectors.core.matched import MatchedFilter, symbol_variance
+from otfs_torch.detectors.core.slots import slot_grams
+from otfs_torch.frontend.observation import Observation
 from otfs_torch.phy.maths import TINY, identity, ratio, total_power
 
 

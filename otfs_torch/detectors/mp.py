@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from otfs_torch.channel.observation import Observation
 from otfs_torch.channel.paths import Paths
-from otfs_torch.detectors.base import Detection, Detector
-from otfs_torch.detectors.slots import SlotSystem
+from otfs_torch.detectors.core.interface import Detection, Detector
+from otfs_torch.detectors.core.slots import SlotSystem
+from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.maths import power
 from otfs_torch.phy.zak import from_bins, inverse_zak, to_bins, zak

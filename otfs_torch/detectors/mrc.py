@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from otfs_torch.channel.observation import Observation
 from otfs_torch.channel.paths import Paths
-from otfs_torch.detectors.base import Detection, Detector
-from otfs_torch.detectors.matched import MatchedFilter, symbol_variance
+from otfs_torch.detectors.core.interface import Detection, Detector
+from otfs_torch.detectors.core.matched import MatchedFilter, symbol_variance
+from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.maths import power, ratio, total_power
 

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from otfs_torch.channel.observation import Observation
 from otfs_torch.channel.paths import Paths
-from otfs_torch.detectors.base import Detection, Detector
-from otfs_torch.detectors.matched import symbol_variance
-from otfs_torch.detectors.slots import SlotSystem
+from otfs_torch.detectors.core.interface import Detection, Detector
+from otfs_torch.detectors.core.matched import symbol_variance
+from otfs_torch.detectors.core.slots import SlotSystem
+from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.maths import ratio
 from otfs_torch.phy.transmitter import Transmitter

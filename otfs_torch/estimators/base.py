@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import nn
 
-from otfs_torch.channel.observation import Observation
 from otfs_torch.channel.paths import Paths
+from otfs_torch.frontend.observation import Observation
 
 
 class Estimator(nn.Module):

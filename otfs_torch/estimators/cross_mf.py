@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from otfs_torch.channel.observation import Observation
 from otfs_torch.channel.paths import Paths
 from otfs_torch.estimators.base import Estimator
+from otfs_torch.frontend.observation import Observation
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import phasor, pick, power, ratio, steps
 from otfs_torch.phy.pilots import centre

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel.array import combine
-from otfs_torch.channel.observation import Observation
 from otfs_torch.channel.paths import Paths
-from otfs_torch.detectors.matched import symbol_variance
-from otfs_torch.estimators.ambiguity import (
+from otfs_torch.detectors.core.matched import symbol_variance
+from otfs_torch.estimators.base import Estimator
+from otfs_torch.estimators.parts.ambiguity import (
     Fit,
     Step,
     acquire,
@@ -21,7 +21,7 @@ from otfs_torch.estimators.ambiguity import (
     separate_beams,
     slot_spectra,
 )
-from otfs_torch.estimators.base import Estimator
+from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import TINY, identity, phasor, power, ratio, total_power
@@ -50,6 +50,17 @@ class Tuning(NamedTuple):
     level_offset: Tensor
 
 
+class _Levels(NamedTuple):
+    """Gains are held relative to `scale` `[frames, 1]`, so that no constant depends on the samples' unit.
+
+    On that scale, `surplus` `[frames, beams]` is each beam's power less its noise, and `noise` `[frames]` a beam's.
+    """
+
+    scale: Tensor
+    surplus: Tensor
+    noise: Tensor
+
+
 class Iterative(Estimator):
     """One path a beam. Each pass combines, softens the symbols, rebuilds the frame and refits against it."""
 
@@ -68,45 +79,60 @@ class Iterative(Estimator):
         return Tuning(*[torch.zeros_like(thermal).unsqueeze(1)] * len(Tuning._fields))
 
     def forward(self, observation: Observation) -> Paths:
-        grid, transmitter = observation.grid, observation.transmitter
+        grid = observation.grid
         clean, beam_noise = separate_beams(observation)
         fit, spectra = self.first_stage(observation, clean)
-
-        # Every path is unitary, so a beam's power less its noise is |α|², with no pilot at all.
-        beam_power = total_power(clean, 2) / grid.size
-        scale = (beam_power + beam_noise).detach().sum(1, keepdim=True) + TINY
-        surplus = (beam_power - beam_noise) / scale
-        level = _log_level(torch.maximum(surplus, beam_noise / scale / math.sqrt(grid.size)))
-        fit = fit._replace(gain=level.exp() * phasor(_angle(fit.gain * scale.rsqrt())) * observation.active)
-        # From here on gains are relative to `scale`, so that no constant depends on the samples' unit.
-        noise = observation.noise_var / observation.antennas / scale[:, 0]
-        cross_talk = (observation.leakage - identity(observation.leakage)) * scale.sqrt().unsqueeze(-1)
-
+        fit, levels = _scale_by_power(observation, fit, clean, beam_noise)
         for index in range(self.passes):
             aligned = align(grid, spectra, fit)
-            strength = power(fit.gain).sum(1, keepdim=True)
-            combiner = fit.gain.conj() * (scale.rsqrt() / (strength + _EMPTY))
-            symbols = transmitter.symbols(combine(combiner.unsqueeze(1), aligned).squeeze(1))
-
-            thermal = symbol_variance(noise, strength[:, 0] * transmitter.symbol_energy)
-            distance = transmitter.qam.distance(symbols)
-            tuning = self.tuning(index, observation, thermal, distance)
-            variance = torch.maximum(thermal, distance) * tuning.log_variance[:, 0].exp()
-            soft, doubt = transmitter.qam.soften(symbols, variance)
-            rebuilt = transmitter.spectrum(soft)
-
+            rebuilt, doubt, tuning = self._soft_frame(index, observation, aligned, fit, levels)
             step = gauss_newton(grid, aligned, rebuilt)
-            missing = doubt.unsqueeze(1) * (transmitter.symbol_energy * transmitter.data_bins)
-            to_gain = ratio(scale.rsqrt(), step.energy + missing)
-            fit = _refit(grid, fit, step, step.correlation * to_gain, surplus, doubt.unsqueeze(1), tuning)
+            to_gain = _gain_per_correlation(observation, step, doubt, levels)
+            fit = _refit(grid, fit, step, step.correlation * to_gain, levels.surplus, doubt, tuning)
             if index < _SEARCHING_PASSES:
                 fit = _rescue(fit, step, search(grid, spectra, rebuilt, fine=2), to_gain)
-            if index % 2 and index + 1 < self.passes:
-                # Every other pass is enough to cancel the leakage anew, and to follow the turn inside a slot.
-                copies = grid.shift(rebuilt.unsqueeze(1), fit.delay, fit.doppler)
-                clean = combine(cross_talk * -fit.gain.unsqueeze(1), copies, onto=observation.beams.clone())
-                spectra = slot_spectra(grid, clean, fit.doppler)
-        return observation.paths(fit.delay, fit.doppler, fit.gain * scale.sqrt())
+            if index % 2 and index + 1 < self.passes:  # every other pass is enough
+                spectra = _cancel_leakage(observation, rebuilt, fit, levels)
+        return observation.paths(fit.delay, fit.doppler, fit.gain * levels.scale.sqrt())
+
+    def _soft_frame(
+        self, index: int, observation: Observation, aligned: Tensor, fit: Fit, levels: _Levels
+    ) -> tuple[Tensor, Tensor, Tuning]:
+        """Combine the beams and soften the symbols: the rebuilt frame, their doubt `[frames, 1]`, and the tuning."""
+        transmitter = observation.transmitter
+        strength = power(fit.gain).sum(1, keepdim=True)
+        combiner = fit.gain.conj() * (levels.scale.rsqrt() / (strength + _EMPTY))
+        symbols = transmitter.symbols(combine(combiner.unsqueeze(1), aligned).squeeze(1))
+        thermal = symbol_variance(levels.noise, strength[:, 0] * transmitter.symbol_energy)
+        distance = transmitter.qam.distance(symbols)
+        tuning = self.tuning(index, observation, thermal, distance)
+        variance = torch.maximum(thermal, distance) * tuning.log_variance[:, 0].exp()
+        soft, doubt = transmitter.qam.soften(symbols, variance)
+        return transmitter.spectrum(soft), doubt.unsqueeze(1), tuning
+
+
+def _scale_by_power(observation: Observation, fit: Fit, clean: Tensor, beam_noise: Tensor) -> tuple[Fit, _Levels]:
+    """Every path is unitary, so a beam's power less its noise is |α|², with no pilot at all."""
+    beam_power = total_power(clean, 2) / observation.grid.size
+    scale = (beam_power + beam_noise).detach().sum(1, keepdim=True) + TINY
+    surplus = (beam_power - beam_noise) / scale
+    level = _log_level(torch.maximum(surplus, beam_noise / scale / math.sqrt(observation.grid.size)))
+    fit = fit._replace(gain=level.exp() * phasor(_angle(fit.gain * scale.rsqrt())) * observation.active)
+    return fit, _Levels(scale, surplus, observation.noise_var / observation.antennas / scale[:, 0])
+
+
+def _gain_per_correlation(observation: Observation, step: Step, doubt: Tensor, levels: _Levels) -> Tensor:
+    """One over the sent frame's energy, part of which soft symbols lack."""
+    missing = doubt * (observation.transmitter.symbol_energy * observation.transmitter.data_bins)
+    return ratio(levels.scale.rsqrt(), step.energy + missing)
+
+
+def _cancel_leakage(observation: Observation, rebuilt: Tensor, fit: Fit, levels: _Levels) -> Tensor:
+    """The `slot_spectra` of the beams, less what the other paths leak into each."""
+    cross_talk = (observation.leakage - identity(observation.leakage)) * levels.scale.sqrt().unsqueeze(-1)
+    copies = observation.grid.shift(rebuilt.unsqueeze(1), fit.delay, fit.doppler)
+    clean = combine(cross_talk * -fit.gain.unsqueeze(1), copies, onto=observation.beams.clone())
+    return slot_spectra(observation.grid, clean, fit.doppler)
 
 
 def _angle(x: Tensor) -> Tensor:

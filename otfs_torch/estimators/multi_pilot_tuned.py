@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from otfs_torch.channel.observation import Observation
 from otfs_torch.channel.paths import Paths
-from otfs_torch.estimators.cancelling import CancellingEstimator
 from otfs_torch.estimators.multi_pilot import THRESHOLD_DEVIATIONS, tap_gains, tap_paths
+from otfs_torch.estimators.parts.cancelling import CancellingEstimator
+from otfs_torch.frontend.observation import Observation
 from otfs_torch.phy.maths import power
 
 

@@ -5,7 +5,7 @@ import math
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.estimators.joint import Joint
-from otfs_torch.link.detection import PATH_BY_PATH
+from otfs_torch.link.pairing import PATH_BY_PATH
 from otfs_torch.phy.transmitter import Transmitter
 
 # In symbol energies. Under the data, each 4 less lose about ten times as many frames to a false peak.

@@ -8,20 +8,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.channel.observation import NoiseEstimator, Observation
 from otfs_torch.channel.paths import Paths
-from otfs_torch.channel.propagation import propagate
 from otfs_torch.channel.scenario import Scenario
-from otfs_torch.detectors.base import Detection, Detector
+from otfs_torch.detectors.core.interface import Detection, Detector
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.estimators.sbl import Sbl
+from otfs_torch.frontend.observation import NoiseEstimator, Observation
+from otfs_torch.frontend.samples import observation_of
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.link.assumptions import AssumptionWarning, broken_assumptions
 from otfs_torch.link.checkpoint import TrainingRange
-from otfs_torch.link.detection import build_detector, detector_name
+from otfs_torch.link.pairing import build_detector, detector_name
 from otfs_torch.link.plugins import blaming
-from otfs_torch.link.samples import observation_of
+from otfs_torch.link.propagation import propagate
 from otfs_torch.phy.coding import TransportCode
 from otfs_torch.phy.draws import Draws
 from otfs_torch.phy.qam import QAM

@@ -7,7 +7,7 @@ from typing import Any
 
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.channel.scenario_file import load_scenario
-from otfs_torch.detectors.base import Detector
+from otfs_torch.detectors.core.interface import Detector
 from otfs_torch.detectors.genie import Genie
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.estimators.cross_mf import CrossMF
@@ -24,8 +24,8 @@ from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside, unknown
 from otfs_torch.inputs.files import SHIPPED
 from otfs_torch.link.checkpoint import Checkpoint, TrainingRange, read_checkpoint
-from otfs_torch.link.detection import build_detector, default_detector
 from otfs_torch.link.link import Link
+from otfs_torch.link.pairing import build_detector, default_detector
 from otfs_torch.link.plugins import construct, constructor_defaults, import_class
 from otfs_torch.phy.coding import TransportCode
 from otfs_torch.phy.pilots import PilotChoice

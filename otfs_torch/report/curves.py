@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from otfs_torch.benchmark.intervals import rate_interval
-from otfs_torch.benchmark.results import Row
 from otfs_torch.inputs import values
 from otfs_torch.inputs.files import file_name
+from otfs_torch.metrics.intervals import rate_interval
+from otfs_torch.metrics.results import Row
 from otfs_torch.report.chart import BOUND_STYLE, Chart, Curve, Mark, Style
 
 MAX_SLICES = 24

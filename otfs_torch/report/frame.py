@@ -6,9 +6,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from otfs_torch.channel.observation import Observation
 from otfs_torch.channel.paths import Paths
 from otfs_torch.estimators.cross_mf import integrated_profiles
+from otfs_torch.frontend.observation import Observation
 from otfs_torch.link.link import Link
 from otfs_torch.phy.maths import power
 from otfs_torch.phy.pilots import centre

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from html import escape
 
 from otfs_torch.report.chart import Style
-from otfs_torch.report.tables import TextTable
+from otfs_torch.report.text import TextTable
 
 _CSS = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from otfs_torch.channel.models.base import ChannelModel
 from otfs_torch.channel.models.cdl import CdlChannel
-from otfs_torch.channel.models.file import FileChannel
+from otfs_torch.channel.models.common import ChannelModel
 from otfs_torch.channel.models.listed import ListedChannel
 from otfs_torch.channel.models.random import RandomChannel
 from otfs_torch.channel.models.tdl import TdlChannel
+from otfs_torch.channel.models.traced import FileChannel
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import inside
 from otfs_torch.inputs.settings import tidy_keys

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import torch
 
-from otfs_torch.channel.models import base
+from otfs_torch.channel.models import common
 from otfs_torch.channel.models.cdl_tables import PROFILES, RAY_OFFSETS
 from otfs_torch.inputs import values
 from otfs_torch.inputs.settings import setting
@@ -20,7 +20,7 @@ def profile_letter(family: str) -> values.Parser[str]:
 
 
 @dataclass(frozen=True)
-class CdlChannel(base.ChannelModel):
+class CdlChannel(common.ChannelModel):
     """A horizontal array of isotropic elements that faces azimuth 0, and a sender on a random heading.
 
     The tables describe the downlink. So the array sees their departure angles, and their arrival
@@ -43,13 +43,13 @@ class CdlChannel(base.ChannelModel):
     def dense(self) -> bool:
         return True
 
-    def extent(self, site: base.Site) -> base.Extent:
+    def extent(self, site: common.Site) -> common.Extent:
         longest = max(cluster[0] for cluster in PROFILES[self.profile].clusters)
-        return base.Extent(0.0, longest * self.delay_spread_ns / 1000, site.max_doppler_hz)
+        return common.Extent(0.0, longest * self.delay_spread_ns / 1000, site.max_doppler_hz)
 
-    def draw(self, draws: Draws, site: base.Site) -> base.Rays:
+    def draw(self, draws: Draws, site: common.Site) -> common.Rays:
         profile = PROFILES[self.profile]
-        table = base.constant(profile.clusters, draws)
+        table = common.constant(profile.clusters, draws)
         # A line of sight is the table's first row: one ray with no spread, and 19 of padding.
         direct = (torch.arange(len(table), device=draws.device) < profile.line_of_sight).unsqueeze(1)
         present = ~direct | (torch.arange(self.run, device=draws.device) == 0)
@@ -57,16 +57,16 @@ class CdlChannel(base.ChannelModel):
 
         # Each of the four angles takes the offsets in an order of its own, which couples the rays at random.
         order = draws.uniform("coupling", 4, len(table), self.run).argsort(-1)
-        offsets = base.constant(RAY_OFFSETS, draws)[order] * ~direct
-        angles = table[:, 2:].mT.unsqueeze(-1) + base.constant(profile.spreads, draws)[:, None, None] * offsets
+        offsets = common.constant(RAY_OFFSETS, draws)[order] * ~direct
+        angles = table[:, 2:].mT.unsqueeze(-1) + common.constant(profile.spreads, draws)[:, None, None] * offsets
         azimuth, sender_azimuth, zenith, sender_zenith = angles.deg2rad().flatten(2).unbind(1)
         heading = 2 * math.pi * draws.uniform("heading", 1)
 
         delay = table[:, 0].repeat_interleave(self.run) * (self.delay_spread_ns / 1000)
-        return base.Rays(
+        return common.Rays(
             delay_us=delay.expand_as(azimuth),
             doppler_hz=site.max_doppler_hz * sender_zenith.sin() * torch.cos(sender_azimuth - heading),
-            gain=base.draw_gains(draws, powers.flatten()),
+            gain=common.draw_gains(draws, powers.flatten()),
             sines=zenith.sin() * azimuth.sin(),
             present=present.flatten().expand_as(azimuth),
         )

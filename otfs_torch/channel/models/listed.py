@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import torch
 
-from otfs_torch.channel.models import base
+from otfs_torch.channel.models import common
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.inputs.settings import setting
@@ -15,7 +15,7 @@ from otfs_torch.phy.draws import Draws
 
 
 def _numbers(low: float, high: float) -> values.Parser[tuple[float, ...]]:
-    return values.several(values.number(low, high), base.MAX_SEPARATE_PATHS)
+    return values.several(values.number(low, high), common.MAX_SEPARATE_PATHS)
 
 
 def _angles(value: Any) -> tuple[float, ...] | str:
@@ -23,14 +23,14 @@ def _angles(value: Any) -> tuple[float, ...] | str:
 
 
 @dataclass(frozen=True)
-class ListedChannel(base.ChannelModel):
+class ListedChannel(common.ChannelModel):
     """The defaults are the paper's. `angles_deg: random` draws each from ±60°."""
 
     kind: ClassVar[str] = "paths"
     delays_us: tuple[float, ...] = setting((0.0, 0.9, 2.4, 3.0), _numbers(0, 1e6))
     powers_db: tuple[float, ...] = setting((0.0, -1.0, -5.0, -7.0), _numbers(-1000, 300))
     angles_deg: tuple[float, ...] | str = setting((10.0, 42.0, -25.0, 24.0), _angles)
-    fading: str = setting("fixed", base.parse_fading)
+    fading: str = setting("fixed", common.parse_fading)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -43,7 +43,7 @@ class ListedChannel(base.ChannelModel):
     def size(self) -> int:
         return len(self.delays_us)
 
-    def closest_beams(self, site: base.Site) -> float:
+    def closest_beams(self, site: common.Site) -> float:
         if isinstance(self.angles_deg, str):
             return 0.0 if self.size > 1 else math.inf
         sines = [math.sin(math.radians(angle)) for angle in self.angles_deg]
@@ -51,19 +51,19 @@ class ListedChannel(base.ChannelModel):
         gaps = [min(abs(a - b), 2 - abs(a - b)) for a, b in itertools.combinations(sines, 2)]
         return min(gaps, default=math.inf) * site.antennas / 2
 
-    def extent(self, site: base.Site) -> base.Extent:
-        return base.Extent(min(self.delays_us), max(self.delays_us), site.max_doppler_hz)
+    def extent(self, site: common.Site) -> common.Extent:
+        return common.Extent(min(self.delays_us), max(self.delays_us), site.max_doppler_hz)
 
-    def draw(self, draws: Draws, site: base.Site) -> base.Rays:
-        powers = base.constant([10 ** ((db - max(self.powers_db)) / 10) for db in self.powers_db], draws)
-        gain = base.draw_gains(draws, powers, self.fading)
+    def draw(self, draws: Draws, site: common.Site) -> common.Rays:
+        powers = common.constant([10 ** ((db - max(self.powers_db)) / 10) for db in self.powers_db], draws)
+        gain = common.draw_gains(draws, powers, self.fading)
         if isinstance(self.angles_deg, str):
-            sines = torch.sin((2 * draws.uniform("angle", self.size) - 1) * math.radians(base.SECTOR_DEG))
+            sines = torch.sin((2 * draws.uniform("angle", self.size) - 1) * math.radians(common.SECTOR_DEG))
         else:
-            sines = base.constant([math.sin(math.radians(angle)) for angle in self.angles_deg], draws)
-        return base.Rays(
-            delay_us=base.constant(self.delays_us, draws).expand(gain.shape),
-            doppler_hz=base.draw_dopplers(draws, self.size, site),
+            sines = common.constant([math.sin(math.radians(angle)) for angle in self.angles_deg], draws)
+        return common.Rays(
+            delay_us=common.constant(self.delays_us, draws).expand(gain.shape),
+            doppler_hz=common.draw_dopplers(draws, self.size, site),
             gain=gain,
             sines=sines.expand(gain.shape),
             present=torch.ones_like(gain, dtype=torch.bool),

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import torch
 
-from otfs_torch.channel.models import base
+from otfs_torch.channel.models import common
 from otfs_torch.channel.models.cdl import profile_letter
 from otfs_torch.channel.models.cdl_tables import PROFILES
 from otfs_torch.inputs import values
@@ -20,7 +20,7 @@ _LAST_DELAY_OF_E = 20.6519  # the one number in which Tables 7.7.2-1 to 5 differ
 
 
 @dataclass(frozen=True)
-class TdlChannel(base.ChannelModel):
+class TdlChannel(common.ChannelModel):
     """Rayleigh taps with a Jakes spectrum, independent at each antenna. D and E add a line of sight.
 
     A tap is a sum of sinusoids with Gaussian weights, and Dopplers ν_max·cos(φ) with one uniform φ in each
@@ -44,11 +44,11 @@ class TdlChannel(base.ChannelModel):
     def dense(self) -> bool:
         return True
 
-    def extent(self, site: base.Site) -> base.Extent:
-        return base.Extent(0.0, max(delay for delay, _ in self._taps), site.max_doppler_hz)
+    def extent(self, site: common.Site) -> common.Extent:
+        return common.Extent(0.0, max(delay for delay, _ in self._taps), site.max_doppler_hz)
 
-    def draw(self, draws: Draws, site: base.Site) -> base.Rays:
-        delay, power_db = base.constant(self._taps, draws).unbind(1)
+    def draw(self, draws: Draws, site: common.Site) -> common.Rays:
+        delay, power_db = common.constant(self._taps, draws).unbind(1)
         # A line of sight is the table's first row: one ray of constant magnitude, and padding.
         direct = (steps(len(delay), delay) < PROFILES[self.profile].line_of_sight).unsqueeze(1)
         present = ~direct | (steps(self.run, delay) == 0)
@@ -58,7 +58,7 @@ class TdlChannel(base.ChannelModel):
         doppler = torch.where(direct, _LINE_OF_SIGHT_DOPPLER, heading.cos()).flatten(1) * site.max_doppler_hz
         steady = phasor(2 * math.pi * draws.uniform("line of sight", 1, 1, site.antennas))
         fading = torch.where(direct.unsqueeze(-1), steady, draws.normal("gain", *powers.shape, site.antennas))
-        return base.Rays(
+        return common.Rays(
             delay_us=delay.repeat_interleave(self.run).expand_as(doppler),
             doppler_hz=doppler,
             gain=(fading * (powers / powers.sum()).sqrt().unsqueeze(-1)).flatten(1, 2),

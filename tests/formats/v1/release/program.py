@@ -3,9 +3,9 @@
 import json
 
 import torch
+from otfs_torch.estimators.ambiguity import acquire
 
 import otfs_torch as otfs
-from otfs_torch.estimators.ambiguity import acquire
 from otfs_torch.estimators.cross_mf import CrossMF, integrated_profiles
 from otfs_torch.estimators.embedded import Embedded
 from otfs_torch.estimators.iterative import Iterative

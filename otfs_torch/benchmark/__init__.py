@@ -1,1 +1,0 @@
-"""Sweeps, metrics, bounds and the results table."""

@@ -1,0 +1,62 @@
+"""Simulated frames as a file, for another tool to run on."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from otfs_torch.channel.paths import Paths
+from otfs_torch.channel.scenario import Scenario
+from otfs_torch.inputs.array_file import check_writable, write_arrays
+from otfs_torch.link.link import Link
+
+FORMAT = 1
+SCENARIO_KEYS = (
+    *("delay_bins", "doppler_bins", "carrier_ghz", "subcarrier_khz", "cp_us", "antennas", "speed_kmh"),
+    *("subcarriers", "max_beams", "whole_bins"),
+)
+_SAMPLES_AT_ONCE = 2**20
+
+
+def check_export(path: Path, link: Link, frames: int) -> None:
+    """Refuse a file that could not be written."""
+    scenario = link.scenario
+    check_writable(path, frames * scenario.antennas * (scenario.grid.size + scenario.channel.size) * 16)
+
+
+def export_frames(path: Path, link: Link, frames: int, snr_db: float, seed: int) -> None:
+    """Write the very frames that an evaluation of this point counts."""
+    scenario, sender = link.scenario, link.transmitter
+    settings: dict[str, Any] = {key: getattr(scenario, key) for key in SCENARIO_KEYS}
+    settings |= {"format": FORMAT, "scenario": scenario.name, "dense": scenario.channel.dense}
+    settings |= {"search_delay_us": scenario.search.delay_us, "search_doppler_hz": scenario.search.doppler_hz}
+    settings |= {"method": link.name, "qam": sender.qam.order, "pdr_db": sender.pdr_db, "snr_db": snr_db, "seed": seed}
+    settings |= {"pilot": sender.pilot_name, "pilot_symbols": sender.pilot.cpu().numpy()}
+    settings |= {"code_rate": link.code and link.code.rate}
+    given = {key: value for key, value in settings.items() if value is not None}
+    write_arrays(path, _batches(link, frames, snr_db, seed), given)
+
+
+def path_arrays(paths: Paths, scenario: Scenario, prefix: str = "") -> dict[str, np.ndarray]:
+    """Paths in bins and in physical units."""
+    tensors = {"delay": paths.delay, "doppler": paths.doppler, "weights": paths.weights}
+    tensors |= {"delay_us": paths.delay / scenario.bins_per_us, "doppler_hz": paths.doppler / scenario.bins_per_hz}
+    return {prefix + key: tensor.cpu().resolve_conj().numpy() for key, tensor in tensors.items()}
+
+
+def _batches(link: Link, frames: int, snr_db: float, seed: int) -> Iterator[dict[str, np.ndarray]]:
+    scenario = link.scenario
+    size = max(1, _SAMPLES_AT_ONCE // (scenario.grid.size * max(scenario.antennas, min(scenario.channel.size, 100))))
+    for start in range(0, frames, size):
+        with torch.no_grad():
+            batch = link.simulate(min(size, frames - start), snr_db, seed, start)
+        seen = batch.observation
+        tensors = {"samples": seen.precise_samples().flatten(2), "bits": batch.bits, "payload": batch.payload}
+        # The file tells a receiver no more than the simulation did.
+        if scenario.doa == "known":
+            angles = seen.sines.double().asin().rad2deg().masked_fill(~seen.active, torch.nan)
+            tensors |= {"noise_var": seen.noise_var, "angles_deg": angles}
+        arrays = {key: tensor.cpu().numpy() for key, tensor in tensors.items() if tensor is not None}
+        yield arrays | path_arrays(batch.paths, scenario, "true_")

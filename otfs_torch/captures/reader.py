@@ -1,0 +1,136 @@
+"""Reading a capture: samples, what is known of them, and what the file says of its transmitter."""
+
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otfs_torch.captures.export import FORMAT, SCENARIO_KEYS
+from otfs_torch.channel.models.common import ChannelModel, Extent, Site
+from otfs_torch.channel.paths import Paths
+from otfs_torch.channel.scenario import Scenario
+from otfs_torch.frontend.samples import as_tensor
+from otfs_torch.inputs import values
+from otfs_torch.inputs.array_file import read_arrays
+from otfs_torch.inputs.errors import InputError, inside
+from otfs_torch.inputs.settings import setting
+
+_TRUTH = ("true_delay", "true_doppler", "true_weights")
+_ARRAYS = ("samples", "bits", "payload", "noise_var", "angles_deg", "pilot_symbols", "search_delay_us", *_TRUTH)
+_SETTINGS: dict[str, values.Parser[Any]] = dict.fromkeys(SCENARIO_KEYS, values.text) | {
+    "whole_bins": values.flag,
+    "format": values.whole(0, 10**6),
+    "scenario": values.text,
+    "dense": values.flag,
+    "search_doppler_hz": values.number(),
+    "method": values.text,
+    "pilot": values.name,
+    "qam": values.qam_order,
+    "pdr_db": values.number(-200, 200),
+    "snr_db": values.number(-200, 200),
+    "code_rate": values.number(),
+}
+
+
+@dataclass(frozen=True)
+class _UnknownChannel(ChannelModel):
+    """A capture's channel is whatever it was, so no window can be too small for it."""
+
+    kind = "unknown"
+    crowded: bool = setting(False, values.flag)
+
+    @property
+    def dense(self) -> bool:
+        return self.crowded
+
+    def extent(self, site: Site) -> Extent:
+        return Extent(np.inf, -np.inf, 0)
+
+
+class CaptureFile:
+    """`arrays` as they were saved, and the `settings` that the file holds."""
+
+    def __init__(self, name: str) -> None:
+        self.path = Path(name).expanduser()
+        found, names = read_arrays(self.path, {*_ARRAYS, *_SETTINGS})
+        with inside(self.path):
+            if "samples" not in found:
+                raise InputError(f"expected an array named 'samples', found {', '.join(names)[:200] or 'none'}")
+            # MATLAB writes "not known" as an empty matrix.
+            self.arrays = {key: found[key] for key in _ARRAYS if key in found and (found[key].size or key == "samples")}
+            self.settings = {key: _scalar(key, found[key]) for key in _SETTINGS if key in found and found[key].size}
+            if self.settings.get("format", FORMAT) != FORMAT:
+                raise InputError(f"this release reads format {FORMAT}, found {self.settings['format']}; upgrade it")
+        for name in names:
+            if name.lower() not in found and name.lower().startswith(("noise", "angle", "bit")):
+                warnings.warn(
+                    f"'{name}' in {self.path} is not used: expected noise_var, angles_deg, bits", stacklevel=1
+                )
+
+    def scenario(self, described: Scenario) -> Scenario:
+        """The `described` scenario, with what the file knows better."""
+        changes: dict[str, Any] = {key: self.settings[key] for key in SCENARIO_KEYS if key in self.settings}
+        # An export is complete: where it has no window, it had the default one.
+        search = {} if "format" in self.settings else described.search.to_mapping()
+        if "search_delay_us" in self.arrays:
+            search["delay_us"] = self.arrays["search_delay_us"].ravel()[:3].tolist()
+        if "search_doppler_hz" in self.settings:
+            search["doppler_hz"] = self.settings["search_doppler_hz"]
+        channel = _UnknownChannel(self.settings.get("dense", described.channel.dense))
+        changes |= {"name": self.settings.get("scenario", described.name), "search": search, "channel": channel}
+        with inside(self.path):
+            return replace(described, **changes, doa="known")
+
+    def check_angles(self, frames: int) -> None:
+        """In MATLAB, a column as long as the frames may be all frames' paths, or one path in each frame."""
+        angles = self.arrays.get("angles_deg", np.zeros(0))
+        by_hand = self.path.suffix.lower() == ".mat" and "format" not in self.settings
+        if by_hand and angles.shape == (frames, 1) and len(np.unique(angles)) > 1:
+            raise InputError(
+                f"{self.path}: a column of {frames} angles_deg for {frames} frames is ambiguous; save all frames' "
+                "angles as a row, or add a column of NaN for one path in each frame"
+            )
+
+    def bits(self, key: str, frames: int, count: int) -> Tensor | None:
+        """The array `key` as `[frames, count]` of int8, if the file has it."""
+        if key not in self.arrays:
+            return None
+        bits = self.arrays[key]
+        with inside(self.path):
+            if bits.shape != (frames, count) and (frames > 1 or bits.squeeze().shape != (count,)):
+                raise InputError(
+                    f"expected {key} of shape [frames, bits] = [{frames}, {count}], found {list(bits.shape)}; "
+                    "check their axes, --qam and the method's pilot"
+                )
+            if bits.dtype.kind not in "biuf" or not (valid := (bits == 0) | (bits == 1)).all():
+                found = bits[~valid][0] if bits.dtype.kind in "biuf" else bits.dtype
+                raise InputError(f"expected {key} of 0 and 1, found {found}")
+        return torch.from_numpy(bits.reshape(frames, count).astype(np.int8))
+
+    def truth(self, scenario: Scenario, frames: int) -> Paths | None:
+        """The true paths, if the file has them."""
+        if not all(key in self.arrays for key in _TRUTH):
+            return None
+        delay, doppler, weights = (as_tensor(self.arrays[key], key) for key in _TRUTH)
+        with inside(self.path):
+            if len(delay) != frames or weights.numel() != delay.numel() * scenario.antennas:
+                raise InputError(
+                    f"expected true_weights of shape [{frames}, paths, {scenario.antennas}], found "
+                    f"{list(weights.shape)}; cut the true paths as the samples, or leave them out"
+                )
+            return Paths(scenario.grid, delay, doppler, weights.reshape(*delay.shape, -1))
+
+
+def _scalar(key: str, array: np.ndarray) -> Any:
+    with inside(key):
+        if array.size != 1:
+            raise InputError(f"expected one value, found the shape {list(array.shape)}")
+        value = array.item()
+        if isinstance(value, float):
+            # The shortest text of the stored precision: a single's 5.9 is 5.9.
+            value = str(array.ravel()[0]).removesuffix(".0")
+        return _SETTINGS[key](value.decode(errors="replace") if isinstance(value, bytes) else value)

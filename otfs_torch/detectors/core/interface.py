@@ -1,0 +1,29 @@
+"""What a detector is."""
+
+from typing import NamedTuple
+
+from torch import Tensor, nn
+
+from otfs_torch.channel.paths import Paths
+from otfs_torch.frontend.observation import Observation
+
+
+class Detection(NamedTuple):
+    """Unbiased `symbols` `[frames, data bins]`, and their noise `variance`: `[frames]`, or one for each symbol."""
+
+    symbols: Tensor
+    variance: Tensor
+
+
+class Detector(nn.Module):
+    """Subclass this, and write `forward`. The constructor's arguments are options, as in `:detector.rounds=5`."""
+
+    def forward(self, observation: Observation, paths: Paths) -> tuple[Tensor, Tensor]:
+        """The data symbols in `observation`, given the channel `paths`, true or estimated.
+
+        Returns:
+            symbols: `[frames, data bins]`, with the pilot taken out. They are unbiased: a point of the
+                unit-power constellation plus noise.
+            variance: that noise's power, `[frames]` or `[frames, data bins]`.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define forward(observation, paths)")

@@ -1,0 +1,1 @@
+"""`evaluate`: the plan, the runner and the stored counts."""

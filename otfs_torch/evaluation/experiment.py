@@ -1,0 +1,142 @@
+"""An experiment: the options of `eval.py`, which are also the keys of its config file."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from otfs_torch.channel.scenario import parse_doa
+from otfs_torch.channel.scenario_file import anchor_scenario
+from otfs_torch.inputs import values
+from otfs_torch.inputs.errors import InputError, inside
+from otfs_torch.inputs.files import beside, find_config
+from otfs_torch.inputs.settings import Settings, setting, tidy_keys
+from otfs_torch.inputs.yaml_file import read_yaml
+from otfs_torch.link.memory import DEFAULT_BUDGET_GB
+from otfs_torch.link.methods import parse_code_rate
+from otfs_torch.link.pairing import parse_detector
+
+FORMAT = 1
+NEWEST = "newest"
+MAX_METHODS = 100
+
+
+def _scenarios(value: Any) -> tuple[Any, ...]:
+    def one(entry: Any) -> Any:
+        return entry if isinstance(entry, dict) else values.text(entry)
+
+    return values.several(one, 100)([value] if isinstance(value, str) and Path(value).is_file() else value)
+
+
+def _methods(value: Any) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(values.several(values.text, MAX_METHODS)(value)))
+
+
+def _checkpoints(value: Any) -> tuple[str, ...]:
+    entries = [value] if isinstance(value, str) else value
+    return values.several(values.text, MAX_METHODS)(entries) if entries else ()
+
+
+def _orders(value: Any) -> tuple[int, ...]:
+    return tuple(sorted(set(values.several(values.qam_order)(value))))
+
+
+def _recorded(value: Any) -> dict[str, Any]:
+    record = tidy_keys(value)
+    if str(record.get("format", FORMAT)) != str(FORMAT):
+        raise InputError(f"this release reads format {FORMAT}, found {record['format']}; upgrade otfs-torch")
+    return record
+
+
+_frames = values.whole(1, 10**10)
+
+
+@dataclass(frozen=True)
+class Experiment(Settings):
+    """Each field's help is its documentation."""
+
+    scenario: tuple[Any, ...] = setting(
+        ("paper",), _scenarios, "NAME|FILE: shipped or your own; several with commas (default: paper)"
+    )
+    methods: tuple[str, ...] | None = setting(
+        None, _methods, "A,B: built-in names, file.py:Class or module:Class, each with any :option=value"
+    )
+    ckpt: tuple[str, ...] = setting(
+        (), _checkpoints, "[LABEL=]FILE: add a trained model; may repeat; bare, the newest under runs/"
+    )
+    snr: tuple[float, ...] | None = setting(
+        None, values.decibel_sweep, "DB: per antenna: -5, -5,0,5 or start:step:stop (default: -15:2.5:5)"
+    )
+    pdr: tuple[float, ...] | None = setting(
+        None, values.decibel_sweep, "DB: pilot over data energy, written as --snr (default: each method's own)"
+    )
+    qam: tuple[int, ...] | None = setting(None, _orders, "4,16: any of 4, 16, 64 and 256 (default: 4)")
+    frames: int | None = setting(None, _frames, "N: exactly this many frames a point, in place of the stopping rule")
+    tolerance: float = setting(
+        0.2, values.number(0, 10), "SHARE: stop once half the interval is this share of the rate (default: 0.2)"
+    )
+    max_frames: int = setting(10_000, _frames, "N: the stopping rule's cap (default: 10000)")
+    doa: str | None = setting(None, parse_doa, "known|estimated: the angles, in place of the scenario's choice")
+    detector: str | None = setting(
+        None,
+        parse_detector,
+        "NAME: mrc, mrc_ic, lmmse, ep, mp, mrc_iter or file.py:Class, in place of each method's own",
+    )
+    code_rate: float | None = setting(None, parse_code_rate, "R: add 5G LDPC, such as 1/2; needs the extra 'coded'")
+    target_ber: float = setting(
+        1e-3, values.number(1e-15, 0.5), "BER: where the leaderboard compares SNRs (default: 1e-3)"
+    )
+    published: str | None = setting(None, values.text, "FILE: a table of published points, to draw as markers")
+    export: str | None = setting(
+        None, values.text, "FILE: write the frames of one method at one point, as .npz or .mat"
+    )
+    capture: str | None = setting(None, values.text, "FILE: run the methods on these samples, in place of simulating")
+    seed: int = setting(0, values.whole(0, 2**53), "N: of the bits, channels and noise (default: 0)")
+    device: str = setting("auto", values.parse_device, "auto|cpu|cuda: auto is CUDA where there is one")
+    devices: int | None = setting(
+        None, values.whole(1, 1024), "N: processes or GPUs on each machine (default: 1, or the launcher's)"
+    )
+    memory_gb: float = setting(
+        DEFAULT_BUDGET_GB,
+        values.number(0.01, 10**4),
+        "GB: each process's budget, which sets the batch size (default: 2)",
+    )
+    out: str | None = setting(
+        None, values.text, "DIR: the run's folder, to create or resume (default: a new one under runs/)"
+    )
+    recorded: dict[str, Any] | None = setting(None, _recorded)
+
+
+def split_label(entry: str) -> tuple[str | None, str]:
+    """The label, if any, and the file of `[LABEL=]FILE`. Either may hold `=` itself."""
+    cuts = [match.start() for match in re.finditer("=", entry)]
+    if not cuts or Path(entry).expanduser().exists():
+        return None, entry
+    cut = next((cut for cut in cuts if Path(entry[cut + 1 :]).expanduser().is_file()), cuts[0])
+    return entry[:cut].strip() or None, entry[cut + 1 :].strip()
+
+
+def read_experiment(name: str) -> dict[str, Any]:
+    """A config's entries, with the files that it names looked up beside it first."""
+    path = find_config(name)
+    content = read_yaml(path)
+    with inside(name):
+        parsed, entries = Experiment.from_mapping(content), tidy_keys(content)
+
+        def near(file: str) -> str:
+            return beside(file, path.parent)
+
+        def near_method(spec: str) -> str:
+            return re.sub(r"[^@]+\.py(?=:)", lambda match: near(match[0]), spec)
+
+        def near_checkpoint(entry: str) -> str:
+            label, file = split_label(entry)
+            return f"{label}={near(file)}" if label and near(entry) == entry else near(entry)
+
+        entries["scenario"] = [
+            anchor_scenario(entry, path.parent) if isinstance(entry, dict) else near(entry) if "." in entry else entry
+            for entry in parsed.scenario
+        ]
+        entries["methods"] = parsed.methods and [near_method(spec) for spec in parsed.methods]
+        entries["ckpt"] = [near_checkpoint(entry) for entry in parsed.ckpt]
+        return entries | {key: near(entries[key]) for key in ("published", "capture") if entries.get(key)}

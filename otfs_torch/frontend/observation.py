@@ -1,0 +1,172 @@
+"""All that a receiver has of a batch of frames."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from otfs_torch.channel.array import combine, steering
+from otfs_torch.channel.paths import Paths
+from otfs_torch.frontend import doa
+from otfs_torch.inputs.errors import InputError
+from otfs_torch.phy.draws import Draws
+from otfs_torch.phy.maths import identity, solve, steps
+from otfs_torch.phy.transmitter import Transmitter
+
+NoiseEstimator = Callable[["Observation"], Tensor]
+
+
+class Observation:
+    """Samples, the transmitter's public settings, the noise level and the angles. Never the true paths.
+
+    Get one from `Link.simulate` or `Link.observe`. Angles and noise level that do not count as known
+    are estimated from the samples when first read. There is one beam per angle; frames with fewer
+    angles than the batch's most have beams that are not `active`, and hold zeros.
+
+    Attributes:
+        crowded: the receiver is set up for channels whose paths do not each have a beam of their own.
+    """
+
+    def __init__(
+        self,
+        transmitter: Transmitter,
+        antennas: int,
+        *,
+        samples: Tensor | None = None,
+        beams: Tensor | None = None,
+        angles: tuple[Tensor, Tensor] | None = None,
+        noise_var: Tensor | None = None,
+        max_beams: int = 8,
+        draws: Draws | None = None,
+        crowded: bool = False,
+        noise_estimator: NoiseEstimator | None = None,
+    ) -> None:
+        """Takes `samples`; or `beams`, with their angles, their noise level and `draws` for the rest.
+
+        A `noise_estimator` improves on the array's own estimate, which it finds in the observation that it is given.
+        """
+        self.crowded, self._noise_estimator = crowded, noise_estimator
+        self.transmitter, self.grid, self.antennas = transmitter, transmitter.grid, antennas
+        self._samples, self._beams, self._draws = samples, beams, draws
+        self._known_angles, self._known_noise = angles, noise_var
+        self._max_beams = max(1, min(max_beams, antennas - 1))
+        given = self.beams if samples is None else samples
+        self.frames, self.device, self.dtype = len(given), given.device, transmitter.pilot.dtype
+
+    @cached_property
+    def samples(self) -> Tensor:
+        """`[frames, antennas, slots, samples]`, prefixes removed."""
+        return self.precise_samples().to(self.dtype)
+
+    @property
+    def beams(self) -> Tensor:
+        """`[frames, beams, slots, samples]`: aᴴ·samples/antennas, in which a path has its own gain α."""
+        if self._beams is None:
+            samples = self.precise_samples()
+            former = self.steering.to(samples.dtype).conj() / self.antennas
+            self._beams = combine(former, samples).to(self.dtype)
+        return self._beams
+
+    @property
+    def sines(self) -> Tensor:
+        """`[frames, beams]`: sin θ of each beam."""
+        return self._angles[0]
+
+    @property
+    def angles_deg(self) -> Tensor:
+        """`[frames, beams]`: θ from broadside, in degrees."""
+        return self.sines.asin().rad2deg()
+
+    @property
+    def active(self) -> Tensor:
+        """`[frames, beams]`: whether the beam points at a path."""
+        return self._angles[1]
+
+    @cached_property
+    def noise_var(self) -> Tensor:
+        """`[frames]`: σ², the noise power at one antenna. A beam has 1/antennas of it."""
+        if self._known_noise is not None:
+            return self._known_noise
+        level = doa.noise_level(self._covariance, self.grid.size, self.steering).to(self.dtype.to_real())
+        if self._noise_estimator is None:
+            return level
+        with torch.no_grad():
+            return self._noise_estimator(self.replace(noise_var=level))
+
+    @cached_property
+    def steering(self) -> Tensor:
+        """`[frames, beams, antennas]`: each beam's steering vector a."""
+        return steering(self.sines, self.antennas) * self.active.unsqueeze(-1)
+
+    @cached_property
+    def leakage(self) -> Tensor:
+        """`[frames, beams, beams]`: the gain in beam p of a path at beam q's angle; 1 on the diagonal."""
+        return self.steering.conj() @ self.steering.mT / self.antennas
+
+    def paths(self, delay: Tensor, doppler: Tensor, gain: Tensor) -> Paths:
+        """`Paths` that arrive along the beams.
+
+        Args:
+            delay, doppler: `[frames, paths]`, in bins.
+            gain: `[frames, beams]` for one path a beam, or else `[frames, paths, beams]`.
+        """
+        frames, beams = self.sines.shape
+        if gain.shape != (frames, beams) and (gain.ndim != 3 or gain.shape[::2] != (frames, beams)):
+            raise InputError(
+                f"expected gains of shape [frames, beams] = [{frames}, {beams}] or "
+                f"[frames, paths, beams], found {list(gain.shape)}"
+            )
+        gain = gain.to(self.dtype)
+        weights = gain.unsqueeze(-1) * self.steering if gain.ndim == 2 else gain @ self.steering
+        paths = Paths(self.grid, delay, doppler, weights)
+        paths.on_beams = gain, self.steering
+        return paths
+
+    def beam_gains(self, paths: Paths) -> Tensor | None:
+        """The gains that `paths` was made from, if it was made along these very beams."""
+        if paths.on_beams is None or paths.on_beams[1] is not self.steering:
+            return None
+        return paths.on_beams[0]
+
+    def replace(self, **changes: Any) -> "Observation":
+        """The same observation, with some of the constructor's arguments changed."""
+        same = {"transmitter": self.transmitter, "antennas": self.antennas, "samples": self.samples}
+        same |= {"angles": self._known_angles, "noise_var": self._known_noise, "max_beams": self._max_beams}
+        same |= {"crowded": self.crowded, "noise_estimator": self._noise_estimator}
+        arguments: dict[str, Any] = same | changes
+        return Observation(**arguments)
+
+    def on_dft_beams(self) -> "Observation":
+        """The same observation on as many orthogonal beams as antennas, which hold any channel exactly once."""
+        sines = (steps(self.antennas, self.samples) * (2 / self.antennas) + 1) % 2 - 1
+        sines = sines.expand(self.frames, -1)
+        return self.replace(angles=(sines, torch.ones_like(sines, dtype=torch.bool)), noise_var=self.noise_var)
+
+    def precise_samples(self) -> Tensor:
+        """The samples. Where only beams were drawn, in double precision, which gives them back exactly."""
+        if self._samples is not None:
+            return self._samples
+        assert self._draws is not None
+        # Fresh noise at every antenna, with its part inside the beams' span replaced by the beams.
+        noise = self._draws.normal("noise", self.antennas, *self.grid.shape)
+        noise = noise * self.noise_var.double().sqrt()[:, None, None, None]
+        former = self.steering.to(noise.dtype).conj() / self.antennas
+        gram = former @ former.mH
+        lift = solve(gram + 1e-14 * identity(gram), former).mH
+        return noise + combine(lift, self.beams - combine(former, noise))
+
+    @cached_property
+    def _covariance(self) -> Tensor:
+        return doa.covariance(self.samples)
+
+    @cached_property
+    def _angles(self) -> tuple[Tensor, Tensor]:
+        if self._known_angles is not None:
+            return self._known_angles
+        if self.antennas == 1:
+            sines = self.samples.real.new_zeros(self.frames, 1)
+            return sines, sines == 0
+        sines, active = doa.find_angles(self._covariance, self.grid.size, self._max_beams)
+        return sines.to(self.dtype.to_real()), active

@@ -1,0 +1,112 @@
+"""From sent samples to an observation: draw the paths, apply them, add noise."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from otfs_torch.channel.array import combine, steering
+from otfs_torch.channel.models.common import Rays
+from otfs_torch.channel.paths import Paths
+from otfs_torch.channel.scenario import Scenario
+from otfs_torch.frontend.observation import NoiseEstimator, Observation
+from otfs_torch.phy.draws import Draws
+from otfs_torch.phy.maths import identity, pick, power
+from otfs_torch.phy.transmitter import Transmitter
+from otfs_torch.phy.zak import to_spectrum
+
+
+def draw_channel(scenario: Scenario, draws: Draws) -> tuple[Rays, Paths]:
+    """Each frame's channel, as its model drew it and on the grid."""
+    rays = scenario.channel.draw(draws, scenario.site)
+    delay, doppler = rays.delay_us * scenario.bins_per_us, rays.doppler_hz * scenario.bins_per_hz
+    if scenario.whole_bins:
+        delay = delay.round().clamp_max(scenario.grid.delay_taps[-1])
+    if scenario.whole_bins is True:
+        doppler = doppler.round()
+    weights = rays.gain
+    if rays.sines is not None:
+        weights = weights.unsqueeze(-1) * (steering(rays.sines, scenario.antennas) * rays.present.unsqueeze(-1))
+    return rays, Paths(scenario.grid, delay, doppler, weights, scenario.channel.run)
+
+
+def propagate(
+    scenario: Scenario,
+    transmitter: Transmitter,
+    sent: Tensor,
+    noise_var: Tensor,
+    draws: Draws,
+    noise_estimator: NoiseEstimator | None = None,
+    tell_noise: bool = False,
+) -> tuple[Paths, Observation]:
+    """The true paths and what is observed of `sent` `[frames, slots, samples]`, with σ² `[frames]`.
+
+    The receiver is told σ² where the scenario's `doa` is "known", or with `tell_noise`.
+    """
+    rays, paths = draw_channel(scenario, draws)
+    known = scenario.doa == "known"
+    if known and not (scenario.channel.dense or scenario.angle_error_deg):
+        return paths, _observe_beams(scenario, transmitter, rays, paths, sent, noise_var, draws)
+    noise = draws.normal("noise", scenario.antennas, *scenario.grid.shape)
+    return paths, Observation(
+        transmitter,
+        scenario.antennas,
+        samples=paths.forward(sent).addcmul_(noise, noise_var.sqrt()[:, None, None, None]),
+        angles=_told_angles(rays, scenario, draws) if known else None,
+        noise_var=noise_var if known or tell_noise else None,
+        max_beams=scenario.max_beams,
+        crowded=scenario.crowded,
+        noise_estimator=noise_estimator,
+    )
+
+
+def _observe_beams(
+    scenario: Scenario,
+    transmitter: Transmitter,
+    rays: Rays,
+    paths: Paths,
+    sent: Tensor,
+    noise_var: Tensor,
+    draws: Draws,
+) -> Observation:
+    """The beams hold all that there is of the signal, so draw them alone, with their correlated noise."""
+    assert rays.sines is not None
+    former = (steering(rays.sines, scenario.antennas) * rays.present.unsqueeze(-1)).conj() / scenario.antennas
+    gram = former.to(torch.complex128) @ former.mH.to(torch.complex128)
+    colour = torch.linalg.cholesky_ex(gram + 1e-14 * identity(gram))[0].to(sent.dtype)
+    noise = draws.normal("beam noise", len(gram[0]), *scenario.grid.shape)
+    noise = combine(colour * noise_var.sqrt()[:, None, None] * rays.present.unsqueeze(-1), noise)
+    observation = Observation(
+        transmitter,
+        scenario.antennas,
+        beams=paths.spread(to_spectrum(sent), former @ paths.weights.mT, onto=noise),
+        angles=(rays.sines, rays.present),
+        noise_var=noise_var,
+        draws=draws.branch("outside the beams"),
+        crowded=scenario.crowded,
+    )
+    paths.on_beams = rays.gain, observation.steering
+    return observation
+
+
+def _told_angles(rays: Rays, scenario: Scenario, draws: Draws) -> tuple[Tensor, Tensor] | None:
+    if rays.sines is None:
+        return None
+    sines, active = rays.sines, rays.present
+    if scenario.channel.dense:
+        sines, active = _strongest_directions(sines, power(rays.gain), scenario)
+    if scenario.angle_error_deg:
+        error = draws.normal("angle error", sines.shape[1]).real * math.sqrt(2)
+        sines = torch.sin(sines.asin() + error * math.radians(scenario.angle_error_deg))
+    return sines, active
+
+
+def _strongest_directions(sines: Tensor, powers: Tensor, scenario: Scenario) -> tuple[Tensor, Tensor]:
+    """What "known angles" means for a dense channel: its strongest rays, at least half a beam apart."""
+    chosen, active = [], []
+    for _ in range(min(scenario.max_beams, scenario.antennas, scenario.channel.size)):
+        best = powers.argmax(1)
+        chosen.append(pick(sines, best))
+        active.append(pick(powers, best) > 0)
+        powers = powers * ((sines - chosen[-1].unsqueeze(1)).abs() >= 1 / scenario.antennas)
+    return torch.stack(chosen, 1), torch.stack(active, 1)

@@ -1,0 +1,1 @@
+"""Error rates, their intervals, the Cramér–Rao bound and the results table."""

@@ -1,0 +1,89 @@
+"""The results and the leaderboard as rows of text, for the terminal and for HTML."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from otfs_torch.metrics.results import Row
+
+
+class TextTable(NamedTuple):
+    """Cells as text, and a note that goes under them."""
+
+    header: list[str]
+    rows: list[list[str]]
+    note: str
+
+
+def results_table(rows: Sequence[Row]) -> TextTable:
+    """The columns that a reader looks at first."""
+    columns = {
+        "method": _cell("method"),
+        "scenario": _cell("scenario", only=len({row["scenario"] for row in rows}) > 1),
+        "QAM": _cell("qam"),
+        "SNR": _cell("snr_db", "g"),
+        "PDR": _cell("pdr_db", "g"),
+        "frames": lambda row: f"{row['frames']}{'*' * bool(row['capped'])}",
+        "BER": _rate("ber"),
+        "95% interval": lambda row: f"{row['ber_low']:.2e} to {row['ber_high']:.2e}" if row["ber"] else "",
+        "NMSE": _cell("nmse_db", ".1f"),
+        "bound": _cell("nmse_bound_db", ".1f"),
+        "PAPR": _cell("papr_db", ".1f"),
+        "BLER": _rate("bler"),
+        "throughput": _cell("throughput", ".3f"),
+    }
+    note = "Levels are in dB."
+    note += " *: stopped at the frame cap, with a wider interval than asked." * any(row["capped"] for row in rows)
+    note += " <: no errors, so an upper limit." * any(0 in (row["ber"], row["bler"]) for row in rows)
+    return _table(columns, rows, note)
+
+
+def leaderboard_table(lines: Sequence[Row]) -> TextTable:
+    """The leaderboard. It shows the bits in a frame where rivals differ in them."""
+    loads = {(line["scenario"], line["qam"], line["bits_per_frame"]) for line in lines}
+    unequal = len(loads) > len({load[:2] for load in loads})
+    columns = {
+        "method": _cell("method"),
+        "scenario": _cell("scenario", only=len({line["scenario"] for line in lines}) > 1),
+        "QAM": _cell("qam"),
+        "PDR": _cell("pdr_db", "g"),
+        f"SNR for BER {lines[0]['target_ber']:g}": lambda line: line["limit"] or f"{line['snr_db']:.2f}",
+        "gap to no_pilot": _cell("gap_db", "+.2f"),
+        "bits a frame": _cell("bits_per_frame", ",", only=unequal),
+        "PAPR": _cell("papr_db", ".1f"),
+        "parameters": _cell("parameters", ","),
+        "ms a frame": _cell("ms_per_frame", ".3g"),
+    }
+    note = "Levels are in dB. The time is the receiver's, on one core or one GPU."
+    note += " Fewer bits a frame get more energy each, which lowers the BER; --code-rate compares throughput." * unequal
+    return _table(columns, lines, note)
+
+
+def _cell(key: str, form: str = "", only: bool = True) -> Callable[[Row], str]:
+    return lambda row: format(row[key], form) if only and row[key] is not None else ""
+
+
+def _rate(key: str) -> Callable[[Row], str]:
+    return lambda row: "" if row[key] is None else f"{row[key]:.2e}" if row[key] else f"<{row[key + '_high']:.1e}"
+
+
+def _table(columns: dict[str, Any], rows: Sequence[Row], note: str) -> TextTable:
+    cells = {name: [cell(row) for row in rows] for name, cell in columns.items()}
+    cells = {name: column for name, column in cells.items() if any(column)}
+    return TextTable(list(cells), [list(row) for row in zip(*cells.values(), strict=True)], note)
+
+
+def plain_text(table: TextTable) -> str:
+    """Aligned columns that a narrow terminal may wrap, but never cuts."""
+    lines = [
+        ["".join(c if c.isprintable() else " " for c in cell) for cell in row] for row in (table.header, *table.rows)
+    ]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    aligned = [
+        "  ".join(
+            cell.rjust(width) if at else cell.ljust(width)
+            for at, (cell, width) in enumerate(zip(line, widths, strict=True))
+        )
+        for line in lines
+    ]
+    return "\n".join([*map(str.rstrip, aligned), table.note])

@@ -1,0 +1,56 @@
+import pytest
+
+from otfs_torch.metrics.leaderboard import crossing, leaderboard
+from otfs_torch.report.text import leaderboard_table
+
+
+def curve(bers, method="a", limit=1e-4, frame_bits=2048):
+    fixed = {
+        "method": method,
+        "scenario": "s",
+        "qam": 4,
+        "pdr_db": None,
+        "papr_db": 9.0,
+        "frames": 10,
+        "bits": 10 * frame_bits,
+        "ber_high": limit,
+    }
+    return [fixed | {"snr_db": 2.0 * at, "ber": ber} for at, ber in enumerate(bers)]
+
+
+@pytest.mark.parametrize(
+    ("rows", "expected"),
+    [
+        (curve([1e-1, 1e-2, 1e-4]), (3.0, None)),
+        (curve([1e-4, 1e-2, 1e-4]), (3.0, None)),
+        (curve([1e-1, 1e-4, 1e-2]), (None, "above 4")),
+        (curve([1e-4, 1e-5]), (None, "below 0")),
+        (curve([1e-2, 0]), (None, "below 2")),
+        (curve([1e-2, 0], limit=0.03), (None, "too few frames")),
+    ],
+)
+def test_a_crossing_is_only_claimed_between_measured_points(rows, expected):
+    assert crossing(rows, "ber", 1e-3) == pytest.approx(expected)
+
+
+def test_lines_are_ranked_with_their_gaps_and_costs():
+    rows = curve([0.3, 0.2, 0.1], "bad") + curve([1e-1, 1e-2, 1e-4]) + curve([1e-2, 1e-4, 0], "no_pilot")
+    lines = leaderboard(rows, [(7, 0.02)] * 9, 1e-3)
+    assert [(line["method"], line["gap_db"]) for line in lines] == [
+        ("no_pilot", 0),
+        ("a", pytest.approx(2)),
+        ("bad", None),
+    ]
+    assert (lines[0]["parameters"], lines[0]["ms_per_frame"]) == (7, pytest.approx(2))
+
+
+def test_a_method_that_wins_on_fewer_bits_is_shown_to():
+    def table(rival):
+        return leaderboard_table(leaderboard(curve([1e-1, 1e-4], "no_pilot") + rival, [(0, 1)] * 4, 1e-3))
+
+    guarded = table(curve([1e-2, 1e-5], "embedded", frame_bits=1700))
+    column = guarded.header.index("bits a frame")
+    assert [(row[0], row[column]) for row in guarded.rows] == [("embedded", "1,700"), ("no_pilot", "2,048")]
+    assert "Fewer bits" in guarded.note
+    other_order = table([row | {"qam": 16} for row in curve([1e-2, 1e-5], frame_bits=4096)])
+    assert "bits a frame" not in other_order.header and "Fewer bits" not in other_order.note
