@@ -28,6 +28,7 @@ MOVED = {
     "inputs.arrays": "inputs.array_file",
     "inputs.table": "inputs.csv_file",
     "link.decoding": "captures.decoding",
+    "link.plugins": "inputs.plugins",
     "link.samples": "frontend.samples",
     "report.outputs": "evaluation.outputs",
     "report.tables": "report.text",

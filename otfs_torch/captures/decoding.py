@@ -1,7 +1,7 @@
 """Receiving a user's own samples, of any length and at any scale."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otfs_torch.channel.paths import Paths
+from otfs_torch.captures.mending import Mending
+from otfs_torch.captures.misfit import diagnose
+from otfs_torch.channel.paths import Paths, join_frames
 from otfs_torch.channel.scenario import Scenario
-from otfs_torch.estimators.base import Estimator
+from otfs_torch.frontend.observation import Observation
 from otfs_torch.frontend.samples import angles_per_frame, as_tensor, count_frames, noise_per_frame
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.link.link import Link, broken_frames, refuse_broken
 from otfs_torch.link.memory import DEFAULT_BUDGET_GB, plan_batches
 from otfs_torch.link.methods import load_method
+from otfs_torch.link.spec import MethodSource
 
 _CHECKED_AT_ONCE = 2**20
+_MOST_DIAGNOSED = 7
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class Decoded:
         bits, llr: `[frames, bits]`, before any decoding. An LLR is positive for a one.
         noise_var: `[frames]`, as given or as estimated.
         payload: `[frames, payload bits]` after decoding, on a coded link.
+        warning: empty, or each assumption that the settings or the samples break, and what to do.
     """
 
     bits: Tensor
@@ -36,6 +41,7 @@ class Decoded:
     paths: Paths
     noise_var: Tensor
     payload: Tensor | None
+    warning: str = ""
 
 
 class Recording:
@@ -51,12 +57,13 @@ class Recording:
     ) -> None:
         samples = samples.detach() if isinstance(samples, Tensor) else np.asarray(samples)
         self.frames = count_frames(tuple(samples.shape), scenario)
-        self.samples = samples[None] if samples.ndim == 2 else samples
+        self.samples = samples if samples.ndim > 2 else samples.reshape(self.frames, scenario.antennas, -1)
         if not as_tensor(self.samples[:1], "samples").is_complex():
             raise InputError(f"expected complex samples, found {samples.dtype}; save I + jQ")
         self.noise_var = None if noise_var is None else noise_per_frame(noise_var, self.frames).cpu()
         self.angles_deg = None if angles_deg is None else angles_per_frame(angles_deg, self.frames).cpu()
         self.truth = truth
+        self.bits: Tensor | None = None  # what the matched-filter bound is told
         if self.noise_var is not None and not (usable := self.noise_var.isfinite() & (self.noise_var >= 0)).all():
             raise InputError(f"expected a finite noise_var of 0 or more, found {self.noise_var[~usable][0]:g}")
         if self.angles_deg is not None and (wild := self.angles_deg.abs() > 360).any():
@@ -73,39 +80,49 @@ class Recording:
 
     def batches(self, link: Link, memory_gb: float = DEFAULT_BUDGET_GB) -> Iterator[tuple[slice, Decoded]]:
         """Receive the frames in order, as many at a time as the budget allows."""
-        if link.estimator is None and self.truth is None:
-            raise InputError(f"{link.name} is a bound and needs the true paths, which only an export holds")
         link.warn_outside_training(None)
-        size = plan_batches(lambda: self._receive(link, slice(1)), link.transmitter.pilot.device, memory_gb).frames
+        size = plan_batches(lambda: self.try_one(link), link.transmitter.pilot.device, memory_gb).frames
+        mending, misfits = Mending(), list[str]()
+        if link.estimator is not None:
+            count = min(_MOST_DIAGNOSED, self.frames, max(1, size // 2))
+            mending, misfits = diagnose(
+                link, *self._observe(link, slice(0, count * (step := self.frames // count), step))
+            )
+            link.warn(*misfits)
+        warning = ". Also, ".join([*link.broken_assumptions(), *misfits])
         for start in range(0, self.frames, size):
-            yield (part := slice(start, start + size)), self._receive(link, part)
+            yield (part := slice(start, start + size)), replace(self._receive(link, part, mending), warning=warning)
 
-    def true_paths(self, part: slice) -> Paths | None:
-        """These frames' true paths, if they are known."""
-        truth = self.truth
-        return truth and Paths(truth.grid, truth.delay[part], truth.doppler[part], truth.weights[part], truth.rays)
+    def try_one(self, link: Link) -> None:
+        """Receive the first frame as it is, so that what cannot work fails at once."""
+        if link.estimator is None and self.truth is None:
+            raise InputError(f"{link.name} is a reference and needs the true paths, which only an export holds")
+        self._receive(link, slice(1), Mending())
 
-    @torch.no_grad()
-    def _receive(self, link: Link, part: slice) -> Decoded:
+    def _observe(self, link: Link, part: slice) -> tuple[Observation, Tensor]:
+        """These frames, and the `[frames]` scale that each was divided by."""
         samples = as_tensor(self.samples[part], "samples").cpu()
         # Each frame is brought near 1 by a power of two, which rounds nothing and keeps single precision in range.
         peak = torch.view_as_real(samples.resolve_conj()).abs().flatten(1).amax(1).double()
         scale = torch.ldexp(torch.ones_like(peak), torch.frexp(peak).exponent)
         noise_var = None if self.noise_var is None else (self.noise_var[part] / scale / scale).clamp(1e-12, 1e12)
-        observation = link.observe(
-            samples.flatten(2) / scale.to(samples.dtype.to_real())[:, None, None],
-            noise_var,
-            None if self.angles_deg is None else self.angles_deg[part],
-        )
-        truth = None if link.estimator else self.true_paths(part)
-        result = link.receive(
-            observation, truth and _scaled(truth, 1 / scale).to(observation.device, observation.dtype)
-        )
-        refuse_broken(link.name, float(broken_frames(result.paths).sum()))
+        angles = None if self.angles_deg is None else self.angles_deg[part]
+        scaled = samples.flatten(2) / scale.to(samples.dtype.to_real())[:, None, None]
+        return link.observe(scaled, noise_var, angles), scale
+
+    @torch.no_grad()
+    def _receive(self, link: Link, part: slice, mending: Mending) -> Decoded:
+        observation, scale = self._observe(link, part)
+        observation, truth = mending.apply(observation, scale), None
+        if link.estimator is None and self.truth is not None:
+            truth = Mending().restore(self.truth.of(part), 1 / scale).to(observation.device, observation.dtype)
+            truth.sent = None if self.bits is None else link.transmitter(self.bits[part].to(observation.device))
+        result = link.receive(observation, truth)
+        refuse_broken(link.name, float(broken_frames(result).sum()))
         return Decoded(
             bits=result.bits.cpu(),
             llr=result.llr.cpu(),
-            paths=_scaled(result.paths.to("cpu"), scale),
+            paths=mending.restore(result.paths.to("cpu"), scale),
             noise_var=observation.noise_var.cpu() * scale.square(),
             payload=None if result.payload is None else result.payload.cpu(),
         )
@@ -113,7 +130,7 @@ class Recording:
 
 def decode(
     samples: Any,
-    method: str | Estimator | Link = "unfolded",
+    method: MethodSource | Link = "unfolded",
     scenario: Scenario | str | Path = "paper",
     *,
     noise_var: Any = None,
@@ -121,6 +138,9 @@ def decode(
     **settings: Any,
 ) -> Decoded:
     """Estimate the paths, bits and LLRs of your own samples, in batches.
+
+    A few frames are first checked against the settings. A DC offset, a frequency offset, the other subcarrier
+    convention and uncalibrated antenna phases are undone as far as they can be, and raise an `AssumptionWarning`.
 
     Args:
         samples: a complex array or tensor `[frames, antennas, N·M]`, or one frame without the first axis.
@@ -135,26 +155,13 @@ def decode(
     if isinstance(method, Link) and settings:
         raise InputError(f"the link is already built; pass {', '.join(settings)} to load_method")
     link = method if isinstance(method, Link) else load_method(method, scenario, **settings)
+    link.forget_warnings()
     parts = [decoded for _, decoded in Recording(samples, link.scenario, noise_var, angles_deg).batches(link)]
-    delay, doppler, weights = (
-        _joined([getattr(part.paths, key) for part in parts]) for key in ("delay", "doppler", "weights")
-    )
     return Decoded(
         bits=torch.cat([part.bits for part in parts]),
         llr=torch.cat([part.llr for part in parts]),
-        paths=Paths(link.scenario.grid, delay, doppler, weights),
+        paths=join_frames([part.paths for part in parts]),
         noise_var=torch.cat([part.noise_var for part in parts]),
         payload=torch.cat([part.payload for part in parts if part.payload is not None]) if link.code else None,
-    )
-
-
-def _scaled(paths: Paths, scale: Tensor) -> Paths:
-    return Paths(paths.grid, paths.delay, paths.doppler, paths.weights * scale[:, None, None], paths.rays)
-
-
-def _joined(batches: list[Tensor]) -> Tensor:
-    """Batches `[frames, paths, ...]` end to end, with absent paths where one has fewer than another."""
-    most = max(batch.shape[1] for batch in batches)
-    return torch.cat(
-        [torch.nn.functional.pad(batch.movedim(1, -1), (0, most - batch.shape[1])).movedim(-1, 1) for batch in batches]
+        warning=parts[0].warning,
     )

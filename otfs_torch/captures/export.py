@@ -31,9 +31,11 @@ def export_frames(path: Path, link: Link, frames: int, snr_db: float, seed: int)
     scenario, sender = link.scenario, link.transmitter
     settings: dict[str, Any] = {key: getattr(scenario, key) for key in SCENARIO_KEYS}
     settings |= {"format": FORMAT, "scenario": scenario.name, "dense": scenario.channel.dense}
+    settings |= {"shares_beams": scenario.shares_beams, "plane_waves": scenario.channel.has_angles}
+    settings |= {"most_paths": scenario.antennas if scenario.crowded else scenario.channel.size}
     settings |= {"search_delay_us": scenario.search.delay_us, "search_doppler_hz": scenario.search.doppler_hz}
     settings |= {"method": link.name, "qam": sender.qam.order, "pdr_db": sender.pdr_db, "snr_db": snr_db, "seed": seed}
-    settings |= {"pilot": sender.pilot_name, "pilot_symbols": sender.pilot.cpu().numpy()}
+    settings |= {"pilot": sender.pilot_name, "pilot_symbols": sender.pilot.detach().cpu().numpy()}
     settings |= {"code_rate": link.code and link.code.rate}
     given = {key: value for key, value in settings.items() if value is not None}
     write_arrays(path, _batches(link, frames, snr_db, seed), given)
@@ -55,8 +57,10 @@ def _batches(link: Link, frames: int, snr_db: float, seed: int) -> Iterator[dict
         seen = batch.observation
         tensors = {"samples": seen.precise_samples().flatten(2), "bits": batch.bits, "payload": batch.payload}
         # The file tells a receiver no more than the simulation did.
-        if scenario.doa == "known":
+        if scenario.doa == "known" or link.estimator is None:
+            tensors["noise_var"] = seen.noise_var
+        if scenario.doa == "known" and scenario.channel.has_angles:
             angles = seen.sines.double().asin().rad2deg().masked_fill(~seen.active, torch.nan)
-            tensors |= {"noise_var": seen.noise_var, "angles_deg": angles}
+            tensors["angles_deg"] = angles
         arrays = {key: tensor.cpu().numpy() for key, tensor in tensors.items() if tensor is not None}
         yield arrays | path_arrays(batch.paths, scenario, "true_")

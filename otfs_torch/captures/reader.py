@@ -1,7 +1,7 @@
 """Reading a capture: samples, what is known of them, and what the file says of its transmitter."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,22 +10,22 @@ import torch
 from torch import Tensor
 
 from otfs_torch.captures.export import FORMAT, SCENARIO_KEYS
-from otfs_torch.channel.models.common import ChannelModel, Extent, Site
+from otfs_torch.channel.models.unknown import UnknownChannel
 from otfs_torch.channel.paths import Paths
-from otfs_torch.channel.scenario import Scenario
+from otfs_torch.channel.scenario import Scenario, parse_whole_bins
 from otfs_torch.frontend.samples import as_tensor
 from otfs_torch.inputs import values
 from otfs_torch.inputs.array_file import read_arrays
 from otfs_torch.inputs.errors import InputError, inside
-from otfs_torch.inputs.settings import setting
 
 _TRUTH = ("true_delay", "true_doppler", "true_weights")
 _ARRAYS = ("samples", "bits", "payload", "noise_var", "angles_deg", "pilot_symbols", "search_delay_us", *_TRUTH)
 _SETTINGS: dict[str, values.Parser[Any]] = dict.fromkeys(SCENARIO_KEYS, values.text) | {
-    "whole_bins": values.flag,
+    "whole_bins": parse_whole_bins,
     "format": values.whole(0, 10**6),
     "scenario": values.text,
-    "dense": values.flag,
+    **dict.fromkeys(("dense", "shares_beams", "plane_waves"), values.flag),
+    "most_paths": values.whole(1, 10**6),
     "search_doppler_hz": values.number(),
     "method": values.text,
     "pilot": values.name,
@@ -34,21 +34,6 @@ _SETTINGS: dict[str, values.Parser[Any]] = dict.fromkeys(SCENARIO_KEYS, values.t
     "snr_db": values.number(-200, 200),
     "code_rate": values.number(),
 }
-
-
-@dataclass(frozen=True)
-class _UnknownChannel(ChannelModel):
-    """A capture's channel is whatever it was, so no window can be too small for it."""
-
-    kind = "unknown"
-    crowded: bool = setting(False, values.flag)
-
-    @property
-    def dense(self) -> bool:
-        return self.crowded
-
-    def extent(self, site: Site) -> Extent:
-        return Extent(np.inf, -np.inf, 0)
 
 
 class CaptureFile:
@@ -80,10 +65,18 @@ class CaptureFile:
             search["delay_us"] = self.arrays["search_delay_us"].ravel()[:3].tolist()
         if "search_doppler_hz" in self.settings:
             search["doppler_hz"] = self.settings["search_doppler_hz"]
-        channel = _UnknownChannel(self.settings.get("dense", described.channel.dense))
-        changes |= {"name": self.settings.get("scenario", described.name), "search": search, "channel": channel}
+        changes |= {"name": self.settings.get("scenario", described.name), "search": search}
         with inside(self.path):
-            return replace(described, **changes, doa="known")
+            scenario = replace(described, **changes, channel=UnknownChannel(), doa="known")
+        model = described.channel
+        closest = model.closest_beams(scenario.site)
+        channel = UnknownChannel(
+            is_dense=self.settings.get("dense", model.dense),
+            shares_beams=self.settings.get("shares_beams", closest < (0.5 if scenario.antennas > 1 else np.inf)),
+            plane_waves=self.settings.get("plane_waves", model.has_angles),
+            paths=self.settings.get("most_paths", model.size),
+        )
+        return replace(scenario, channel=channel)
 
     def check_angles(self, frames: int) -> None:
         """In MATLAB, a column as long as the frames may be all frames' paths, or one path in each frame."""

@@ -1,12 +1,14 @@
 """The one channel type, for the truth and for every estimate."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
 
 from otfs_torch.channel.array import combine
+from otfs_torch.channel.matrix import dense_matrix
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import phasor, total_power
@@ -54,6 +56,14 @@ class Paths:
         return to_samples(self.gather(received, self.weights.conj()))
 
     __call__ = forward
+
+    def matrix(self, domain: str = "delay_doppler") -> Tensor:
+        """H as `[frames, antennas, N·M, N·M]`, in the domain "delay_doppler" or "time". Index n·M + m is bin (n, m).
+
+        So `matrix("time") @ s` is `forward(s)`, and `matrix("delay_doppler") @ zak(s)` is its Zak transform.
+        One that would take over half of the free memory is refused.
+        """
+        return dense_matrix(self.grid, self.weights, self.forward, domain)
 
     def spread(self, spectrum: Tensor, mixing: Tensor, onto: Tensor | None = None) -> Tensor:
         """Send a spectrum down each path, and `combine` the copies with `mixing` `[frames, outputs, paths]`."""
@@ -112,6 +122,26 @@ class Paths:
         moved.sent = None if self.sent is None else self.sent.to(weights)
         return moved
 
+    def of(self, frames: slice | Tensor) -> "Paths":
+        """The paths of these frames."""
+        return Paths(self.grid, self.delay[frames], self.doppler[frames], self.weights[frames], self.rays)
+
+    def outside_window(self, slack: float = 1e-3) -> str | None:
+        """What lies over `slack` bins outside the search window, if any present path does. It waits for the device."""
+        grid, present = self.grid, self.power > 0
+        delay, doppler = self.delay.detach()[present], self.doppler.detach()[present].abs()
+        if len(delay) and (delay.min() < grid.min_delay - slack or delay.max() > grid.max_delay + slack):
+            return (
+                f"delays from {delay.min():.4g} to {delay.max():.4g} bins lie outside the search window "
+                f"[{grid.min_delay:.4g}, {grid.max_delay:.4g}]; widen cp_us and search.delay_us"
+            )
+        if len(doppler) and doppler.max() > grid.max_doppler + slack:
+            return (
+                f"a Doppler of {doppler.max():.4g} bins lies outside the search window of ±{grid.max_doppler:.4g}; "
+                "raise speed_kmh or search.doppler_hz"
+            )
+        return None
+
     @property
     def shared_delays(self) -> Tensor:
         """`[frames, paths / rays]`: the delay of each run of rays."""
@@ -131,6 +161,17 @@ class Paths:
         step = max(1, _PATHS_AT_ONCE // self.rays)
         starts = range(0, self.delay.shape[1] // self.rays, step)
         return [(slice(at, at + step), slice(at * self.rays, (at + step) * self.rays)) for at in starts]
+
+
+def join_frames(batches: Sequence[Paths]) -> Paths:
+    """Batches end to end, with absent paths where one has fewer than another."""
+    most, rays = max(batch.delay.shape[1] for batch in batches), math.gcd(*(batch.rays for batch in batches))
+
+    def joined(name: str) -> Tensor:
+        parts = (getattr(batch, name).movedim(1, -1) for batch in batches)
+        return torch.cat([torch.nn.functional.pad(part, (0, most - part.shape[-1])).movedim(-1, 1) for part in parts])
+
+    return Paths(batches[0].grid, joined("delay"), joined("doppler"), joined("weights"), rays)
 
 
 def squared_error(estimate: Paths, truth: Paths) -> Tensor:

@@ -129,6 +129,11 @@ class Scenario(Settings):
             max_doppler=max(0.5, doppler, round(doppler) if self.whole_bins is True else 0),
         )
 
+    def by_content(self) -> dict[str, Any]:
+        """Plain values on which two scenarios agree if they give the same frames and receivers."""
+        mapping = self.to_mapping() | {"channel": self.channel.by_content()}
+        return {key: value for key, value in mapping.items() if key != "defaults"}
+
     def _check_window(self) -> None:
         grid = self.grid
         if math.ceil(grid.max_delay) - math.floor(grid.min_delay) >= self.delay_bins:

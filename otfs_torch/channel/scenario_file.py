@@ -1,23 +1,26 @@
 """Finding a scenario by its name or file, and laying it over its `base`."""
 
 from collections.abc import Mapping
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from otfs_torch.channel.models import ListedChannel
+from otfs_torch.channel.models import Channel, ListedChannel, channel_entries, is_users
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside, unknown
-from otfs_torch.inputs.files import SHIPPED, beside, find_config
+from otfs_torch.inputs.files import SHIPPED, beside, class_beside, find_config
 from otfs_torch.inputs.settings import tidy_keys
 from otfs_torch.inputs.yaml_file import read_yaml
 
-ScenarioSource = str | Path | Mapping[str, Any] | Scenario
+ScenarioSource = str | Path | Mapping[str, Any] | Scenario | Channel
 _MAX_BASES = 16
 
 
 def load_scenario(source: ScenarioSource = "paper", **changes: Any) -> Scenario:
     """A scenario from a shipped one's name, a YAML file or a mapping of its keys, with `changes` on top.
+
+    A `Channel` stands for the paper's scenario with that channel.
 
     >>> load_scenario("paper", antennas=16).grid.shape
     (16, 64)
@@ -25,7 +28,7 @@ def load_scenario(source: ScenarioSource = "paper", **changes: Any) -> Scenario:
     if isinstance(source, Scenario) and not changes:
         return source
     entries = scenario_entries(source) | changes
-    if isinstance(source, Scenario | Mapping):
+    if not isinstance(source, str | Path):
         return Scenario.from_mapping(_on_base(entries))
     with inside(source):
         return Scenario.from_mapping(_on_base(entries))
@@ -35,8 +38,13 @@ def scenario_entries(source: ScenarioSource, derived: tuple[Path, ...] = ()) -> 
     """The keys that a scenario and its bases set, not yet checked. `derived` are the files that led here."""
     if isinstance(source, Scenario):
         return source.to_mapping()
+    if is_users(source) and not (isinstance(source, str) and Path(source).is_file()):
+        name = source.rpartition(":")[2] if isinstance(source, str) else getattr(source, "__name__", None)
+        return {"name": name or type(source).__name__, "channel": {"kind": source}}
     if isinstance(source, Mapping):
         return _on_base(tidy_keys(dict(source)), derived)
+    if not isinstance(source, str | Path):
+        raise InputError(f"expected a scenario's name, file or keys, found {type(source).__name__}")
     path = _find_scenario(source)
     if path.resolve() in derived or len(derived) > _MAX_BASES:
         raise InputError(f"{source} is its own base, or lies over {_MAX_BASES} bases deep; start from another")
@@ -54,6 +62,8 @@ def anchor_scenario(entries: dict[str, Any], folder: Path) -> dict[str, Any]:
         channel = entries["channel"] = tidy_keys(entries["channel"])
         if isinstance(channel.get("path"), str):
             channel["path"] = beside(channel["path"], folder)
+        if isinstance(channel.get("kind"), str):
+            channel["kind"] = class_beside(channel["kind"], folder)
     return entries
 
 
@@ -67,6 +77,18 @@ def merged(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
             kind = old.get("kind") or ListedChannel.kind
             entries[key] = old | new if values.name(new.get("kind", kind)) == values.name(kind) else new
     return entries
+
+
+def with_key(entries: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
+    """A scenario's entries with one key changed. It may be nested, as `channel.delay_spread_ns` is."""
+    outer, dot, inner = key.partition(".")
+    if not dot:
+        return entries | {key: value}
+    if outer not in ("channel", "search"):
+        raise unknown("key", key, [field.name for field in fields(Scenario)])
+    below = entries.get(outer) or {}
+    below = channel_entries(below) if outer == "channel" else below
+    return merged(entries | {outer: below}, {outer: {inner: value}})
 
 
 def _on_base(entries: dict[str, Any], derived: tuple[Path, ...] = ()) -> dict[str, Any]:

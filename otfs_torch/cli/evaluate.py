@@ -1,13 +1,14 @@
-"""`eval.py`, installed as `otfs-eval`: its options. Lightning loads only once they are understood."""
+"""`eval.py`, installed as `otfs-eval`: its options."""
 
 import argparse
 import dataclasses
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from otfs_torch.cli import shell
-from otfs_torch.evaluation.experiment import NEWEST, Experiment, read_experiment
-from otfs_torch.inputs import machine
+from otfs_torch.evaluation.api import run_experiment, with_config
+from otfs_torch.evaluation.experiment import NEWEST, Experiment
 from otfs_torch.inputs.errors import InputError, unknown
 from otfs_torch.link.methods import METHODS
 
@@ -28,26 +29,33 @@ def parse(arguments: list[str]) -> Experiment:
         raise InputError(f"unexpected '{rest[0]}'; join an option's values with commas, and no spaces")
     given: dict[str, Any] = {}
     for key, typed in vars(flags).items():
-        if typed and key in ("methods", "scenario", "snr", "pdr", "qam"):
+        if typed and key in ("methods", "scenario", "snr", "ebn0", "pdr", "qam", "from_runs"):
             given[key] = ",".join(typed)
         elif typed:
-            given[key] = typed if key == "ckpt" else typed[-1]
-    config = read_experiment(given.pop("config")) if "config" in given else {}
-    if "max_frames" in given or "tolerance" in given:
-        config.pop("frames", None)  # else the flag would lose to the file
-    return Experiment.from_mapping(config | given)
+            given[key] = typed if key in ("ckpt", "set") else typed[-1]
+    return with_config(given, given.pop("config", None))
 
 
 def _evaluate(arguments: list[str]) -> None:
     experiment = parse(arguments)
-    experiment = dataclasses.replace(experiment, device=machine.choose_accelerator(experiment.device))
-    from otfs_torch.evaluation import sweep
-
-    (sweep.run_capture if experiment.capture else sweep.run_sweep)(experiment)
+    results = run_experiment(experiment, as_command=True)
+    if results is None or results.folder is None:
+        return
+    print(results, flush=True)
+    folder = results.folder
+    if experiment.capture:
+        print(f"\nEach method's paths, bits and LLRs are in {folder}.")
+        return
+    if experiment.export:
+        print(f"\nThe frames are in {experiment.export}.")
+    logs = "runs" if folder.resolve().is_relative_to(Path("runs").resolve()) else folder
+    print(
+        f"\nOpen {folder / 'report.html'}, with results.csv and figures/ beside it, or run: tensorboard --logdir {logs}"
+    )
 
 
 def _flag(key: str) -> str:
-    return "--" + key.replace("_", "-")
+    return "--from" if key == "from_runs" else "--" + key.replace("_", "-")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -62,7 +70,9 @@ def _parser() -> argparse.ArgumentParser:
     for key, about in _OPTIONS.items():
         value, _, text = about.partition(": ")
         bare: dict[str, Any] = {"nargs": "?", "const": NEWEST} if key == "ckpt" else {}
-        parser.add_argument(_flag(key), action="append", metavar=value.replace("[LABEL=]", "LABEL="), help=text, **bare)
+        parser.add_argument(
+            _flag(key), dest=key, action="append", metavar=value.replace("[LABEL=]", "LABEL="), help=text, **bare
+        )
         if "_" in key:
             parser.add_argument(f"--{key}", action="append", help=argparse.SUPPRESS)
     return parser

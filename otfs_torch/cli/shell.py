@@ -3,22 +3,15 @@
 import argparse
 import ctypes
 import io
-import os
 import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
+from otfs_torch.inputs import machine
 from otfs_torch.inputs.errors import InputError
-
-_LIGHTNING_NOISE = (
-    ".*dataloader is not resumable.*",
-    ".*is smaller than the logging interval.*",
-    ".*`srun` command is available.*",
-    ".*LeafSpec.*",
-    ".*GPU available but not used.*",
-)
+from otfs_torch.link.assumptions import AssumptionWarning
 
 
 class Parser(argparse.ArgumentParser):
@@ -33,10 +26,10 @@ def run(command: Callable[[list[str]], None], arguments: Sequence[str] | None) -
     said: set[str] = set()
 
     def say_once(message: Warning | str, *_: Any, **__: Any) -> None:
-        subject = str(message).partition(": ")[0]
-        if subject not in said and os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0")) == "0":
+        subject = str(message) if isinstance(message, AssumptionWarning) else str(message).partition(": ")[0]
+        if subject not in said and machine.is_first_process():
             said.add(subject)
-            print(f"warning: {message}", file=sys.stderr)
+            print("warning:", *str(message).split(), file=sys.stderr)
 
     _keep_freed_memory()
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -44,7 +37,7 @@ def run(command: Callable[[list[str]], None], arguments: Sequence[str] | None) -
     try:
         with warnings.catch_warnings():
             warnings.showwarning = say_once
-            for pattern in _LIGHTNING_NOISE:
+            for pattern in machine.LIGHTNING_NOISE:
                 warnings.filterwarnings("ignore", pattern)
             command(join_negative_values(sys.argv[1:] if arguments is None else arguments))
     except (InputError, OSError) as error:

@@ -1,24 +1,30 @@
 """`train.py`, installed as `otfs-train`."""
 
-import dataclasses
 from collections.abc import Sequence
 
 from otfs_torch.cli import shell
 from otfs_torch.cli.train_options import parse
-from otfs_torch.inputs.yaml_file import to_yaml
-from otfs_torch.link.methods import build_estimator
-from otfs_torch.training.fit import fit
+from otfs_torch.inputs.machine import is_first_process
+from otfs_torch.training.fit import config_text, fit, prepare
+
+_SCORES = {"val/nmse_db": "NMSE", "val/cross_entropy_db": "cross-entropy"}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Train an estimator, as the command line says."""
+    """Train a method, as the command line says."""
     shell.run(_train, arguments)
 
 
 def _train(arguments: list[str]) -> None:
     run, print_only = parse(arguments)
     if print_only:
-        options = build_estimator(run.method, run.options or {}, run.seed)[1]
-        print(to_yaml(dataclasses.replace(run, options=options).to_mapping()), end="")
-    else:
-        fit(run)
+        print(config_text(prepare(run)[0]), end="")
+        return
+    trained = fit(run, as_command=True)
+    if not is_first_process():
+        return
+    if trained.baselines:
+        baselines = "".join(f", {name} {score:.1f} dB" for name, score in trained.baselines.items())
+        print(f"Validation {_SCORES[trained.monitor]}: {trained.score:.1f} dB{baselines}.")
+    users = f" --methods {run.whole_method().spec}" if run.whole_method().users_parts else ""
+    print(f"Saved {trained.best}. Evaluate it with: --ckpt {trained.best}{users}")

@@ -6,7 +6,8 @@ import dataclasses
 from otfs_torch.cli import shell
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.training.data import TrainingData
-from otfs_torch.training.recipe import Training, settle, trainer_parser
+from otfs_torch.training.recipe import Training, settle
+from otfs_torch.training.trainer import trainer_parser
 
 
 def parse(arguments: list[str]) -> tuple[Training, bool]:
@@ -23,7 +24,7 @@ def parse(arguments: list[str]) -> tuple[Training, bool]:
 
 def _flag_parser() -> argparse.ArgumentParser:
     parser = shell.Parser(
-        description="Train an estimator on random channels. Defaults come from configs/train/METHOD.yaml.",
+        description="Train an estimator, a detector or a pilot. Defaults come from configs/train/METHOD.yaml.",
         epilog="--options.NAME VALUE sets an argument of the estimator's constructor, such as --options.layers 3.",
         add_help=False,
         allow_abbrev=False,
@@ -35,8 +36,9 @@ def _flag_parser() -> argparse.ArgumentParser:
     parser.add_argument("--devices", metavar="N", help="short for --trainer.devices")
     for prefix, kind in (("", Training), ("data.", TrainingData)):
         for field in dataclasses.fields(kind):
-            if field.metadata["about"]:
-                parser.add_argument(f"--{prefix}{field.name}", metavar="X", help=field.metadata["about"])
+            if about := field.metadata["about"]:
+                action = "append" if field.name == "set" else "store"
+                parser.add_argument(f"--{prefix}{field.name}", action=action, metavar="X", help=about)
     return parser
 
 

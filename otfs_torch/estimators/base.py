@@ -2,22 +2,24 @@
 
 from typing import Any
 
-from torch import nn
-
 from otfs_torch.channel.paths import Paths
 from otfs_torch.frontend.observation import Observation
+from otfs_torch.phy.block import Block
 
 
-class Estimator(nn.Module):
+class Estimator(Block):
     """Subclass this, and write `forward`. Read the grid and the pilot from the observation.
 
     Attributes:
         pilot: a name ("cross", "chirp_cross", "lattice", "single", "guarded", "spread", "none"), a
             tensor `[doppler bins, delay bins]`, a `Pilot`, or a method from the `Grid` to one of the last two.
+            A tensor that is an `nn.Parameter`, or is made from one, is learned at constant energy.
         pdr_db: the pilot-to-data energy ratio to send where the user names none.
         detector, dense_detector: the default detector on channels of separate paths, and on dense ones.
             A class that sets neither gets `ep` wherever paths may share a beam.
         one_path_a_beam: whether it assumes that each path has a beam of its own. If so, a link warns where not.
+        has_floor: whether it floors by design on the paper's scenario. That is a result there, and gets no warning.
+        free_options: the options that may differ from those that its weights were trained with.
         reads_only: the name of the one pilot that it can read, if `:pilot=` must not change it.
     """
 
@@ -26,7 +28,13 @@ class Estimator(nn.Module):
     detector: str = "mrc_ic"
     dense_detector: str = "lmmse"
     one_path_a_beam: bool = False
+    has_floor: bool = False
+    free_options: tuple[str, ...] = ()
     reads_only: str | None = None
+
+    def default_pdr_db(self, antennas: int, qam: int) -> float:
+        """`pdr_db`. Override this where the best PDR depends on the array or the QAM order."""
+        return self.pdr_db
 
     def forward(self, observation: Observation) -> Paths:
         """Estimate each frame's channel."""

@@ -29,7 +29,7 @@ class CrossMF(Estimator):
     """One path a beam, from the cross pilot alone. Differentiable through the two maxima."""
 
     detector = dense_detector = "mrc"
-    one_path_a_beam = True
+    one_path_a_beam = has_floor = True
     reads_only = "cross"
 
     def forward(self, observation: Observation) -> Paths:

@@ -24,7 +24,8 @@ class Embedded(CancellingEstimator):
 
     def __init__(self, fractional: bool = True, passes: int = 3) -> None:
         super().__init__(passes)
-        self.fractional, self.whole_taps = fractional, not fractional
+        self.fractional = fractional
+        self.whole_taps = self.has_floor = not fractional
 
     def forward(self, observation: Observation) -> Paths:
         if observation.crowded and self.fractional and type(self).fit is Embedded.fit:  # a subclass keeps its `fit`

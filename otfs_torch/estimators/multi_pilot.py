@@ -24,7 +24,7 @@ class MultiPilot(Estimator):
 
     pilot = reads_only = "lattice"
     detector = dense_detector = "mrc"
-    one_path_a_beam = True
+    one_path_a_beam = has_floor = True
 
     def forward(self, observation: Observation) -> Paths:
         grid, transmitter = observation.grid, observation.transmitter

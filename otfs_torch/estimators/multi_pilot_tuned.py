@@ -27,7 +27,7 @@ class MultiPilotTuned(CancellingEstimator):
 
     pilot = "lattice"
     pdr_db = -7.5
-    whole_taps = True
+    whole_taps = has_floor = True
 
     def __init__(self, passes: int = 4) -> None:
         super().__init__(passes)

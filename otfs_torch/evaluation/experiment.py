@@ -7,34 +7,56 @@ from typing import Any
 
 from otfs_torch.channel.scenario import parse_doa
 from otfs_torch.channel.scenario_file import anchor_scenario
+from otfs_torch.channel.variants import Changes, parse_changes
+from otfs_torch.detectors import Detector
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
-from otfs_torch.inputs.files import beside, find_config
+from otfs_torch.inputs.files import beside, class_beside, find_config
+from otfs_torch.inputs.plugins import construct
 from otfs_torch.inputs.settings import Settings, setting, tidy_keys
 from otfs_torch.inputs.yaml_file import read_yaml
 from otfs_torch.link.memory import DEFAULT_BUDGET_GB
 from otfs_torch.link.methods import parse_code_rate
 from otfs_torch.link.pairing import parse_detector
 
-FORMAT = 1
+FORMAT = 2
 NEWEST = "newest"
 MAX_METHODS = 100
 
 
 def _scenarios(value: Any) -> tuple[Any, ...]:
     def one(entry: Any) -> Any:
-        return entry if isinstance(entry, dict) else values.text(entry)
+        return values.text(entry) if isinstance(entry, Path | list | tuple | int | float) else entry
 
     return values.several(one, 100)([value] if isinstance(value, str) and Path(value).is_file() else value)
 
 
-def _methods(value: Any) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(values.several(values.text, MAX_METHODS)(value)))
+def _methods(value: Any) -> tuple[Any, ...]:
+    def one(entry: Any) -> Any:
+        return values.text(entry) if isinstance(entry, dict | list | tuple | int | float) else entry
+
+    return tuple(dict.fromkeys(values.several(one, MAX_METHODS)(value)))
 
 
 def _checkpoints(value: Any) -> tuple[str, ...]:
-    entries = [value] if isinstance(value, str) else value
+    if isinstance(value, dict):
+        value = [f"{label}={file}" for label, file in value.items()]
+    entries = [NEWEST if value is True else value] if isinstance(value, str | Path | bool) and value else value
     return values.several(values.text, MAX_METHODS)(entries) if entries else ()
+
+
+def _runs(value: Any) -> tuple[str, ...]:
+    def one(run: Any) -> str:
+        if getattr(run, "folder", run) is None:
+            raise InputError("those results were not stored; give evaluate an out= folder")
+        return values.text(getattr(run, "folder", run))
+
+    return values.several(one, 100)([value] if isinstance(value, str) and Path(value).is_dir() else value)
+
+
+def _detector(value: Any) -> Any:
+    is_class = isinstance(value, type) and issubclass(value, Detector)
+    return construct(value, {})[0] if is_class else value if isinstance(value, Detector) else parse_detector(value)
 
 
 def _orders(value: Any) -> tuple[int, ...]:
@@ -43,8 +65,8 @@ def _orders(value: Any) -> tuple[int, ...]:
 
 def _recorded(value: Any) -> dict[str, Any]:
     record = tidy_keys(value)
-    if str(record.get("format", FORMAT)) != str(FORMAT):
-        raise InputError(f"this release reads format {FORMAT}, found {record['format']}; upgrade otfs-torch")
+    if str(record.get("format", FORMAT)) not in map(str, range(1, FORMAT + 1)):
+        raise InputError(f"this release reads formats up to {FORMAT}, found {record['format']}; upgrade otfs-torch")
     return record
 
 
@@ -58,15 +80,19 @@ class Experiment(Settings):
     scenario: tuple[Any, ...] = setting(
         ("paper",), _scenarios, "NAME|FILE: shipped or your own; several with commas (default: paper)"
     )
-    methods: tuple[str, ...] | None = setting(
+    set: Changes | None = setting(
+        None, parse_changes, "KEY=VALUES: change a scenario key, or sweep it: antennas=1,2,4; may repeat"
+    )
+    methods: tuple[Any, ...] | None = setting(
         None, _methods, "A,B: built-in names, file.py:Class or module:Class, each with any :option=value"
     )
     ckpt: tuple[str, ...] = setting(
         (), _checkpoints, "[LABEL=]FILE: add a trained model; may repeat; bare, the newest under runs/"
     )
     snr: tuple[float, ...] | None = setting(
-        None, values.decibel_sweep, "DB: per antenna: -5, -5,0,5 or start:step:stop (default: -15:2.5:5)"
+        None, values.decibel_sweep, "DB: per antenna: -5, -5,0,5 or start:step:stop (default: the scenario's)"
     )
+    ebn0: tuple[float, ...] | None = setting(None, values.decibel_sweep, "DB: Eb/N0 per antenna, in place of --snr")
     pdr: tuple[float, ...] | None = setting(
         None, values.decibel_sweep, "DB: pilot over data energy, written as --snr (default: each method's own)"
     )
@@ -77,9 +103,9 @@ class Experiment(Settings):
     )
     max_frames: int = setting(10_000, _frames, "N: the stopping rule's cap (default: 10000)")
     doa: str | None = setting(None, parse_doa, "known|estimated: the angles, in place of the scenario's choice")
-    detector: str | None = setting(
+    detector: Any = setting(
         None,
-        parse_detector,
+        _detector,
         "NAME: mrc, mrc_ic, lmmse, ep, mp, mrc_iter or file.py:Class, in place of each method's own",
     )
     code_rate: float | None = setting(None, parse_code_rate, "R: add 5G LDPC, such as 1/2; needs the extra 'coded'")
@@ -87,6 +113,10 @@ class Experiment(Settings):
         1e-3, values.number(1e-15, 0.5), "BER: where the leaderboard compares SNRs (default: 1e-3)"
     )
     published: str | None = setting(None, values.text, "FILE: a table of published points, to draw as markers")
+    style: str | None = setting(None, values.text, "FILE: a matplotlib style for the figures, on top of ours")
+    from_runs: tuple[str, ...] | None = setting(
+        None, _runs, "RUN,RUN: merge these runs' rows and draw them, in place of simulating; --methods picks"
+    )
     export: str | None = setting(
         None, values.text, "FILE: write the frames of one method at one point, as .npz or .mat"
     )
@@ -102,9 +132,14 @@ class Experiment(Settings):
         "GB: each process's budget, which sets the batch size (default: 2)",
     )
     out: str | None = setting(
-        None, values.text, "DIR: the run's folder, to create or resume (default: a new one under runs/)"
+        None, values.text, "DIR: the run's folder, to create, resume or extend (default: a new one under runs/)"
     )
     recorded: dict[str, Any] | None = setting(None, _recorded)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.snr and self.ebn0:
+            raise InputError("--ebn0 stands in place of --snr; give one of them")
 
 
 def split_label(entry: str) -> tuple[str | None, str]:
@@ -126,9 +161,6 @@ def read_experiment(name: str) -> dict[str, Any]:
         def near(file: str) -> str:
             return beside(file, path.parent)
 
-        def near_method(spec: str) -> str:
-            return re.sub(r"[^@]+\.py(?=:)", lambda match: near(match[0]), spec)
-
         def near_checkpoint(entry: str) -> str:
             label, file = split_label(entry)
             return f"{label}={near(file)}" if label and near(entry) == entry else near(entry)
@@ -137,6 +169,8 @@ def read_experiment(name: str) -> dict[str, Any]:
             anchor_scenario(entry, path.parent) if isinstance(entry, dict) else near(entry) if "." in entry else entry
             for entry in parsed.scenario
         ]
-        entries["methods"] = parsed.methods and [near_method(spec) for spec in parsed.methods]
+        entries["methods"] = parsed.methods and [class_beside(spec, path.parent) for spec in parsed.methods]
+        entries["detector"] = parsed.detector and class_beside(parsed.detector, path.parent)
+        entries["from_runs"] = parsed.from_runs and [near(run) for run in parsed.from_runs]
         entries["ckpt"] = [near_checkpoint(entry) for entry in parsed.ckpt]
-        return entries | {key: near(entries[key]) for key in ("published", "capture") if entries.get(key)}
+        return entries | {key: near(entries[key]) for key in ("published", "capture", "style") if entries.get(key)}

@@ -1,69 +1,78 @@
-"""Everything that a finished evaluation shows."""
+"""The figures, the TensorBoard runs and the page of a finished evaluation."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
-from matplotlib.figure import Figure
-
-from otfs_torch.evaluation.plan import Plan
+from otfs_torch.evaluation.config import CONFIG
+from otfs_torch.evaluation.outcome import Results
+from otfs_torch.evaluation.plan import Point
 from otfs_torch.inputs.files import replacing, write_text
 from otfs_torch.link.link import Link
-from otfs_torch.metrics.results import Row
 from otfs_torch.metrics.sent_frames import References, transmitter_key
-from otfs_torch.report import curves
-from otfs_torch.report.chart import Chart, Style, styles
-from otfs_torch.report.drawing import draw, render
-from otfs_torch.report.events import write_events
-from otfs_torch.report.frame import draw_frame
+from otfs_torch.report import curves, text
+from otfs_torch.report.chart import Chart, Style
 from otfs_torch.report.page import page
 from otfs_torch.report.pgfplots import pgfplots
-from otfs_torch.report.text import leaderboard_table, results_table
 
 
-def write_outputs(
-    folder: Path, plan: Plan, rows: Sequence[Row], leaders: Sequence[Row], published: Sequence[Row]
-) -> None:
-    """`figures/` as PNG, PDF and pgfplots, `tensorboard/` and `report.html`."""
-    looks = styles(entrant.label for entrant in plan.entrants)
-    charts = [*curves.charts(rows, looks, published), *_peak_charts(plan, looks)]
-    pictures = {}
+def write_outputs(folder: Path, results: Results, points: Sequence[Point]) -> None:
+    """`figures/` as PNG, PDF and pgfplots, `tensorboard/` and `report.html`. `points` have the links to picture."""
+    from otfs_torch.report.drawing import draw
+    from otfs_torch.report.events import write_events
+    from otfs_torch.report.frame import draw_frame
+
+    points = [point for point in points if point.title == points[0].title]
+    charts, pictures = [*results.charts(), *_peak_charts(points, results.looks)], {}
     for chart in charts:
-        pictures[chart.name] = _save(draw(chart), folder / "figures", chart.name)
+        pictures[chart.name] = _save(draw(chart, results.style), folder / "figures", chart.name, results.style)
         write_text(folder / "figures" / f"{chart.name}.tex", pgfplots(chart))
-    estimating = [point for point in plan.points if point.link.estimator and point.link.scenario is plan.scenarios[0]]
-    if estimating:
+    if estimating := [point for point in points if point.link.estimator]:
         # The cross is the pilot that the eye can find, and a checkpoint is what its owner came to see.
         shown = max(
             estimating, key=lambda p: (p.link.transmitter.pilot_name == "cross", bool(p.entrant.checkpoint), p.snr_db)
         )
-        pictures["frame"] = _save(
-            draw_frame(shown.link, shown.snr_db, plan.experiment.seed), folder / "figures", "frame"
-        )
+        frame = draw_frame(shown.link, shown.snr_db, shown.experiment.seed, results.style)
+        pictures["frame"] = _save(frame, folder / "figures", "frame", results.style)
     write_events(folder / "tensorboard", charts, pictures)
-    config = (folder / "config.yaml").read_text(encoding="utf-8")
-    write_text(folder / "report.html", page(leaderboard_table(leaders), results_table(rows), pictures, looks, config))
+    _remove_stale(folder, pictures)
+    table, leaders = results.tables()
+    same_frames = len({row["seed"] for row in results.rows}) == 1 and results.store.identity["device"] != "mixed"
+    config = (folder / CONFIG).read_text(encoding="utf-8")
+    report = page(leaders, table, pictures, results.looks, config, text.warnings_of(results.rows), same_frames)
+    write_text(folder / "report.html", report)
 
 
-def _save(figure: Figure, folder: Path, name: str) -> bytes:
+def _save(figure: Any, folder: Path, name: str, style: Mapping[str, Any]) -> bytes:
+    from otfs_torch.report.drawing import render
+
     for kind in ("pdf", "png"):
-        content = render(figure, kind)
+        content = render(figure, kind, style)
         figure.set_layout_engine("none")  # the layout takes most of the time, and holds for both
         with replacing(folder / f"{name}.{kind}") as scratch:
             scratch.write_bytes(content)
     return content
 
 
-def _peak_charts(plan: Plan, looks: Mapping[str, Style]) -> Iterator[Chart]:
-    """For each QAM order, a curve for each different transmitter in the first scenario, at the middle PDR."""
-    swept, references = plan.experiment.pdr, References(plan.experiment.seed)
+def _remove_stale(folder: Path, pictures: Mapping[str, bytes]) -> None:
+    """An extended run may slice its charts anew. The last report names those that were ours."""
+    report = folder / "report.html"
+    earlier = re.findall(r"<figcaption>figures/([\w@+-]+)\.pdf", report.read_text("utf-8")) if report.exists() else []
+    for name in set(earlier) - set(pictures):
+        for kind in ("pdf", "png", "tex"):
+            (folder / "figures" / f"{name}.{kind}").unlink(missing_ok=True)
+
+
+def _peak_charts(points: Sequence[Point], looks: Mapping[str, Style]) -> Iterator[Chart]:
+    """For each QAM order, a curve for each different transmitter, at the middle PDR."""
     senders: dict[int, dict[object, Link]] = defaultdict(dict)
-    for link in dict.fromkeys(point.link for point in plan.points):
-        if link.scenario is plan.scenarios[0] and (
-            not swept or link.transmitter.pdr_db in (None, swept[len(swept) // 2])
-        ):
+    for link, swept in {point.link: point.experiment.pdr for point in points}.items():
+        if not swept or link.transmitter.pdr_db in (None, swept[len(swept) // 2]):
             senders[link.transmitter.qam.order].setdefault(transmitter_key(link), link)
     for qam, links in senders.items():
+        references = References(points[0].experiment.seed)
         peaks = {(link.name, _sends(link)): references.peaks_db(link).numpy() for link in links.values()}
         yield curves.papr_ccdf(peaks, looks, qam)
 

@@ -1,128 +1,115 @@
 """From an experiment to its points, with everything checked before a frame is counted."""
 
-import hashlib
 import itertools
-import platform
-from contextlib import suppress
+import json
+import math
 from dataclasses import dataclass, replace
-from importlib import metadata
-from pathlib import Path
 from typing import Any
 
-from otfs_torch.channel.scenario import Scenario
-from otfs_torch.channel.scenario_file import load_scenario
+from otfs_torch.channel.scenario import Defaults
+from otfs_torch.channel.variants import Variant, variants
 from otfs_torch.evaluation.entrants import Entrant, gather_entrants
-from otfs_torch.evaluation.experiment import FORMAT, Experiment
+from otfs_torch.evaluation.experiment import Experiment
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.link.link import Link
+from otfs_torch.link.presets import stored_name
 
 MAX_POINTS = 20_000
 _DEFAULT_SNR = values.decibel_sweep("-15:2.5:5")
 _BASELINES = ("cross_mf", "multi_pilot", "perfect_csi", "no_pilot")
 _EXPORTED_FRAMES = 256
-_SHAPES_THE_ROWS = (
-    *("snr", "pdr", "qam", "frames", "tolerance", "max_frames"),
-    *("detector", "code_rate", "target_ber", "seed", "device"),
-)
 
 
 @dataclass(frozen=True)
 class Point:
-    """One row of the results."""
+    """One row of the results. `title` is its scenario's, and `experiment` says when it stops."""
 
     entrant: Entrant
     link: Link
     snr_db: float
+    title: str
+    experiment: Experiment
 
     @property
     def key(self) -> str:
         """Its name in a saved run."""
         sender = self.link.transmitter
-        return repr((self.link.scenario.name, self.entrant.label, sender.qam.order, sender.pdr_db, self.snr_db))
+        return repr((self.title, self.entrant.label, sender.qam.order, sender.pdr_db, self.snr_db))
 
 
 class Plan:
     """An experiment with its defaults filled in, and its `points` in the table's order."""
 
     def __init__(self, experiment: Experiment) -> None:
-        default = _BASELINES if experiment.ckpt else ("unfolded", *_BASELINES)
+        self.variants = load_variants(experiment)
+        defaults = [scenario.defaults or Defaults() for _, scenario in self.variants]
+        ranges = [experiment.snr or experiment.ebn0 or own.snr or _DEFAULT_SNR for own in defaults]
         self.experiment = experiment = replace(
             experiment,
-            snr=experiment.snr or _DEFAULT_SNR,
+            methods=experiment.methods or defaults[0].methods or ("unfolded",) * (not experiment.ckpt) + _BASELINES,
+            snr=ranges[0] if len(set(ranges)) == 1 and not experiment.ebn0 else None,
             qam=experiment.qam or (4,),
             frames=experiment.frames or (_EXPORTED_FRAMES if experiment.export else None),
         )
-        self.scenarios = load_scenarios(experiment)
-        self.entrants = gather_entrants(experiment.methods or default, experiment.ckpt)
-        snrs, pdrs, orders = experiment.snr or (), experiment.pdr or (None,), experiment.qam or ()
-        count = len(self.scenarios) * len(self.entrants) * len(orders) * len(pdrs) * len(snrs)
-        if count > MAX_POINTS:
-            raise InputError(f"{count:,} points pass the limit of {MAX_POINTS:,}; split the experiment")
-        if experiment.export and count > 1:
-            raise InputError(
-                f"--export writes one method at one point, and this experiment has {count}; "
-                "give one value each to --methods, --snr, --pdr and --qam"
-            )
+        self.entrants = gather_entrants(experiment.methods or (), experiment.ckpt, experiment.detector)
+        senders = list(itertools.product(experiment.qam or (), self.entrants, experiment.pdr or (None,)))
+        _check_count(len(senders) * sum(map(len, ranges)), experiment)
+
         points: dict[str, Point] = {}
-        for scenario, qam, entrant, pdr_db in itertools.product(self.scenarios, orders, self.entrants, pdrs):
-            link = entrant.link(
-                scenario, qam=qam, pdr_db=pdr_db, detector=experiment.detector, code_rate=experiment.code_rate
-            )
-            for point in (Point(entrant, link, snr_db) for snr_db in snrs):
-                points.setdefault(point.key, point)  # without a pilot, every PDR is the same point
+        for (title, scenario), levels in zip(self.variants, ranges, strict=True):
+            for qam, entrant, pdr_db in senders:
+                link = entrant.link(scenario, qam=qam, pdr_db=pdr_db, **link_flags(experiment))
+                shift = 10 * math.log10(link.bits_per_sample) if experiment.ebn0 else 0.0
+                for point in (Point(entrant, link, level + shift, title, experiment) for level in levels):
+                    points.setdefault(point.key, point)  # without a pilot, every PDR is the same point
         self.points = list(points.values())
 
     def identity(self) -> dict[str, Any]:
-        """All that the rows depend on. Another run may continue this one only if it agrees."""
-        settings = self.experiment.to_mapping()
-        links = {point.entrant: point.link for point in self.points}
-        return {key: settings.get(key) for key in _SHAPES_THE_ROWS} | {
-            "scenario": {scenario.name: _by_content(scenario) for scenario in self.scenarios},
-            "methods": {entrant.label: entrant.fingerprint(link) for entrant, link in links.items()},
+        """What the counts depend on, beside each point's own key. Runs that share a folder agree on it."""
+        experiment, links = self.experiment, {point.entrant: point.link for point in self.points}
+        fingerprints = {entrant.label: entrant.fingerprint(link) for entrant, link in links.items()}
+        return {
+            "seed": experiment.seed,
+            "device": experiment.device,
+            "detector": experiment.detector and stored_name(experiment.detector),
+            "code_rate": experiment.code_rate,
+            "scenario": {title: scenario.by_content() for title, scenario in self.variants},
+            "methods": fingerprints,
         }
 
+    def retitle(self, stored: dict[str, dict[str, Any]]) -> None:
+        """Take the titles that a folder has for the same scenarios, be they reached by `--set` or by a file."""
+        same = json.loads(json.dumps({title: scenario.by_content() for title, scenario in self.variants}))
+        titles = {title: next((old for old in stored if stored[old] == same[title]), title) for title in same}
+        self.variants = [Variant(titles[title], scenario) for title, scenario in self.variants]
+        self.points = [replace(point, title=titles[point.title]) for point in self.points]
 
-def load_scenarios(experiment: Experiment) -> list[Scenario]:
-    """The experiment's scenarios, each with a name of its own."""
-    scenarios = []
+
+def link_flags(experiment: Experiment) -> dict[str, Any]:
+    """What the experiment sets on every link."""
+    return {"detector": experiment.detector, "code_rate": experiment.code_rate}
+
+
+def load_variants(experiment: Experiment) -> list[Variant]:
+    """The experiment's scenarios under each of its changes, each with a title of its own."""
+    found: list[Variant] = []
     for source in experiment.scenario:
         with inside("scenario"):
-            scenario = load_scenario(source)
-        scenarios.append(replace(scenario, doa=experiment.doa) if experiment.doa else scenario)
-    names = [scenario.name for scenario in scenarios]
-    for name in names:
-        if names.count(name) > 1:
-            raise InputError(f"two scenarios are named '{name}'; give each its own 'name'")
-    return scenarios
+            own = variants(source, experiment.set or {})
+        if own[0].scenario.name in (scenario.name for _, scenario in found):
+            raise InputError(f"two scenarios are named '{own[0].scenario.name}'; give each its own 'name'")
+        found += own
+    if experiment.doa and "doa" in (experiment.set or {}):
+        raise InputError("--doa and --set doa are both given; keep one")
+    return [Variant(title, replace(own, doa=experiment.doa) if experiment.doa else own) for title, own in found]
 
 
-def repeating_config(experiment: Experiment, entrants: list[Entrant], scenarios: list[Scenario]) -> dict[str, Any]:
-    """The config that runs the same experiment again from anywhere, with the versions that ran it."""
-    files = {key: getattr(experiment, key) for key in ("published", "capture")}
-    again = replace(
-        experiment,
-        scenario=tuple(scenario.to_mapping() for scenario in scenarios),
-        methods=tuple(entrant.spec for entrant in entrants if not entrant.checkpoint),
-        ckpt=tuple(f"{entrant.label}={entrant.checkpoint}" for entrant in entrants if entrant.checkpoint),
-        export=None,
-        devices=None,
-        out=None,
-        recorded={"format": FORMAT, "versions": _versions()},
-    )
-    return again.to_mapping() | {key: str(Path(file).expanduser().resolve()) for key, file in files.items() if file}
-
-
-def _versions() -> dict[str, str]:
-    versions = {"python": platform.python_version()}
-    for name in ("otfs-torch", "torch", "lightning", "numpy", "sionna-no-rt"):
-        with suppress(metadata.PackageNotFoundError):
-            versions[name] = metadata.version(name)
-    return versions
-
-
-def _by_content(scenario: Scenario) -> dict[str, Any]:
-    mapping = scenario.to_mapping()
-    if "path" in mapping["channel"]:
-        mapping["channel"]["path"] = hashlib.sha256(Path(mapping["channel"]["path"]).read_bytes()).hexdigest()[:16]
-    return mapping
+def _check_count(count: int, experiment: Experiment) -> None:
+    if count > MAX_POINTS:
+        raise InputError(f"{count:,} points pass the limit of {MAX_POINTS:,}; split the experiment")
+    if experiment.export and count > 1:
+        raise InputError(
+            f"--export writes one method at one point, and this experiment has {count}; "
+            "give one value each to --methods, --snr, --pdr and --qam"
+        )

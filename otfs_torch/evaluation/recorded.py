@@ -1,6 +1,7 @@
 """Running an experiment's methods on a capture."""
 
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -12,33 +13,59 @@ import torch
 from otfs_torch.captures.decoding import Recording
 from otfs_torch.captures.export import path_arrays
 from otfs_torch.captures.reader import CaptureFile
+from otfs_torch.evaluation.config import repeating_config, write_config
 from otfs_torch.evaluation.entrants import gather_entrants
 from otfs_torch.evaluation.experiment import Experiment
-from otfs_torch.evaluation.plan import load_scenarios
+from otfs_torch.evaluation.outcome import CaptureResults
+from otfs_torch.evaluation.plan import link_flags, load_variants
 from otfs_torch.frontend.samples import as_tensor
 from otfs_torch.inputs.array_file import MAX_MAT_GB, write_arrays
 from otfs_torch.inputs.errors import InputError, inside
-from otfs_torch.inputs.files import file_name
+from otfs_torch.inputs.files import file_name, new_folder, refuse_earlier_run
+from otfs_torch.link.assumptions import AssumptionWarning
 from otfs_torch.link.link import Link
-from otfs_torch.link.methods import ESTIMATORS, METHODS
-from otfs_torch.metrics.results import Row, make_row
+from otfs_torch.link.methods import ESTIMATORS, METHODS, build_estimator
+from otfs_torch.metrics.results import Row, make_row, write_table
 from otfs_torch.metrics.tally import Tally, bit_terms, channel_terms, payload_terms
 from otfs_torch.phy.maths import total_power
+from otfs_torch.report.progress import progress_bar
 
 _NEEDS_BITS = ("bits", "bit_errors", "ber", "ber_low", "ber_high")
 _NEEDS_PAYLOAD = ("coded_ber", "bler", "bler_low", "bler_high", "throughput", "throughput_low", "throughput_high")
 _LONG_CAPTURE_BYTES = MAX_MAT_GB * 2**30
 
 
+def run_capture(experiment: Experiment, as_command: bool) -> CaptureResults:
+    """Receive a capture with each method."""
+    if (experiment.devices or 1) > 1:
+        raise InputError("a capture is received by one process; leave out --devices")
+    folder = Path(experiment.out).expanduser() if experiment.out else None
+    if folder:
+        refuse_earlier_run(folder)
+    run, rows = CaptureRun(experiment), []
+    with warnings.catch_warnings(action="ignore", category=AssumptionWarning):  # the rows carry them
+        for link in run.links:
+            run.recording.try_one(link.to(experiment.device).eval())  # fail before a folder exists
+        folder = folder or (new_folder("capture") if as_command else None)
+        with progress_bar(as_command) as bar:
+            for link in run.links:
+                task = bar.add_task(link.name, total=run.recording.frames)
+                rows.append(run.receive(link, folder, lambda done, task=task: bar.update(task, completed=done)))
+    if folder:
+        write_config(folder, repeating_config(experiment, run.entrants))
+        write_table(folder / "results.csv", rows)
+    return CaptureResults(rows, folder)
+
+
 class CaptureRun:
     """An experiment on a capture, with everything checked before a frame is received."""
 
     def __init__(self, experiment: Experiment) -> None:
-        for key in ("export", "snr", "frames"):
+        for key in ("export", "snr", "ebn0", "frames"):
             if getattr(experiment, key) is not None:
                 raise InputError(f"--{key} is for simulated frames; leave it out with --capture")
         self.experiment, self.file = experiment, CaptureFile(str(experiment.capture))
-        self.described = _only("scenario", tuple(load_scenarios(replace(experiment, doa=None))))
+        self.described = _only("scenario", tuple(load_variants(replace(experiment, doa=None)))).scenario
         self.scenario = self.file.scenario(self.described)
         arrays = self.file.arrays
         known = {key: arrays.get(key) if experiment.doa != "estimated" else None for key in ("noise_var", "angles_deg")}
@@ -50,28 +77,28 @@ class CaptureRun:
         self.recording.truth = self.file.truth(self.scenario, frames)
 
         self.entrants = gather_entrants(
-            experiment.methods or (() if experiment.ckpt else self._default()), experiment.ckpt
+            experiment.methods or (() if experiment.ckpt else self._default()), experiment.ckpt, experiment.detector
         )
         sender = {
             "qam": self._setting("qam", _only("qam", experiment.qam)) or 4,
             "pdr_db": self._setting("pdr_db", _only("pdr", experiment.pdr)),
             "code_rate": self._setting("code_rate", experiment.code_rate),
         }
-        self.links = [entrant.link(self.scenario, detector=experiment.detector, **sender) for entrant in self.entrants]
+        self.links = [entrant.link(self.scenario, **link_flags(experiment) | sender) for entrant in self.entrants]
         for link in self.links:
             self._check_pilot(link)
         first = self.links[0]
-        self.bits = self.file.bits("bits", frames, first.transmitter.bits_per_frame)
+        self.bits = self.recording.bits = self.file.bits("bits", frames, first.transmitter.bits_per_frame)
         self.payload = self.file.bits("payload", frames, first.code.payload_bits) if first.code else None
         if self.payload is None and self.bits is not None and first.code:
             self.payload = first.code.payload_of(self.bits)
 
-    def receive(self, link: Link, folder: Path, report: Callable[[int], None]) -> Row:
-        """Write what `link` makes of the samples into `folder`, and `report` the frames done."""
-        tally = Tally()
+    def receive(self, link: Link, folder: Path | None, report: Callable[..., None]) -> Row:
+        """Write what `link` makes of the samples into any `folder`, and `report` the frames done."""
+        tally, warning = Tally(), ""
 
         def batches() -> Iterator[dict[str, np.ndarray]]:
-            nonlocal tally
+            nonlocal tally, warning
             torch.manual_seed(self.experiment.seed)  # a user's estimator may draw from the global generator
             for part, decoded in self.recording.batches(link, self.experiment.memory_gb):
                 terms = {"broken_frames": torch.zeros(len(decoded.bits))}
@@ -79,27 +106,32 @@ class CaptureRun:
                     terms |= bit_terms(decoded.bits, self.bits[part])
                 if self.payload is not None and decoded.payload is not None:
                     terms |= payload_terms(decoded.payload, self.payload[part])
-                if link.estimator and (truth := self.recording.true_paths(part)):
-                    terms |= channel_terms(
-                        decoded.paths, truth.to("cpu", torch.complex128), not self.scenario.channel.dense
-                    )
-                tally += Tally.of(**terms)
+                if link.estimator and self.recording.truth:
+                    truth = self.recording.truth.of(part).to("cpu", torch.complex128)
+                    terms |= channel_terms(decoded.paths, truth, not self.scenario.shares_beams)
+                tally, warning = tally + Tally.of(**terms), decoded.warning
                 report(int(tally.frames))
                 tensors = {key: value for key, value in vars(decoded).items() if isinstance(value, torch.Tensor)}
                 yield {key: value.numpy() for key, value in tensors.items()} | path_arrays(decoded.paths, self.scenario)
 
         as_mat = self.file.path.suffix.lower() == ".mat" and self.file.arrays["samples"].nbytes < _LONG_CAPTURE_BYTES
-        write_arrays(folder / (file_name(link.name) + (".mat" if as_mat else ".npz")), batches(), {"method": link.name})
+        if folder is None:
+            deque(batches(), maxlen=0)
+        else:
+            file = file_name(link.name) + (".mat" if as_mat else ".npz")
+            write_arrays(folder / file, batches(), {"method": link.name})
         absent = _NEEDS_BITS * (self.bits is None) + _NEEDS_PAYLOAD * (self.payload is None)
-        doa = "estimated" if self.recording.angles_deg is None else "known"
-        return make_row(link, tally, self.file.settings.get("snr_db"), None, doa=doa) | dict.fromkeys(absent)
+        told = self.recording.angles_deg if self.scenario.channel.has_angles else self.recording.noise_var
+        known = {"doa": "estimated" if told is None else "known", "warning": warning}
+        return make_row(link, tally, self.file.settings.get("snr_db"), None, **known) | dict.fromkeys(absent)
 
     def _default(self) -> tuple[str, ...]:
         """The file's method if it is built in, and else one that reads the file's pilot. Never a user's code."""
         named, pilot = self.file.settings.get("method"), self.file.settings.get("pilot", "cross")
         if named in METHODS:
             return (named,)
-        readers = [name for name in ("unfolded", *ESTIMATORS) if ESTIMATORS[name].pilot == pilot]
+        best = ("unfolded", "unfolded_ep", *["joint", "sbl"] * self.scenario.shares_beams)
+        readers = [name for name in (*best, *ESTIMATORS) if _pilot_of(name) == pilot]
         if not readers:
             raise InputError(f"no built-in method reads the pilot '{pilot[:40]}' of {self.file.path}; give --methods")
         return (readers[0],)
@@ -130,6 +162,10 @@ class CaptureRun:
             raise InputError(
                 f"{first.name} and {link.name} expect different pilots or PDRs; keep those that match the capture"
             )
+
+
+def _pilot_of(name: str) -> Any:
+    return build_estimator(name, {})[0].pilot
 
 
 def _only(key: str, given: tuple[Any, ...] | None) -> Any:

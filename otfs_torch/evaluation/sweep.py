@@ -1,142 +1,151 @@
-"""What `eval.py` does with an experiment: a sweep of simulated frames, or a capture."""
+"""A sweep of simulated frames: counting what its folder lacks, and no more."""
 
+import shutil
 import warnings
-from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-
-from lightning.fabric import Fabric
-from rich import progress as bars
-from rich.console import Console
+from typing import Any
 
 from otfs_torch.captures.export import check_export, export_frames
+from otfs_torch.evaluation.config import repeating_config, write_config
+from otfs_torch.evaluation.corrections import OUTDATED
+from otfs_torch.evaluation.earlier import earlier_entries, with_earlier
 from otfs_torch.evaluation.experiment import Experiment
-from otfs_torch.evaluation.folder import Progress
+from otfs_torch.evaluation.folder import SETTINGS, STATE, Store, read_store
+from otfs_torch.evaluation.outcome import Results
 from otfs_torch.evaluation.outputs import write_outputs
-from otfs_torch.evaluation.plan import Plan, Point, repeating_config
-from otfs_torch.evaluation.recorded import CaptureRun
-from otfs_torch.evaluation.runner import Runner, is_tight, running
-from otfs_torch.inputs import machine
+from otfs_torch.evaluation.plan import Plan, Point
+from otfs_torch.evaluation.runner import Runner, is_done, is_tight, running
+from otfs_torch.evaluation.team import launch
+from otfs_torch.evaluation.yardstick import warning_of
 from otfs_torch.inputs.errors import InputError
-from otfs_torch.inputs.files import new_folder, refuse_earlier_run, write_text
-from otfs_torch.inputs.yaml_file import to_yaml
-from otfs_torch.metrics.leaderboard import leaderboard
-from otfs_torch.metrics.published import read_published
-from otfs_torch.metrics.results import Row, make_row, write_table
+from otfs_torch.inputs.files import new_folder, refuse_earlier_run
+from otfs_torch.metrics.results import make_row
 from otfs_torch.metrics.sent_frames import References
 from otfs_torch.metrics.tally import Tally
-from otfs_torch.report.text import leaderboard_table, plain_text, results_table
+from otfs_torch.report.progress import progress_bar
 
 
-def run_sweep(experiment: Experiment) -> None:
-    """Count every point, going on from what the folder holds, and write the results."""
-    plan, published = Plan(experiment), read_published(experiment.published)
-    experiment, progress = plan.experiment, Progress(plan.identity())
-    if experiment.out:
-        progress.resume(Path(experiment.out).expanduser())
-    export = Path(experiment.export).expanduser() if experiment.export else None
+def run_sweep(experiment: Experiment, as_command: bool) -> Results | None:
+    """Count every point, and write the results. Only the first process returns them.
+
+    A command always has a folder, and its `devices` are processes that Lightning starts. Python writes only to
+    `out`, and on a CPU takes `devices` for its workers, since a notebook cannot be started again.
+    """
+    plan = Plan(experiment)
+    experiment, folder = plan.experiment, Path(experiment.out).expanduser() if experiment.out else None
+    store = _open(folder, plan)
+    results = Results(store, experiment)
+    export = _checked_export(plan, store)
+    forks = experiment.devices if experiment.device == "cpu" and not as_command else None
+    team = launch(experiment.device, None if forks else experiment.devices)
+    store = results.store = team.broadcast(store)  # machines need not share a disk
+
+    points = plan.points
+    redrawn = store.target_ber != experiment.target_ber or bool(experiment.style)
+    if changed := redrawn or not (store.finished and all(_has_row(store, point) for point in points)):
+        points = with_earlier(plan, store, team.broadcast(earlier_entries(folder) if folder else None))
+        with running(team, [point for point in points if not _is_current(store, point)], forks) as runner:
+            if team.is_global_zero and (folder or as_command):
+                _begin(store, folder or new_folder("eval"), plan)
+            _count(runner, store, shown=as_command and team.is_global_zero)
+        store.order_as([point.key for point in plan.points])
+    if not team.is_global_zero:
+        return None
     if export:
-        check_export(export, plan.points[0].link, experiment.frames or 0)
-        if export.exists() and not progress.tallies:
-            raise InputError(f"{export} already exists; choose another name for --export")
-
-    fabric = _launch(experiment)
-    with running(fabric, plan) as runner:
-        # Machines need not share a disk: only the first process's folder counts.
-        progress.tallies = fabric.broadcast(progress.tallies)
-        if fabric.is_global_zero:
-            progress.folder = Path(experiment.out).expanduser() if experiment.out else new_folder("eval")
-            if not progress.finished:
-                progress.save()
-                config = repeating_config(experiment, plan.entrants, plan.scenarios)
-                write_text(progress.folder / "config.yaml", to_yaml(config))
-        _count(runner, plan, progress)
-    if progress.folder is not None:
-        if export and not export.exists():
-            export_frames(export, plan.points[0].link, experiment.frames or 0, plan.points[0].snr_db, experiment.seed)
-            print(f"Exported {experiment.frames} frames to {export}.")
-        elif export:
-            warnings.warn(f"{export} already exists, and is left as it is", stacklevel=1)
-        _conclude(plan, progress, progress.folder, published)
+        _export(export, plan)
+    results.folder = store.folder or folder
+    if changed and store.folder:
+        results.write_tables(store.folder)
+        write_outputs(store.folder, results, [point for point in points if point.key in store.rows])
+        store.finished = True
+        store.save()
+    return results
 
 
-def run_capture(experiment: Experiment) -> None:
-    """Receive a capture with each method."""
-    if (experiment.devices or 1) > 1:
-        raise InputError("a capture is received by one process; leave out --devices")
-    if experiment.out:
-        refuse_earlier_run(Path(experiment.out).expanduser())
-    run, rows = CaptureRun(experiment), []
-    for link in run.links:
-        next(run.recording.batches(link.to(experiment.device), experiment.memory_gb))  # fail before a folder exists
-    folder = Path(experiment.out).expanduser() if experiment.out else new_folder("capture")
-    with _bar(shown=True) as bar:
-        for link in run.links:
-            task = bar.add_task(link.name, total=run.recording.frames)
-            rows.append(run.receive(link, folder, partial(_advance, bar, task)))
-    write_text(folder / "config.yaml", to_yaml(repeating_config(experiment, run.entrants, [run.described])))
-    write_table(folder / "results.csv", rows)
-    print(plain_text(results_table(rows)))
-    print(f"\nEach method's paths, bits and LLRs are in {folder}.")
+def _open(folder: Path | None, plan: Plan) -> Store:
+    """The folder's store with the plan taken in. Refuses a folder that holds anything else's results."""
+    if folder and not (folder / STATE).exists():
+        refuse_earlier_run(folder)
+    store = read_store(folder) if folder and (folder / STATE).exists() else Store()
+    plan.retitle(store.identity["scenario"])
+    identity, keys = plan.identity(), plan.experiment.set or {}
+    if changed := store.differences(identity, keys, SETTINGS):
+        raise InputError(f"{folder} holds a different experiment (other {', '.join(changed)}); choose another --out")
+    store.admit(identity, keys)
+    store.level = "ebn0_db" if plan.experiment.ebn0 else "snr_db"
+    return store
 
 
-def _launch(experiment: Experiment) -> Fabric:
-    machine.quieten_lightning()
-    devices, machines = machine.launcher_shape() or (1, 1)
-    try:
-        fabric = Fabric(accelerator=experiment.device, devices=experiment.devices or devices, num_nodes=machines)
-        fabric.launch()
-    except (ValueError, RuntimeError) as error:
-        raise InputError(f"devices: {error}") from error
-    return fabric
+def _has_row(store: Store, point: Point) -> bool:
+    """Whether the table has this point with enough frames, be it outdated or not."""
+    row, asked = store.rows.get(point.key), point.experiment
+    if row is None or point.key not in store.tallies:
+        return row is not None and row["frames"] >= (asked.frames or (asked.max_frames if row["capped"] else 0))
+    return row["frames"] == store.tallies[point.key].frames and is_done(point, store.tallies[point.key])
 
 
-def _bar(shown: bool) -> bars.Progress:
-    columns = bars.TextColumn("{task.description}", markup=False), bars.BarColumn(), bars.TaskProgressColumn()
-    return bars.Progress(*columns, bars.TimeElapsedColumn(), console=Console(stderr=True), disable=not shown)
+def _is_current(store: Store, point: Point) -> bool:
+    """Whether its row can stay: it has been checked for warnings, and is not outdated."""
+    warning = store.rows.get(point.key, {}).get("warning")
+    return warning is not None and OUTDATED not in warning and _has_row(store, point)
 
 
-def _advance(bar: bars.Progress, task: bars.TaskID, frames: int) -> None:
-    bar.update(task, completed=frames)
+def _begin(store: Store, folder: Path, plan: Plan) -> None:
+    """Claim the folder. A table that has outdated rows is kept as a copy."""
+    table, copy = folder / "results.csv", folder / "results.before-correction.csv"
+    if store.outdated() and table.exists() and not copy.exists():
+        shutil.copy2(table, copy)
+    store.folder, store.finished, store.target_ber = folder, False, plan.experiment.target_ber
+    store.save()
+    write_config(folder, repeating_config(plan.experiment, plan.entrants))
 
 
-def _count(runner: Runner, plan: Plan, progress: Progress) -> None:
-    most = plan.experiment.frames or plan.experiment.max_frames
-    with _bar(shown=runner.fabric.is_global_zero) as bar:
-        task = bar.add_task("", total=len(plan.points))
+def _count(runner: Runner, store: Store, shown: bool) -> None:
+    references = References(runner.points[0].experiment.seed if runner.points else 0)
+    with progress_bar(shown) as bar:
+        task = bar.add_task("", total=len(runner.points))
 
         def report(done: int, point: Point, tally: Tally) -> None:
-            progress.record(point.key, tally)
+            store.record(point.key, tally)
             doing = f"{point.link.name} at {point.snr_db:g} dB, {int(tally.frames)} frames"
+            most = point.experiment.frames or point.experiment.max_frames
             bar.update(task, completed=done + tally.frames / most, description=f"{doing:44}")
 
         try:
-            for done, point in enumerate(plan.points):
-                runner.count(done, progress.tallies.get(point.key, Tally()), partial(report, done, point))
+            for index, point in enumerate(runner.points):
+                tally = store.tallies.get(point.key, Tally())
+                if not (tally.frames and _has_row(store, point)):
+                    tally = runner.count(index, tally, partial(report, index, point))
+                warning = warning_of(point, tally, partial(runner.twin_errors, index))
+                store.rows[point.key] = _row(point, tally, references, warning)
         finally:
-            if not progress.finished:
-                progress.save()
-        bar.update(task, completed=len(plan.points), description=f"{len(plan.points)} points")
+            store.save()
+        bar.update(task, completed=len(runner.points), description=f"{len(runner.points)} points")
 
 
-def _conclude(plan: Plan, progress: Progress, folder: Path, published: Sequence[Row]) -> None:
-    experiment, references = plan.experiment, References(plan.experiment.seed)
-    rows, costs = [], []
-    for point in plan.points:
-        link, tally = point.link, progress.tallies[point.key]
-        bound = references.bound(link, experiment.frames or experiment.max_frames) if link.estimator else None
-        capped = experiment.frames is None and not is_tight(point, tally, experiment.tolerance)
-        rows.append(make_row(link, tally, point.snr_db, bound, seed=experiment.seed, capped=capped))
-        costs.append((sum(parameter.numel() for parameter in link.parameters()), tally.seconds))
-    leaders = leaderboard(rows, costs, experiment.target_ber)
-    if not progress.finished:
-        write_table(folder / "results.csv", rows)
-        write_table(folder / "leaderboard.csv", leaders)
-        write_outputs(folder, plan, rows, leaders, published)
-        progress.finished = True
-        progress.save()
-    print(plain_text(results_table(rows)), plain_text(leaderboard_table(leaders)), sep="\n\n", flush=True)
-    logs = "runs" if folder.resolve().is_relative_to(Path("runs").resolve()) else folder
-    print(
-        f"\nOpen {folder / 'report.html'}, with results.csv and figures/ beside it, or run: tensorboard --logdir {logs}"
-    )
+def _row(point: Point, tally: Tally, references: References, warning: str) -> dict[str, Any]:
+    link, asked = point.link, point.experiment
+    bound = references.bound(link, max(int(tally.frames), asked.frames or asked.max_frames)) if link.estimator else None
+    capped = asked.frames is None and not is_tight(point, tally)
+    row = make_row(link, tally, point.snr_db, bound, seed=asked.seed, capped=capped, warning=warning)
+    return row | {"parameters": sum(parameter.numel() for parameter in link.parameters()), "seconds": tally.seconds}
+
+
+def _checked_export(plan: Plan, store: Store) -> Path | None:
+    if not plan.experiment.export:
+        return None
+    export = Path(plan.experiment.export).expanduser()
+    check_export(export, plan.points[0].link, plan.experiment.frames or 0)
+    if export.exists() and plan.points[0].key not in store.tallies:
+        raise InputError(f"{export} already exists; choose another name for --export")
+    return export
+
+
+def _export(path: Path, plan: Plan) -> None:
+    if path.exists():
+        warnings.warn(f"{path} already exists, and is left as it is", stacklevel=1)
+    else:
+        export_frames(
+            path, plan.points[0].link, plan.experiment.frames or 0, plan.points[0].snr_db, plan.experiment.seed
+        )

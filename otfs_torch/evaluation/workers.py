@@ -31,17 +31,6 @@ def usable_cores() -> int:
 
 
 @contextmanager
-def one_thread() -> Iterator[None]:
-    """Keep torch's operations on the calling thread."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
-
-
-@contextmanager
 def workers(work: Callable[[Any], Any], count: int) -> Iterator[Mapper]:
     """Yield a function that maps `work` over jobs, in order. Enter it inside `one_thread`."""
     if count == 1:

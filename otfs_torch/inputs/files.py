@@ -52,6 +52,11 @@ def beside(name: str, folder: Path) -> str:
     return name
 
 
+def class_beside(spec: str, folder: Path) -> str:
+    """`beside`, for each `FILE.py` in a method or a `FILE.py:Class`."""
+    return re.sub(r"(^perfect_csi@|^|:detector=)([^=@]+?\.py)(?=:)", lambda m: m[1] + beside(m[2], folder), spec)
+
+
 def read_text(path: Path, limit_mb: float) -> str:
     """A text file in whichever encoding and line ends it was saved with."""
     raw = existing_file(path, limit_mb).read_bytes()

@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 from otfs_torch.inputs.errors import InputError, unknown
@@ -113,7 +114,8 @@ def several(item: Parser[T], limit: int = MAX_SWEEP_POINTS) -> Parser[tuple[T, .
     def parse(value: Any) -> tuple[T, ...]:
         if isinstance(value, str):
             value = value.strip().removeprefix("[").removesuffix("]").removesuffix(",").split(",")
-        items = value if isinstance(value, list | tuple) else [value]
+        value = value.tolist() if hasattr(value, "tolist") else value  # an array or a tensor
+        items = value if isinstance(value, list | tuple | range) else [value]
         if not 0 < len(items) <= limit:
             raise InputError(f"expected 1 to {limit:,} values, found {len(items):,}")
         return tuple(item(entry.strip() if isinstance(entry, str) else entry) for entry in items)
@@ -146,8 +148,13 @@ def decibel_sweep(value: Any) -> tuple[float, ...]:
 
 
 def _decibel_range(value: Any) -> list[float]:
-    typed = re.sub(r"\s*db\b", "", plain(value), flags=re.IGNORECASE)
-    parts = [number(-200, 200)(part) for part in typed.split(":")]
+    return number_range(re.sub(r"\s*db\b", "", plain(value), flags=re.IGNORECASE), number(-200, 200))
+
+
+def number_range(value: Any, item: Parser[float]) -> list[float]:
+    """One number, or those of `start:step:stop` with the stop included."""
+    typed = plain(value)
+    parts = [item(part) for part in typed.split(":")]
     if len(parts) == 1:
         return parts
     if len(parts) != 3:
@@ -160,3 +167,16 @@ def _decibel_range(value: Any) -> list[float]:
     if steps >= MAX_SWEEP_POINTS:
         raise InputError(f"'{typed}' passes the limit of {MAX_SWEEP_POINTS:,} points; use a larger step")
     return [round(start + index * step, 9) + 0.0 for index in range(int(steps + 1e-9) + 1)]
+
+
+def as_plain(value: Any) -> Any:
+    """Nested values as a file can hold them. Another Python object leaves only its name."""
+    if isinstance(value, dict):
+        return {key: as_plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_plain(entry) for entry in value]
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if hasattr(value, "tolist") or isinstance(value, Path):
+        return str(value) if isinstance(value, Path) else value.tolist()
+    return as_plain(value.to_mapping()) if hasattr(value, "to_mapping") else f"python object {type(value).__name__}"

@@ -11,7 +11,7 @@ from otfs_torch.phy.transmitter import Transmitter
 # In symbol energies. Under the data, each 4 less lose about ten times as many frames to a false peak.
 _WEAKEST_SUPERIMPOSED_PILOT = 20
 _WEAKEST_GUARDED_PILOT = 8
-_FEW_ANTENNAS = 4
+_JOINT_FLOORS_UP_TO = {4: 1, 16: 2, 64: 8, 256: math.inf}  # antennas, by QAM order
 _JOINT_FLOORS_ABOVE_DB = 15  # SNR, with the array's gain
 
 
@@ -25,16 +25,19 @@ def broken_assumptions(
     """One sentence for each. Without `snr_db`, those that depend on it are left out."""
     found = []
     if scenario.shares_beams and estimator and estimator.one_path_a_beam:
-        cure = "sbl" if scenario.antennas <= _FEW_ANTENNAS else "joint or sbl"
-        found.append(f"it assumes one path a beam, and here paths share a beam; use {cure}")
+        found.append("it assumes one path a beam, and here paths share a beam; use unfolded_ep, sbl or joint")
     elif scenario.shares_beams and detector in PATH_BY_PATH:
         found.append(f"its detector {detector} assumes one path a beam, and here paths share a beam; use :detector=ep")
     if estimator and transmitter.pilot_energy:
         found += _weak_pilot(transmitter)
-    if isinstance(estimator, Joint) and scenario.antennas <= _FEW_ANTENNAS and scenario.crowded and snr_db is not None:
-        high = snr_db + 10 * math.log10(scenario.antennas) > _JOINT_FLOORS_ABOVE_DB
-        found += ["it assumes an array that averages the data out of its pilot, and floors without one; use sbl"] * high
+    if isinstance(estimator, Joint) and snr_db is not None and _joint_floors(scenario, transmitter.qam.order, snr_db):
+        found.append("it assumes an array that averages the data out of its pilot, and floors here; use unfolded_ep")
     return found
+
+
+def _joint_floors(scenario: Scenario, qam: int, snr_db: float) -> bool:
+    high = snr_db + 10 * math.log10(scenario.antennas) > _JOINT_FLOORS_ABOVE_DB
+    return high and scenario.shares_beams and scenario.antennas <= _JOINT_FLOORS_UP_TO[qam]
 
 
 def _weak_pilot(transmitter: Transmitter) -> list[str]:

@@ -11,15 +11,16 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.channel.scenario import Scenario
+from otfs_torch.detectors import Detector
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.files import existing_file
 from otfs_torch.inputs.settings import Settings, setting
 from otfs_torch.phy.transmitter import Transmitter
 
-FORMAT = 1
+FORMAT = 2  # 2 may also hold a detector, a pilot and the options that every method takes
 HEADER_KEY = "otfs_torch"
-_WEIGHTS_PREFIX = "estimator."
+_KEPT_OPTIONS = ("pilot", "pdr_db", "waveform")
 _FAR_DB = 10
 _FAR_FACTOR = 4
 
@@ -30,11 +31,11 @@ _span = values.span(values.number())
 class TrainingRange(Settings):
     """What a model saw in training, each as (low, high). The array's SNR is SNR + 10·log10(antennas)."""
 
-    array_snr_db: tuple[float, float] = setting((-math.inf, math.inf), _span)
+    array_snr_db: tuple[float, float] = setting((-1e3, 1e3), _span)
     pdr_db: tuple[float, float] | None = setting(None, _span)
     qam: tuple[float, float] = setting((4, 256), _span)
-    frame_bins: tuple[float, float] = setting((1, math.inf), _span)
-    antennas: tuple[float, float] = setting((1, math.inf), _span)
+    frame_bins: tuple[float, float] = setting((1, 1e9), _span)
+    antennas: tuple[float, float] = setting((1, 1e9), _span)
 
     def complaint(self, scenario: Scenario, transmitter: Transmitter, snr_db: float | None) -> str | None:
         """What lies far outside the range, if anything does."""
@@ -59,7 +60,13 @@ class TrainingRange(Settings):
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """A checked checkpoint. `method` is a built-in name, or for a user's class `user:ClassName`."""
+    """A checked checkpoint.
+
+    Attributes:
+        method, options, weights: the estimator's. A name is a built-in one, or for a user's class `user:ClassName`.
+        detector, detector_options, detector_weights: those of a detector that has weights.
+        common: the options of the transmitter that it was trained with, a learned pilot among them.
+    """
 
     path: Path
     method: str
@@ -68,21 +75,25 @@ class Checkpoint:
     training: dict[str, Any]
     weights: dict[str, Tensor]
     resumable: bool
+    detector: str | None
+    detector_options: dict[str, Any]
+    detector_weights: dict[str, Tensor]
+    common: dict[str, Any]
 
-    def restore(self, estimator: nn.Module) -> None:
-        """Load the weights into an estimator of the kind that was trained."""
+    def restore(self, part: nn.Module) -> None:
+        """Load the weights into an estimator or a detector of the kind that was trained."""
         try:
-            estimator.load_state_dict(self.weights)
+            part.load_state_dict(self.detector_weights if isinstance(part, Detector) else self.weights)
         except RuntimeError as error:
             detail = " ".join(str(error).split("\n")[1].split())[:160]
             raise InputError(
-                f"the weights in {self.path} do not fit {type(estimator).__name__} ({detail}); "
+                f"the weights in {self.path} do not fit {type(part).__name__} ({detail}); "
                 "use the class and options that were trained"
             ) from None
 
 
 def header(method: str, options: dict[str, Any], trained_on: TrainingRange, training: dict[str, Any]) -> dict:
-    """What training stores under `HEADER_KEY`, beside Lightning's own entries."""
+    """What is stored under `HEADER_KEY`, beside the weights and Lightning's own entries."""
     described = {"method": method, "options": options, "trained_on": trained_on.to_mapping(), "training": training}
     return {"format": FORMAT} | described
 
@@ -103,17 +114,33 @@ def read_checkpoint(name: str | Path) -> Checkpoint:
     head = content.get(HEADER_KEY) if isinstance(content, dict) else None
     if not isinstance(head, dict):
         raise InputError(f"{path} is not an otfs-torch checkpoint; use best.ckpt or last.ckpt from train.py")
-    if head.get("format") != FORMAT:
-        raise InputError(f"{path} has format {head.get('format')!r}, and this release reads {FORMAT}; upgrade it")
+    if head.get("format") not in range(1, FORMAT + 1):
+        raise InputError(f"{path} has format {head.get('format')!r}, and this release reads up to {FORMAT}; upgrade it")
     try:
-        weights = {key.removeprefix(_WEIGHTS_PREFIX): value for key, value in content["state_dict"].items()}
-        if not all(value.isfinite().all() for value in weights.values()):
+        state = content["state_dict"]
+        if not all(value.isfinite().all() for value in state.values()):
             raise InputError(f"{path} holds NaN or infinite weights; train again, at a lower learning rate")
         with inside(path):
             trained_on = TrainingRange.from_mapping(head["trained_on"])
-        options, training = dict(head["options"]), dict(head["training"])
-        return Checkpoint(path, str(head["method"]), options, trained_on, training, weights, "lr_schedulers" in content)
+        common = {key: value for key, value in head.get("common", {}).items() if key in _KEPT_OPTIONS}
+        return Checkpoint(
+            path=path,
+            method=str(head["method"]),
+            options=dict(head["options"]),
+            trained_on=trained_on,
+            training=dict(head["training"]),
+            weights=_under("estimator.", state),
+            resumable="lr_schedulers" in content,
+            detector=head.get("detector") and str(head["detector"]),
+            detector_options=dict(head.get("detector_options", {})),
+            detector_weights=_under("detection.", state),
+            common=common | ({"pilot": state["pilot"]} if "pilot" in state else {}),
+        )
     except InputError:
         raise
     except (KeyError, AttributeError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged ({error!r}); use another checkpoint, or train again") from None
+
+
+def _under(prefix: str, state: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}

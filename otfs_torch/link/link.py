@@ -1,84 +1,36 @@
 """A whole link: simulate frames, and receive them."""
 
 import warnings
-from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.detectors.core.interface import Detection, Detector
 from otfs_torch.estimators.base import Estimator
+from otfs_torch.estimators.parts.safe_start import noise_under_data
 from otfs_torch.estimators.sbl import Sbl
 from otfs_torch.frontend.observation import NoiseEstimator, Observation
 from otfs_torch.frontend.samples import observation_of
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
+from otfs_torch.inputs.plugins import blaming
 from otfs_torch.link.assumptions import AssumptionWarning, broken_assumptions
+from otfs_torch.link.batches import Frames, Result
 from otfs_torch.link.checkpoint import TrainingRange
 from otfs_torch.link.pairing import build_detector, detector_name
-from otfs_torch.link.plugins import blaming
 from otfs_torch.link.propagation import propagate
+from otfs_torch.phy.block import Block
 from otfs_torch.phy.coding import TransportCode
 from otfs_torch.phy.draws import Draws
-from otfs_torch.phy.qam import QAM
 from otfs_torch.phy.transmitter import Transmitter
 
-
-@dataclass(frozen=True)
-class Frames:
-    """Simulated frames: the truth, and the `observation` that is all a receiver may see.
-
-    Attributes:
-        bits: `[frames, bits]`, as mapped to symbols.
-        sent: `[frames, slots, samples]`, without prefixes.
-        payload: `[frames, payload bits]` before coding, on a coded link.
-    """
-
-    bits: Tensor
-    paths: Paths
-    observation: Observation
-    sent: Tensor
-    payload: Tensor | None = None
+__all__ = ["Frames", "Link", "Result", "broken_frames", "refuse_broken"]
 
 
-@dataclass(frozen=True)
-class Result:
-    """What a receiver made of a batch. `paths` is its channel; the rest is worked out when first read."""
-
-    paths: Paths
-    _detection: Detection = field(repr=False)
-    _qam: QAM = field(repr=False)
-    _code: TransportCode | None = field(repr=False)
-
-    @property
-    def symbols(self) -> Tensor:
-        """`[frames, data bins]`: equalised, with the pilot taken out, on the scale of a unit-power QAM."""
-        return self._detection.symbols
-
-    @cached_property
-    def bits(self) -> Tensor:
-        """`[frames, bits]`: hard decisions, before any decoding."""
-        return self._qam.decide(self.symbols)
-
-    @cached_property
-    def llr(self) -> Tensor:
-        """`[frames, bits]`: log(P(1)/P(0)), positive for a one.
-
-        The scale is the noise that each frame's symbols really show, so it includes the estimate's error.
-        """
-        return self._qam.llr(self.symbols, self._qam.fit_variance(*self._detection))
-
-    @cached_property
-    def payload(self) -> Tensor | None:
-        """`[frames, payload bits]` after decoding, on a coded link."""
-        return None if self._code is None else self._code.decode(self.llr)
-
-
-class Link(nn.Module):
+class Link(Block):
     """A method in a scenario. `load_method` builds one.
 
     Attributes:
@@ -112,11 +64,19 @@ class Link(nn.Module):
     def detector(self, name: str) -> None:
         self.detection = build_detector(name)
 
-    def simulate(self, frames: int, snr_db: float | Tensor, seed: int | str = 0, start: int = 0) -> Frames:
+    @property
+    def bits_per_sample(self) -> float:
+        """The information bits of a frame over its M·N samples."""
+        return (self.code.payload_bits if self.code else self.transmitter.bits_per_frame) / self.scenario.grid.size
+
+    def simulate(
+        self, frames: int, snr_db: float | Tensor, seed: int | str = 0, start: int = 0, paths: Paths | None = None
+    ) -> Frames:
         """Frames `start` to `start + frames` of the seed's sequence, on the link's device.
 
         `snr_db` is per antenna: a number, or a tensor `[frames]`. With equal seeds, all methods and
-        SNRs get the same bits, channels and noise.
+        SNRs get the same bits, channels and noise. `paths` are the channels to send through in place of the
+        scenario's: one for each frame, or one for all.
         """
         with inside("frames"):
             frames = values.whole(1, 2**31)(frames)
@@ -136,8 +96,16 @@ class Link(nn.Module):
             payload = draws.bits("bits", self.code.payload_bits)
             bits = self.code.encode(payload)
         sent = self.transmitter(bits)
+        given = None if paths is None else self._given(paths, frames)
         paths, observation = propagate(
-            self.scenario, self.transmitter, sent, noise_var, draws, self._noise_estimator, self.estimator is None
+            self.scenario,
+            self.transmitter,
+            sent,
+            noise_var,
+            draws,
+            self._noise_estimator,
+            self.estimator is None,
+            given,
         )
         paths.sent = sent
         return Frames(bits, paths, observation, sent, payload)
@@ -172,6 +140,10 @@ class Link(nn.Module):
                 self._warned.add(complaint)
                 warnings.warn(f"{self.name} on {self.scenario.name}: {complaint}", AssumptionWarning, stacklevel=3)
 
+    def forget_warnings(self) -> None:
+        """Let `warn` speak again, as it must for another capture."""
+        self._warned.clear()
+
     def warn_outside_training(self, snr_db: float | None) -> None:
         """Warn, once in the link's life, if its weights were trained far from this use."""
         complaint = self._trained_on and self._trained_on.complaint(self.scenario, self.transmitter, snr_db)
@@ -204,6 +176,25 @@ class Link(nn.Module):
                 paths = paths.to(observation.device, observation.dtype)
         return paths
 
+    def _given(self, paths: Paths, frames: int) -> Paths:
+        """A user's paths on this link's grid and device, checked."""
+        grid, pilot, antennas = self.scenario.grid, self.transmitter.pilot, self.scenario.antennas
+        if not isinstance(paths, Paths):
+            raise InputError(f"paths: expected otfs.Paths, found {type(paths).__name__}")
+        if len(paths.weights) not in (1, frames) or paths.weights.shape[2] != antennas:
+            raise InputError(
+                f"paths: expected weights [{frames} or 1, paths, {antennas}], found {list(paths.weights.shape)}"
+            )
+        if (paths.grid.shape, paths.grid.centred) != (grid.shape, grid.centred):
+            raise InputError("paths: they lie on another grid than the link's; build them on link.scenario.grid")
+        delay, doppler, weights = (x.expand(frames, *x.shape[1:]) for x in (paths.delay, paths.doppler, paths.weights))
+        given = Paths(grid, delay, doppler, weights, paths.rays).to(pilot.device, pilot.dtype)
+        if not pilot.is_meta and (complaint := given.outside_window(slack=0.5)):
+            if self.estimator is not None:
+                raise InputError(f"paths: {complaint}")
+            self.warn(complaint)
+        return given
+
     def _detect(self, observation: Observation, paths: Paths) -> Detection:
         with inside(self.detector):
             with blaming(type(self.detection)):
@@ -230,15 +221,17 @@ class Link(nn.Module):
 
 
 def _noise_from_residual(observation: Observation) -> Tensor:
-    return Sbl(passes=5).noise_level(observation)
+    guarded = observation.transmitter.data_bins < observation.grid.size
+    return Sbl(passes=5).noise_level(observation) if guarded else noise_under_data(observation)
 
 
-def broken_frames(paths: Paths) -> Tensor:
-    """`[frames]`: whether an estimate holds NaN or infinity. Read it after the batch, off the device."""
-    return ~(paths.power + paths.delay + paths.doppler).sum(1).isfinite()
+def broken_frames(result: Result) -> Tensor:
+    """`[frames]`: whether the paths or the symbols hold NaN or infinity. Read it after the batch, off the device."""
+    paths, symbols = result.paths, torch.view_as_real(result.symbols.resolve_conj())
+    return ~((paths.power + paths.delay + paths.doppler).sum(1) + symbols.sum((1, 2))).isfinite()
 
 
 def refuse_broken(name: str, count: float) -> None:
     """Stop on `count` broken frames: their bits would pass for a result."""
     if count:
-        raise InputError(f"{name} gave NaN or infinite paths in {int(count)} frame(s); check its divisions")
+        raise InputError(f"{name} gave NaN or infinite paths or symbols in {int(count)} frame(s); check its divisions")

@@ -9,7 +9,7 @@ from otfs_torch.detectors.genie import Genie
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
-from otfs_torch.link.plugins import construct, import_class
+from otfs_torch.inputs.plugins import construct, import_class
 
 PATH_BY_PATH = ("mrc", "mrc_ic")
 

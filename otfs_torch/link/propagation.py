@@ -7,6 +7,7 @@ from torch import Tensor
 
 from otfs_torch.channel.array import combine, steering
 from otfs_torch.channel.models.common import Rays
+from otfs_torch.channel.models.user import UserChannel
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.frontend.observation import NoiseEstimator, Observation
@@ -16,18 +17,25 @@ from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.zak import to_spectrum
 
 
-def draw_channel(scenario: Scenario, draws: Draws) -> tuple[Rays, Paths]:
-    """Each frame's channel, as its model drew it and on the grid."""
+def draw_channel(scenario: Scenario, draws: Draws) -> tuple[Rays | None, Paths]:
+    """Each frame's channel: its plane waves, if its model has any, and its paths on the grid."""
+    if isinstance(scenario.channel, UserChannel):
+        paths = scenario.channel.paths(scenario, draws)
+        return None, _rounded(scenario, paths.delay, paths.doppler, paths.weights, paths.rays)
     rays = scenario.channel.draw(draws, scenario.site)
     delay, doppler = rays.delay_us * scenario.bins_per_us, rays.doppler_hz * scenario.bins_per_hz
+    weights = rays.gain
+    if rays.sines is not None:
+        weights = weights.unsqueeze(-1) * (steering(rays.sines, scenario.antennas) * rays.present.unsqueeze(-1))
+    return None if rays.sines is None else rays, _rounded(scenario, delay, doppler, weights, scenario.channel.run)
+
+
+def _rounded(scenario: Scenario, delay: Tensor, doppler: Tensor, weights: Tensor, rays: int) -> Paths:
     if scenario.whole_bins:
         delay = delay.round().clamp_max(scenario.grid.delay_taps[-1])
     if scenario.whole_bins is True:
         doppler = doppler.round()
-    weights = rays.gain
-    if rays.sines is not None:
-        weights = weights.unsqueeze(-1) * (steering(rays.sines, scenario.antennas) * rays.present.unsqueeze(-1))
-    return rays, Paths(scenario.grid, delay, doppler, weights, scenario.channel.run)
+    return Paths(scenario.grid, delay, doppler, weights, rays)
 
 
 def propagate(
@@ -38,21 +46,23 @@ def propagate(
     draws: Draws,
     noise_estimator: NoiseEstimator | None = None,
     tell_noise: bool = False,
+    given: Paths | None = None,
 ) -> tuple[Paths, Observation]:
     """The true paths and what is observed of `sent` `[frames, slots, samples]`, with σ² `[frames]`.
 
-    The receiver is told σ² where the scenario's `doa` is "known", or with `tell_noise`.
+    The receiver is told σ² where the scenario's `doa` is "known", or with `tell_noise`. `given` paths stand in
+    for the scenario's, and have no angles to tell.
     """
-    rays, paths = draw_channel(scenario, draws)
+    rays, paths = draw_channel(scenario, draws) if given is None else (None, given)
     known = scenario.doa == "known"
-    if known and not (scenario.channel.dense or scenario.angle_error_deg):
+    if known and rays and not (scenario.channel.dense or scenario.angle_error_deg):
         return paths, _observe_beams(scenario, transmitter, rays, paths, sent, noise_var, draws)
     noise = draws.normal("noise", scenario.antennas, *scenario.grid.shape)
     return paths, Observation(
         transmitter,
         scenario.antennas,
         samples=paths.forward(sent).addcmul_(noise, noise_var.sqrt()[:, None, None, None]),
-        angles=_told_angles(rays, scenario, draws) if known else None,
+        angles=_told_angles(rays, scenario, draws) if known and rays else None,
         noise_var=noise_var if known or tell_noise else None,
         max_beams=scenario.max_beams,
         crowded=scenario.crowded,
@@ -89,9 +99,8 @@ def _observe_beams(
     return observation
 
 
-def _told_angles(rays: Rays, scenario: Scenario, draws: Draws) -> tuple[Tensor, Tensor] | None:
-    if rays.sines is None:
-        return None
+def _told_angles(rays: Rays, scenario: Scenario, draws: Draws) -> tuple[Tensor, Tensor]:
+    assert rays.sines is not None
     sines, active = rays.sines, rays.present
     if scenario.channel.dense:
         sines, active = _strongest_directions(sines, power(rays.gain), scenario)

@@ -24,8 +24,10 @@ class Bound(NamedTuple):
     doppler: Tensor
 
 
-def cramer_rao(paths: Paths, sent: Tensor, shifts: bool = True, angles: bool = False) -> Bound:
+def cramer_rao(paths: Paths, sent: Tensor, shifts: bool | str = True, angles: bool = False) -> Bound:
     """The bound for plane waves of unknown gain, and of unknown `shifts` (delay, Doppler) and `angles`.
+
+    With `shifts="doppler"`, the delays are known.
 
     Each derivative of H is an antenna vector times a ramp in time times a ramp in frequency, so its
     inner products factor too.
@@ -42,7 +44,7 @@ def cramer_rao(paths: Paths, sent: Tensor, shifts: bool = True, angles: bool = F
     in_frequency = torch.cat([delays, delays * frequency, delays], 1)
     in_time = torch.cat([turns, turns, turns * time], 1)
     signals = to_samples(to_spectrum(sent).unsqueeze(1) * in_frequency.unsqueeze(2)) * in_time
-    parameters = [(weights, 0), (1j * weights, 0)] + [(weights, 1), (weights, 2)] * shifts
+    parameters = [(weights, 0), (1j * weights, 0)] + [(weights * (shifts is True), 1), (weights, 2)] * bool(shifts)
     parameters += [(weights * (1j * math.pi * steps(antennas, weights)), 0)] * angles
     index = torch.cat([torch.arange(count, device=sent.device) + kind * count for _, kind in parameters])
     spatial = _gram(torch.cat([vector for vector, _ in parameters], 1))

@@ -31,16 +31,26 @@ def crossing(rows: Sequence[Row], rate: str, target: float) -> Crossing:
     return Crossing(before["snr_db"] + share * (after["snr_db"] - before["snr_db"]))
 
 
-def leaderboard(rows: Sequence[Row], costs: Sequence[tuple[int, float]], target_ber: float) -> list[Row]:
-    """A line for each curve, best first. `costs` gives each row's parameters and receiver seconds."""
+def leaderboard(
+    rows: Sequence[Row], costs: Sequence[tuple[int, float]], target_ber: float, keys: Sequence[str] = ()
+) -> list[Row]:
+    """A line for each curve, best first. `costs` gives each row's parameters and receiver seconds.
+
+    Methods compete within one scenario, one value of each of the `keys` that were set, and one QAM order.
+    """
+    setting = ("scenario", *keys, "qam")
+
+    def contest(row: Row) -> tuple[object, ...]:
+        return tuple(row[key] for key in setting)
+
     curves: dict[tuple[object, ...], list[int]] = defaultdict(list)
     for index, row in enumerate(rows):
-        curves[row["scenario"], row["qam"], row["method"], row["pdr_db"]].append(index)
+        curves[*contest(row), row["method"], row["pdr_db"]].append(index)
     lines, order = [], {}
     for indices in curves.values():
         points = [rows[index] for index in indices]
         needed = crossing(points, "ber", target_ber)
-        line = {key: points[0][key] for key in ("scenario", "qam", "method", "pdr_db")}
+        line = {key: points[0][key] for key in (*setting, "method", "pdr_db")}
         line |= {"target_ber": target_ber, "snr_db": needed.snr_db, "limit": needed.limit, "gap_db": None}
         line |= {"papr_db": max(points, key=lambda row: row["frames"])["papr_db"], "parameters": costs[indices[0]][0]}
         line["bits_per_frame"] = points[0]["bits"] // points[0]["frames"]
@@ -48,13 +58,13 @@ def leaderboard(rows: Sequence[Row], costs: Sequence[tuple[int, float]], target_
         reached = needed.snr_db if needed.snr_db is not None else min(_snrs_below(points, target_ber))
         order[id(line)] = reached, points[-1]["ber"]
         lines.append(line)
-    ideal = {(line["scenario"], line["qam"]): line["snr_db"] for line in lines if line["method"] == "no_pilot"}
+    ideal = {contest(line): line["snr_db"] for line in lines if line["method"] == "no_pilot"}
     for line in lines:
-        reference = ideal.get((line["scenario"], line["qam"]))
+        reference = ideal.get(contest(line))
         if reference is not None and line["snr_db"] is not None:
             line["gap_db"] = line["snr_db"] - reference
-    scenarios = list(dict.fromkeys(line["scenario"] for line in lines))
-    return sorted(lines, key=lambda line: (scenarios.index(line["scenario"]), line["qam"], order[id(line)]))
+    contests = {key: rank for rank, key in enumerate(dict.fromkeys(map(contest, lines)))}
+    return sorted(lines, key=lambda line: (contests[contest(line)], order[id(line)]))
 
 
 def _snrs_below(points: Sequence[Row], target: float) -> list[float]:

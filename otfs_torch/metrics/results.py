@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from otfs_torch.inputs.files import write_text
+from otfs_torch.inputs.files import read_text, write_text
 from otfs_torch.link.link import Link
 from otfs_torch.metrics import intervals
 from otfs_torch.metrics.sent_frames import MeanBound
@@ -20,8 +20,10 @@ COLUMNS = (
     *("nmse_db", "nmse_bound_db", "papr_db", "detector", "doa", "seed", "ebn0_db", "code_rate", "coded_ber"),
     *("bler", "throughput", "capped", "pilot", "nmse_low_db", "nmse_high_db", "papr_low_db", "papr_high_db"),
     *("bler_low", "bler_high", "throughput_low", "throughput_high"),
-    *("delay_rmse", "delay_bound", "doppler_rmse", "doppler_bound"),
+    *("delay_rmse", "delay_bound", "doppler_rmse", "doppler_bound", "warning"),
 )
+_TEXT = ("method", "scenario", "detector", "doa", "pilot", "warning", "limit")
+_WHOLE = ("qam", "frames", "bits", "bit_errors", "seed", "parameters", "bits_per_frame")
 
 
 def make_row(link: Link, tally: Tally, snr_db: float | None, bound: MeanBound | None, **known: Any) -> Row:
@@ -35,7 +37,7 @@ def make_row(link: Link, tally: Tally, snr_db: float | None, bound: MeanBound | 
     row["ber_low"], row["ber_high"] = tally.ber_interval(sender.bits_per_frame)
     information = link.code.payload_bits if link.code else sender.bits_per_frame
     if snr_db is not None:
-        row["ebn0_db"] = snr_db - _decibels(information / sender.grid.size)
+        row["ebn0_db"] = round(snr_db - _decibels(link.bits_per_sample), 9) + 0.0
     if tally.papr:
         scatter = tally.squared_papr - tally.papr**2 / frames
         row |= _with_margin("papr", tally.papr / frames, intervals.margin_db(frames, tally.papr, scatter))
@@ -49,16 +51,34 @@ def make_row(link: Link, tally: Tally, snr_db: float | None, bound: MeanBound | 
         peak = information / sender.grid.size
         row |= {"bler_low": low, "bler_high": high, "throughput": (1 - row["bler"]) * peak}
         row |= {"throughput_low": (1 - high) * peak, "throughput_high": (1 - low) * peak}
-    return row | known
+    return row | {"warning": ""} | known
 
 
 def write_table(path: Path, rows: Sequence[Row]) -> None:
     """Write rows as CSV. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(rows[0])
+    writer.writerow(map(_cell, rows[0]))
     writer.writerows([_cell(value) for value in row.values()] for row in rows)
     write_text(path, text.getvalue())
+
+
+def read_rows(path: Path) -> list[Row]:
+    """A table that `write_table` wrote, also after a spreadsheet has saved it again."""
+    text = read_text(path, limit_mb=256)
+    delimiter = max(",;\t", key=text.partition("\n")[0].count)
+    return [
+        {name: _value(name, cell) for name, cell in row.items() if name}
+        for row in csv.DictReader(io.StringIO(text), delimiter=delimiter)
+        if any(row.values())
+    ]
+
+
+def _value(name: str, cell: str | None) -> Any:
+    if not cell or name in _TEXT:
+        return cell[1:] if cell and cell[0] == "'" and _cell(cell[1:]) == cell else cell or None
+    number = float(cell.replace(",", "."))
+    return bool(number) if name == "capped" else int(cell) if name in _WHOLE else number
 
 
 def _cell(value: Any) -> Any:

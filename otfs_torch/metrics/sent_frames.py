@@ -45,8 +45,9 @@ class References:
             total = torch.zeros(3, dtype=torch.float64)
             for part in _parts(frames, size):
                 batch = link.simulate(len(part), torch.zeros(()), self.seed, part.start)
-                unknown_angles = scenario.doa == "estimated" or bool(scenario.angle_error_deg)
-                bound = cramer_rao(batch.paths, batch.sent, not scenario.whole_bins, unknown_angles)
+                unknown_angles = scenario.antennas > 1 and (scenario.doa == "estimated" or scenario.angle_error_deg > 0)
+                shifts = "doppler" if scenario.whole_bins == "delay" else not scenario.whole_bins
+                bound = cramer_rao(batch.paths, batch.sent, shifts, unknown_angles)
                 sums = [bound.channel, bound.delay * batch.paths.power, bound.doppler * batch.paths.power]
                 total += torch.stack([terms.sum() for terms in sums]).cpu()
             self._bounds[key] = MeanBound(*(total / frames).tolist())
@@ -66,7 +67,8 @@ class References:
 def transmitter_key(link: Link) -> tuple[object, ...]:
     """Equal for links that send the same frames."""
     sender = link.transmitter
-    return link.scenario.name, sender.qam.order, sender.data_bins, hash(sender.pilot.cpu().numpy().tobytes())
+    pilot = sender.pilot.detach().cpu().numpy().tobytes()
+    return id(link.scenario), sender.qam.order, sender.data_bins, hash(pilot)
 
 
 def _parts(frames: int, samples: int) -> Iterator[range]:

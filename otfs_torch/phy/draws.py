@@ -34,6 +34,10 @@ class Draws:
         """Independent draws for the same frames, from which these cannot be recovered."""
         return replace(self, seed=_digest(self.seed, name))
 
+    def block_seed(self, stream: str, block: int) -> int:
+        """The seed of a stream's block of frames."""
+        return _digest(str(self.seed), stream) + block
+
     def uniform(self, stream: str, *shape: int) -> Tensor:
         """Uniform on [0, 1)."""
         return self._draw(stream, shape, torch.float32, lambda x, g: x.uniform_(generator=g)).to(self.dtype)
@@ -60,7 +64,7 @@ class Draws:
         # The meta device has no generator.
         source = self.device if self.device.type == "cuda" else "cpu"
         blocks = torch.empty((last - first + 1, size, *shape), dtype=dtype, device=source)
-        generator, key = torch.Generator(source), _digest(str(self.seed), stream)
+        generator, key = torch.Generator(source), self.block_seed(stream, 0)
         for index, block in enumerate(blocks.unbind(), first):
             fill(block, generator.manual_seed(key + index))
         return blocks.flatten(0, 1).narrow(0, self.start - first * size, self.frames).to(self.device)

@@ -1,5 +1,7 @@
 """Small operations on complex tensors, with finite gradients at zero."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -46,3 +48,32 @@ def steps(count: int, like: Tensor) -> Tensor:
 def pick(table: Tensor, index: Tensor) -> Tensor:
     """`table[..., index]` with an index of its own for each leading position."""
     return table.gather(-1, index.unsqueeze(-1)).squeeze(-1)
+
+
+def real_dot(first: Tensor, second: Tensor, axes: int = 1) -> Tensor:
+    """Re(firstᴴ·second) over the last `axes` axes, which are kept with a length of 1."""
+    parts = (torch.view_as_real(x).flatten(-axes - 1) for x in (first, second))
+    return torch.linalg.vecdot(*parts)[(..., *[None] * axes)]
+
+
+def conjugate_gradients(
+    gram: Callable[[Tensor], Tensor], ridge: Tensor, scaling: Tensor, rest: Tensor, steps: int, tiny: Tensor, axes: int
+) -> tuple[Tensor, Tensor]:
+    """x and gram(x), after `steps` toward (gram + ridge)·x = `rest`, with the diagonal preconditioner `scaling`.
+
+    A system spans the last `axes` axes. `tiny` is the size of a residual of which only rounding is left.
+    """
+    direction = rest * scaling
+    size = real_dot(rest, direction, axes)
+    solution = image = rest.new_zeros(())
+    for step in range(steps):
+        mapped = gram(direction)
+        bent = torch.addcmul(mapped, ridge, direction)
+        length = size / (real_dot(direction, bent, axes).clamp_min(0) + tiny)
+        solution, image = torch.addcmul(solution, length, direction), torch.addcmul(image, length, mapped)
+        if step + 1 < steps:
+            rest = torch.addcmul(rest, length, bent, value=-1)
+            scaled = rest * scaling
+            size, last = real_dot(rest, scaled, axes), size
+            direction = torch.addcmul(scaled, size / (last + tiny), direction)
+    return solution, image

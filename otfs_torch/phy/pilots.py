@@ -82,14 +82,19 @@ PILOTS: dict[str, Callable[[Grid], Pilot]] = {
 }
 
 
+def pilot_of(choice: PilotChoice, grid: Grid) -> Pilot:
+    """The pilot as it is given, unchecked."""
+    source = PILOTS[choice] if isinstance(choice, str) else choice
+    made = source(grid) if callable(source) else source
+    return made if isinstance(made, Pilot) else Pilot(made)
+
+
 def make_pilot(choice: PilotChoice, grid: Grid) -> Pilot:
     """A checked pilot from its name, its symbols, or a function of the grid."""
     if isinstance(choice, str) and choice not in PILOTS:
         raise unknown("pilot", choice, PILOTS)
-    source = PILOTS[choice] if isinstance(choice, str) else choice
-    made = source(grid) if callable(source) else source
-    pilot = made if isinstance(made, Pilot) else Pilot(made)
-    symbols = torch.as_tensor(pilot.symbols).detach().to("cpu", torch.complex128)
+    pilot = pilot_of(choice, grid)
+    symbols = torch.as_tensor(pilot.symbols).to("cpu", torch.complex128)
     guard = None if pilot.guard is None else torch.as_tensor(pilot.guard).to("cpu", torch.bool)
     for part in (symbols, guard):
         if part is not None and part.shape != grid.shape:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import total_power
-from otfs_torch.phy.pilots import PilotChoice, make_pilot
+from otfs_torch.phy.pilots import PilotChoice, make_pilot, pilot_of
 from otfs_torch.phy.qam import QAM
 from otfs_torch.phy.zak import inverse_zak, to_spectrum
 
@@ -31,8 +31,11 @@ class Transmitter(nn.Module):
         super().__init__()
         self.grid, self.qam = grid, QAM(qam)
         self.pilot_name = pilot if isinstance(pilot, str) else "custom"
-        pattern = make_pilot(pilot, grid)
-        energy = float(total_power(pattern.symbols, 2))
+        with torch.enable_grad():
+            pattern = make_pilot(pilot, grid)
+        # In a tuple, so that a parameter stays its owner's and is not saved twice.
+        self._learned = (pilot,) if pattern.symbols.requires_grad else ()
+        energy = float(total_power(pattern.symbols.detach(), 2))
         self.pdr_db = pdr_db if energy else None
         self.pilot_energy = grid.size / (1 + 10 ** (-pdr_db / 10)) if energy else 0.0
         index = None if pattern.guard is None else (~pattern.guard).flatten().nonzero().squeeze(1)
@@ -40,7 +43,7 @@ class Transmitter(nn.Module):
         self.symbol_energy = (grid.size - self.pilot_energy) / self.data_bins
         self.bits_per_frame = self.data_bins * self.qam.bits_per_symbol
 
-        symbols = pattern.symbols * math.sqrt(self.pilot_energy / (energy or 1))
+        symbols = pattern.symbols.detach() * math.sqrt(self.pilot_energy / (energy or 1))
         views = torch.stack([symbols, to_spectrum(inverse_zak(symbols))])
         parts = torch.view_as_real(views).to(torch.get_default_dtype())
         self.register_buffer("_pilot_parts", parts, persistent=False)
@@ -49,12 +52,23 @@ class Transmitter(nn.Module):
     @property
     def pilot(self) -> Tensor:
         """`[doppler bins, delay bins]`: the pilot as sent, √Ep included."""
-        return torch.view_as_complex(self._pilot_parts.select(0, 0))
+        fixed = torch.view_as_complex(self._pilot_parts.select(0, 0))
+        if not self._learned:
+            return fixed
+        symbols = pilot_of(self._learned[0], self.grid).symbols.to(fixed)
+        return symbols * (self.pilot_energy / total_power(symbols, 2)).sqrt()
 
     @property
     def pilot_spectrum(self) -> Tensor:
         """`[slots, subcarriers]`: the same pilot in time and frequency."""
+        if self._learned:
+            return to_spectrum(inverse_zak(self.pilot))
         return torch.view_as_complex(self._pilot_parts.select(0, 1))
+
+    @property
+    def learns_pilot(self) -> bool:
+        """Whether the pilot is a parameter, or is made from one. It then follows that parameter, at constant energy."""
+        return bool(self._learned)
 
     @property
     def data_mask(self) -> Tensor:

@@ -7,35 +7,45 @@ from typing import Literal, NamedTuple
 
 
 class Style(NamedTuple):
-    """A hex colour, and a marker in matplotlib's notation."""
+    """A hex colour; and, for print in grey, a marker and a line style in matplotlib's notation."""
 
     colour: str
     marker: str
+    dashes: str = "-"
 
 
-BOUND_STYLE = Style("#000000", "")
+BOUND_STYLE = Style("#000000", "", "--")
 _BUILT_IN = {
     "cross_mf": Style("#0072b2", "o"),
-    "multi_pilot": Style("#e69f00", "s"),
-    "multi_pilot_tuned": Style("#8c510a", "D"),
-    "single_pilot": Style("#a6a200", "p"),
-    "embedded": Style("#cc79a7", "^"),
-    "profile_net": Style("#56b4e9", "D"),
+    "multi_pilot": Style("#e69f00", "s", "-."),
+    "multi_pilot_tuned": Style("#8c510a", "D", "-."),
+    "single_pilot": Style("#a6a200", "p", "-."),
+    "embedded": Style("#cc79a7", "^", "-."),
+    "profile_net": Style("#56b4e9", "D", "--"),
     "iterative": Style("#f4845f", "^"),
     "unfolded": Style("#d7191c", "s"),
     "unfolded_chirp": Style("#009e73", "D"),
-    "joint": Style("#7b3294", "o"),
-    "perfect_csi": Style("#808080", "x"),
-    "no_pilot": Style("#222222", "+"),
+    "joint": Style("#7b3294", "p"),
+    "omp": Style("#bf812d", "<", "--"),
+    "sbl": Style("#2166ac", ">", "--"),
+    "cnn": Style("#66a61e", "s", "--"),
+    "unfolded_ep": Style("#c51b28", "o", "--"),
+    "perfect_csi": Style("#808080", "x", ":"),
+    "no_pilot": Style("#222222", "+", ":"),
+    "matched_bound": Style("#555555", ".", ":"),
 }
 _OTHERS = ("#e7298a", "#17becf", "#4d9221", "#3f37c9", "#b5651d", "#2f4f4f", "#b388eb", "#800020")
-_MARKERS = "p^osD"
 
 
 def styles(labels: Iterable[str]) -> dict[str, Style]:
-    """A style for each method. A built-in one has the same in every run."""
-    others = [label for label in dict.fromkeys(labels) if label not in _BUILT_IN]
-    return _BUILT_IN | {label: Style(_colour(at), _MARKERS[at % len(_MARKERS)]) for at, label in enumerate(others)}
+    """A style for each method. A built-in one has the same in every run, and no two in a run look alike in grey."""
+    labels = list(dict.fromkeys(labels))
+    taken = {style[1:] for label, style in _BUILT_IN.items() if label in labels}
+    shapes = [(marker, dashes) for dashes in ("-", "--", "-.", ":") for marker in "p^osD<>"]
+    used = {marker for marker, _ in taken}
+    free = sorted((shape for shape in shapes if shape not in taken), key=lambda shape: shape[0] in used)
+    others = [label for label in labels if label not in _BUILT_IN]
+    return _BUILT_IN | {label: Style(_colour(at), *free[at % len(free)]) for at, label in enumerate(others)}
 
 
 def _colour(index: int) -> str:
@@ -64,6 +74,12 @@ class Curve:
     style: Style
     marks: list[Mark]
     kind: Literal["points", "smooth", "bound", "published"] = "points"
+    note: str = ""
+
+    @property
+    def legend(self) -> str:
+        """Its label, and its note in brackets."""
+        return f"{self.label} ({self.note})" if self.note else self.label
 
     @property
     def measured(self) -> list[Mark]:
@@ -73,7 +89,10 @@ class Curve:
 
 @dataclass(frozen=True)
 class Chart:
-    """`name` is safe as a file's. With `ticks`, the x values are their indices and no line joins them."""
+    """`name` is safe as a file's. With `ticks`, the x values are their indices and no line joins them.
+
+    `x_unit` is that of its x values, and with `doubling` they are spaced by their logarithm.
+    """
 
     name: str
     title: str
@@ -82,6 +101,8 @@ class Chart:
     logarithmic: bool
     curves: list[Curve]
     ticks: list[str] = field(default_factory=list)
+    x_unit: str = "dB"
+    doubling: bool = False
 
     @property
     def notes(self) -> dict[str, str]:

@@ -2,18 +2,18 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from otfs_torch.inputs import values
-from otfs_torch.inputs.files import file_name
 from otfs_torch.metrics.intervals import rate_interval
 from otfs_torch.metrics.results import Row
+from otfs_torch.report.axes import as_tick, axis_label, in_words, slug, unit_of
 from otfs_torch.report.chart import BOUND_STYLE, Chart, Curve, Mark, Style
 
+T = TypeVar("T")
 MAX_SLICES = 24
-_X_LABELS = {"snr_db": "SNR per antenna (dB)", "pdr_db": "Pilot-to-data energy ratio (dB)", "scenario": ""}
 
 
 class _Metric(NamedTuple):
@@ -36,28 +36,56 @@ _METRICS = {
 }
 
 
-def charts(rows: Sequence[Row], styles: Mapping[str, Style], published: Sequence[Row] = ()) -> Iterator[Chart]:
-    """Each metric against the swept quantity, for each value of whatever else varies."""
-    methods = _grouped(rows, lambda row: row["method"]).values()
-    spread = {axis: max(len({row[axis] for row in own}) for own in methods) for axis in _X_LABELS}
-    axis = max(("snr_db", "pdr_db"), key=spread.__getitem__)
-    if spread[axis] == 1 < spread["scenario"]:
-        axis = "scenario"
-    held = ["qam", *(key for key in _X_LABELS if key != axis and (key != "pdr_db" or spread[key] > 1))]
-    # A method without a pilot belongs to every PDR.
-    swept = sorted({row["pdr_db"] for row in rows} - {None}) if spread["pdr_db"] > 1 else [None]
-    rows = [row | {"pdr_db": pdr} for row in rows for pdr in (swept if row["pdr_db"] is None else [row["pdr_db"]])]
-    slices = list(_grouped(rows, lambda row: tuple(row[key] for key in held)).values())
-    for own in slices[: MAX_SLICES * spread["scenario"]]:
-        named = {key: own[0][key] for key in held if key == "qam" or spread[key] > 1}
-        suffix = "_".join(_slug(key, value) for key, value in named.items())
-        title = ", ".join(_words(key, own[0][key]) for key in held)
-        for name, metric in _METRICS.items():
-            curves = _curves(own, axis, metric, styles) + _published(published, own, axis, metric, styles)
-            if curves and (name != "papr" or axis == "pdr_db"):
-                ticks = list(dict.fromkeys(row[axis] for row in own)) if axis == "scenario" else []
-                chart_name = f"{name}_{axis.removesuffix('_db')}_{suffix}"
-                yield Chart(chart_name, title, _X_LABELS[axis], metric.label, metric.logarithmic, curves, ticks)
+def charts(
+    rows: Sequence[Row],
+    styles: Mapping[str, Style],
+    published: Sequence[Row] = (),
+    keys: Sequence[str] = (),
+    level: str = "snr_db",
+) -> Iterator[Chart]:
+    """Each metric against each swept quantity, for each value of whatever else varies.
+
+    `keys` are the scenario keys that were set, and `level` is `snr_db` or `ebn0_db`.
+    """
+    curves = _grouped(rows, lambda row: row["method"]).values()
+    spread = {key: max(len({row[key] for row in own}) for own in curves) for key in (level, "scenario", *keys)}
+    # A default PDR may follow the QAM order and the array, which is no sweep.
+    points = _grouped(rows, lambda row: tuple(row[key] for key in ("method", "qam", "scenario", *keys))).values()
+    spread["pdr_db"] = max(len({row["pdr_db"] for row in own}) for own in points)
+    spread |= {key: len({row[key] for row in rows}) for key in ("scenario", "code_rate", *keys)}
+    axes = [key for key in keys if spread[key] > 1]
+    usual = max((level, "pdr_db"), key=spread.__getitem__)
+    if spread[usual] > 1 or not axes:
+        axes.append("scenario" if spread[usual] == 1 < spread["scenario"] else usual)
+    if spread["pdr_db"] > 1:  # a method without a pilot belongs to every PDR
+        swept = sorted({row["pdr_db"] for row in rows} - {None})
+        rows = [row | {"pdr_db": pdr} for row in rows for pdr in (swept if row["pdr_db"] is None else [row["pdr_db"]])]
+
+    for axis in axes:
+        varying = [key for key in ("pdr_db", "code_rate") if spread[key] > 1]
+        held = [key for key in ("qam", level, *varying, "scenario", *keys) if key != axis]
+        slices = list(_grouped(rows, lambda row, held=held: tuple(row[key] for key in held)).values())
+        for own in slices[: MAX_SLICES * spread["scenario"]]:
+            named = [key for key in held if key == "qam" or len({row[key] for row in rows}) > 1]
+            suffix = "_".join([slug(axis), *(slug(key, own[0][key]) for key in named)])
+            title = ", ".join(in_words(key, own[0][key]) for key in held)
+            yield from _slice_charts(own, axis, suffix, title, styles, published)
+
+
+def _slice_charts(
+    rows: Sequence[Row], axis: str, suffix: str, title: str, styles: Mapping[str, Style], published: Sequence[Row]
+) -> Iterator[Chart]:
+    places = list(dict.fromkeys(row[axis] for row in rows))
+    numbers = axis != "scenario" and all(isinstance(x, int | float) for x in places)
+    ticks = [] if numbers else list(map(as_tick, places))
+    unit = unit_of(axis) * numbers
+    doubling = numbers and axis == "antennas" and max(places) > 4 * min(places)
+    placed = sorted(((row[axis] if numbers else places.index(row[axis]), row) for row in rows), key=lambda x: x[0])
+    for name, metric in _METRICS.items():
+        curves = _curves(placed, metric, styles) + _published(published, rows, axis, metric, styles)
+        if curves and (name != "papr" or axis == "pdr_db"):
+            labels = axis_label(axis), metric.label
+            yield Chart(f"{name}_{suffix}", title, *labels, metric.logarithmic, curves, ticks, unit, doubling)
 
 
 def papr_ccdf(peaks_db: Mapping[tuple[str, str], np.ndarray], styles: Mapping[str, Style], qam: int) -> Chart:
@@ -72,36 +100,29 @@ def papr_ccdf(peaks_db: Mapping[tuple[str, str], np.ndarray], styles: Mapping[st
     return Chart(f"papr_ccdf_qam{qam}", f"{qam}-QAM", x_label, "Share of frames above", True, curves)
 
 
-def _grouped(rows: Sequence[Row], key: Callable[[Row], Any]) -> dict[Any, list[Row]]:
+def _grouped(rows: Sequence[T], key: Callable[..., Any]) -> dict[Any, list[T]]:
     groups = defaultdict(list)
     for row in rows:
         groups[key(row)].append(row)
     return groups
 
 
-def _slug(key: str, value: Any) -> str:
-    return file_name(value) if key == "scenario" else f"{key.removesuffix('_db')}{value:.10g}".replace(".", "p")
-
-
-def _words(key: str, value: Any) -> str:
-    if key == "scenario":
-        return str(value)
-    return f"{value}-QAM" if key == "qam" else f"{key[:3].upper()} {value:g} dB"
-
-
-def _curves(rows: Sequence[Row], axis: str, metric: _Metric, styles: Mapping[str, Style]) -> list[Curve]:
-    names = list(dict.fromkeys(row["scenario"] for row in rows))
-
-    def place(row: Row) -> float:
-        return names.index(row[axis]) if axis == "scenario" else row[axis]
-
+def _curves(placed: Sequence[tuple[float, Row]], metric: _Metric, styles: Mapping[str, Style]) -> list[Curve]:
+    """From rows with their x values, in ascending order."""
+    most = {x: max(_bits(row) for _, row in own) for x, own in _grouped(placed, lambda pair: pair[0]).items()}
     curves = []
-    for method, own in _grouped(sorted(rows, key=place), lambda row: row["method"]).items():
-        marks = [mark for row in own if (mark := _mark(place(row), row, metric))]
-        curves += [Curve(method, styles[method], marks)] * bool(marks)
-    bounded = _grouped([row for row in rows if row.get(metric.bound) is not None], place)
-    lowest = [Mark(x, min(row[metric.bound] for row in bounded[x])) for x in sorted(bounded)]
+    for method, own in _grouped(placed, lambda pair: pair[1]["method"]).items():
+        marks = [mark for x, row in own if (mark := _mark(x, row, metric))]
+        fewer = sorted({round(100 * (1 - _bits(row) / most[x])) for x, row in own})
+        note = f"{' to '.join(map(str, dict.fromkeys([fewer[0], fewer[-1]])))}% fewer bits" if fewer[-1] else ""
+        curves += [Curve(method, styles[method], marks, note=note)] * bool(marks)
+    bounded = _grouped([pair for pair in placed if pair[1].get(metric.bound) is not None], lambda pair: pair[0])
+    lowest = [Mark(x, min(row[metric.bound] for _, row in own)) for x, own in bounded.items()]
     return curves + [Curve("Cramér–Rao bound", BOUND_STYLE, lowest, "bound")] * bool(lowest)
+
+
+def _bits(row: Row) -> float:
+    return row["bits"] / row["frames"] if row["frames"] else 1
 
 
 def _mark(x: float, row: Row, metric: _Metric) -> Mark | None:

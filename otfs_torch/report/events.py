@@ -29,7 +29,8 @@ def write_events(folder: Path, charts: Sequence[Chart], pictures: Mapping[str, b
 
         for chart in charts:
             # Steps are integers, and a logarithmic axis is easier set here than found there.
-            scale, unit = (1, "") if chart.ticks else (STEPS_PER_DB, "_in_0.01dB")
+            whole = chart.x_unit != "dB" and all(mark.x % 1 == 0 for curve in chart.curves for mark in curve.marks)
+            scale, unit = (1, "") if whole else (STEPS_PER_DB, "_in_0.01" + "dB" * (chart.x_unit == "dB"))
             # A card shows only the end of its tag, so that is where the cards of a section differ.
             section, _, rest = chart.name.partition("_qam")
             tag = f"{'log10_' * chart.logarithmic}{section}{unit}/qam{rest}"

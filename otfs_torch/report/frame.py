@@ -1,5 +1,8 @@
 """One frame's picture, with its true and its estimated paths."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import matplotlib
 import torch
 from matplotlib.axes import Axes
@@ -13,34 +16,37 @@ from otfs_torch.link.link import Link
 from otfs_torch.phy.maths import power
 from otfs_torch.phy.pilots import centre
 from otfs_torch.phy.zak import to_spectrum, zak
-from otfs_torch.report.drawing import STYLE, as_text
+from otfs_torch.report.drawing import as_text, styled
 
 _RANGE_DB = 25
 _POINTS = 96
 _MOST_PATHS = 40
+_MOST_BEAMS = 8
 
 
 @torch.no_grad()
-def draw_frame(link: Link, snr_db: float, seed: int) -> Figure:
+def draw_frame(link: Link, snr_db: float, seed: int, style: Mapping[str, Any] | None = None) -> Figure:
     """The run's first frame: as received, against the pilot, and along each axis."""
-    frame = link.simulate(1, snr_db, seed)
+    frame = link.simulate(1, torch.tensor(snr_db), seed)
     seen, grid = frame.observation, link.scenario.grid
     truth, estimate = _strongest(frame.paths), _strongest(link.estimate(seen))
+    if seen.crowded and seen.antennas <= _MOST_BEAMS:
+        seen = seen.on_dft_beams()
     delays = torch.linspace(grid.min_delay - 1, grid.max_delay + 1, _POINTS)
     dopplers = torch.linspace(-grid.max_doppler - 1, grid.max_doppler + 1, _POINTS)
     ambiguity = _ambiguity(seen, delays, dopplers)
-    with matplotlib.rc_context(STYLE):
-        figure = Figure((9, 6), layout="constrained")
-        figure.suptitle(as_text(link.name) + f", one frame at {snr_db:g} dB")
-        (received, window), (by_delay, by_doppler) = figure.subplots(2, 2)
+    with styled(style):
+        width = matplotlib.rcParams["figure.figsize"][0]
+        figure = Figure((width, 1.9 * width), layout="constrained")
+        figure.suptitle(as_text(link.name, 24) + f", one frame at {snr_db:.3g} dB")
+        received, window, by_delay, by_doppler = figure.subplots(4)
         slots, samples = grid.shape
         _image(received, power(zak(seen.beams[0])).sum(0), (-0.5, samples - 0.5, -0.5, slots - 0.5))
         received.set_title("Received grid, summed over the beams")
         _image(window, ambiguity.sum(0), (*delays[[0, -1]].tolist(), *dopplers[[0, -1]].tolist()))
-        window.set_title("Correlation with the pilot")
-        window.plot(*truth, "o", mfc="none", color="white", ms=9, label="true")
+        window.set_title("Pilot correlation: ○ true, × estimated")
+        window.plot(*truth, "o", mfc="none", color="white", ms=6, label="true")
         window.plot(*estimate, "x", color="#ff3b3b", label="estimated")
-        window.legend(loc="upper right", facecolor="0.6", fontsize=8)
 
         if link.transmitter.pilot_name == "cross":
             u, v = integrated_profiles(seen.beams[0])
@@ -75,6 +81,7 @@ def _image(axes: Axes, powers: Tensor, extent: tuple[float, ...]) -> None:
     picture = axes.imshow(
         _decibels(powers), origin="lower", aspect="auto", extent=(left, right, bottom, top), vmin=-_RANGE_DB, vmax=0
     )
+    axes.grid(False)
     axes.figure.colorbar(picture, label="dB")
     axes.set(xlabel="Delay (bins)", ylabel="Doppler (bins)")
 
@@ -85,4 +92,4 @@ def _profile(axes: Axes, shifts: Tensor, powers: Tensor, truth: Tensor, estimate
     axes.vlines(truth, floor, 3, color="0.3", lw=0.8, ls="--", label="true")
     axes.plot(estimate, torch.full_like(estimate, 3), "x", color="#ff3b3b", label="estimated")
     axes.set(ylabel="Power (dB)", ylim=(floor, 6))
-    axes.legend(loc="lower right", fontsize=8)
+    axes.legend(loc="lower right", frameon=True)

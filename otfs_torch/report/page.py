@@ -1,7 +1,7 @@
 """`report.html`: one file that needs no network and runs no script."""
 
 import base64
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from html import escape
 
 from otfs_torch.report.chart import Style
@@ -16,19 +16,33 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25em .8em; text-align: right; white-space: nowrap; border-bottom: 1px solid #eee }
 th:first-child, td:first-child { text-align: left }
 i { display: inline-block; width: .8em; height: .8em; border-radius: 50%; margin-right: .5em }
-.figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(560px, 100%), 1fr)); gap: 1.5em }
-figure { margin: 0 } img { max-width: 100% }
-figcaption, .note { color: #666; font-size: 13px }
+.figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(400px, 100%), 1fr)); gap: 1.5em }
+figure { margin: 0 } img { width: 100%; max-width: 460px }
+.warnings { color: #8a4b00 }
+figcaption, .note { white-space: pre-line; color: #666; font-size: 13px }
 pre { background: #f6f6f6; padding: 1em; overflow-x: auto }
 """
 
 
 def page(
-    leaderboard: TextTable, results: TextTable, pictures: Mapping[str, bytes], styles: Mapping[str, Style], config: str
+    leaderboard: TextTable,
+    results: TextTable,
+    pictures: Mapping[str, bytes],
+    styles: Mapping[str, Style],
+    config: str,
+    warnings: Sequence[str] = (),
+    same_frames: bool = True,
 ) -> str:
     """The report, from PNG `pictures` by name. The one named `frame` gets a section of its own."""
     charts = "".join(_figure(name, png) for name, png in pictures.items() if name != "frame")
     frame = f"<h2>One frame</h2>{_figure('frame', pictures['frame'])}" if "frame" in pictures else ""
+    items = "".join(f"<li>{escape(warning)}</li>" for warning in warnings)
+    warned = f'<h2>Warnings</h2><ul class="warnings">{items}</ul>' if items else ""
+    fairness = (
+        "All methods saw the same bits, channels and noise."
+        if same_frames
+        else "These rows come from runs with different seeds or devices, so their frames differ."
+    )
     return f"""<!doctype html>
 <html lang="en">
 <head>
@@ -40,14 +54,15 @@ def page(
 </head>
 <body>
 <h1>otfs-torch report</h1>
+{warned}
 <h2>Leaderboard</h2>
-{_table(leaderboard, styles)}
+{html_table(leaderboard, styles)}
 <h2>Curves</h2>
-<p class="note">Bars and bands are 95% intervals over frames. All methods saw the same bits, channels and noise.</p>
+<p class="note">Bars and bands are 95% intervals over frames. {fairness}</p>
 <div class="figures">{charts}</div>
 {frame}
 <h2>Every point</h2>
-{_table(results, styles)}
+{html_table(results, styles)}
 <h2>The config that repeats this run</h2>
 <pre>{escape(config)}</pre>
 </body>
@@ -61,7 +76,8 @@ def _figure(name: str, png: bytes) -> str:
     return f'<figure><img alt="{escape(name)}" src="{source}">{caption}</figure>\n'
 
 
-def _table(table: TextTable, styles: Mapping[str, Style]) -> str:
+def html_table(table: TextTable, styles: Mapping[str, Style]) -> str:
+    """The table, with each method's colour, and its note."""
     head = "".join(f"<th>{escape(name)}</th>" for name in table.header)
     body = "\n".join(
         f'<tr><td><i style="background:{styles[method].colour}"></i>{escape(method)}</td>'

@@ -5,6 +5,8 @@ import unicodedata
 from otfs_torch.report.chart import Chart, Curve, Mark
 
 _MARKS = {"o": "*", "s": "square*", "D": "diamond*", "^": "triangle*", "p": "pentagon*", "x": "x", "+": "+"}
+_MARKS |= {"<": "halfsquare left*", ">": "halfsquare right*", ".": "|"}
+_DASHES = {"-": "solid", "--": "dashed", "-.": "dashdotted", ":": "densely dotted"}
 _LIMIT = "only marks, mark=triangle*, mark options={rotate=180, fill=white}"
 _NOTES = {
     "limit": _LIMIT,
@@ -20,6 +22,8 @@ _ESCAPES = {c: f"\\{c}" for c in "#$%&_{}"} | {
     "|": r"\textbar{}",
     "–": "--",
     "−": "-",
+    "µ": r"\textmu{}",
+    "°": r"\textdegree{}",
 }
 
 
@@ -44,6 +48,7 @@ def pgfplots(chart: Chart) -> str:
     options += ["grid=major", "legend pos=outer north east", "legend cell align=left"]
     if chart.logarithmic:
         options += ["ymode=log", f"ymin={min(mark.y for curve in chart.curves for mark in curve.marks) / 4:.3g}"]
+    options += ["xmode=log", "log basis x=2"] * chart.doubling
     if chart.ticks:
         labels = ",".join(f"{{{latex_text(tick)}}}" for tick in chart.ticks)
         options += [
@@ -68,13 +73,13 @@ def _curve(curve: Curve, colour: str, joined: bool) -> list[str]:
     if curve.kind == "published":
         return _plot(f"{colour}, {_NOTES['published']}", curve.marks)
     mark = _MARKS[curve.style.marker] if curve.kind == "points" else "none" if joined else "-"
-    looks = f"{colour}, mark={mark}" + ", dashed" * (curve.kind == "bound") + ", only marks" * (not joined)
+    looks = f"{colour}, mark={mark}, {_DASHES[curve.style.dashes]}, mark options=solid" + ", only marks" * (not joined)
     bars = curve.kind == "points" and any(point.low is not None for point in curve.measured)
     return [
-        *_legend(looks, curve.label),
+        *_legend(looks, curve.legend),
         *_plot(looks + ", error bars/y dir=both, error bars/y explicit" * bars, curve.measured, bars),
         *_plot(
-            f"{colour}, only marks, mark={'*' if mark in 'x+' else mark}, mark options={{fill=white}}",
+            f"{colour}, only marks, mark={'*' if mark in 'x+|' else mark}, mark options={{fill=white}}",
             [point for point in curve.measured if point.capped],
         ),
         *_plot(f"{colour}, {_LIMIT}", [point for point in curve.marks if point.limit]),

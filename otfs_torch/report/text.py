@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from otfs_torch.metrics.results import Row
+from otfs_torch.report.axes import as_tick
 
 
 class TextTable(NamedTuple):
@@ -14,13 +15,22 @@ class TextTable(NamedTuple):
     note: str
 
 
-def results_table(rows: Sequence[Row]) -> TextTable:
-    """The columns that a reader looks at first."""
+def warnings_of(rows: Sequence[Row]) -> list[str]:
+    """A sentence for each different warning of each method and scenario."""
+    warned = (row for row in rows if row.get("warning"))
+    return list(dict.fromkeys(f"{row['method']} on {row['scenario']}: {row['warning']}" for row in warned))
+
+
+def results_table(rows: Sequence[Row], keys: Sequence[str] = ()) -> TextTable:
+    """The columns that a reader looks at first, among them the scenario `keys` that were set."""
+    texts = dict.fromkeys(row["warning"] for row in rows if row["warning"])
+    numbers = {text: f"({number})" for number, text in enumerate(texts, 1)}
     columns = {
         "method": _cell("method"),
         "scenario": _cell("scenario", only=len({row["scenario"] for row in rows}) > 1),
+        **_set_columns(keys),
         "QAM": _cell("qam"),
-        "SNR": _cell("snr_db", "g"),
+        "SNR": _cell("snr_db", ".4g"),
         "PDR": _cell("pdr_db", "g"),
         "frames": lambda row: f"{row['frames']}{'*' * bool(row['capped'])}",
         "BER": _rate("ber"),
@@ -30,20 +40,23 @@ def results_table(rows: Sequence[Row]) -> TextTable:
         "PAPR": _cell("papr_db", ".1f"),
         "BLER": _rate("bler"),
         "throughput": _cell("throughput", ".3f"),
+        "warning": lambda row: numbers.get(row["warning"], ""),
     }
     note = "Levels are in dB."
     note += " *: stopped at the frame cap, with a wider interval than asked." * any(row["capped"] for row in rows)
     note += " <: no errors, so an upper limit." * any(0 in (row["ber"], row["bler"]) for row in rows)
+    note += "".join(f"\n{number} {text[0].upper()}{text[1:]}." for text, number in numbers.items())
     return _table(columns, rows, note)
 
 
-def leaderboard_table(lines: Sequence[Row]) -> TextTable:
+def leaderboard_table(lines: Sequence[Row], keys: Sequence[str] = ()) -> TextTable:
     """The leaderboard. It shows the bits in a frame where rivals differ in them."""
-    loads = {(line["scenario"], line["qam"], line["bits_per_frame"]) for line in lines}
-    unequal = len(loads) > len({load[:2] for load in loads})
+    loads = {tuple(line[key] for key in ("scenario", *keys, "qam", "bits_per_frame")) for line in lines}
+    unequal = len(loads) > len({load[:-1] for load in loads})
     columns = {
         "method": _cell("method"),
         "scenario": _cell("scenario", only=len({line["scenario"] for line in lines}) > 1),
+        **_set_columns(keys),
         "QAM": _cell("qam"),
         "PDR": _cell("pdr_db", "g"),
         f"SNR for BER {lines[0]['target_ber']:g}": lambda line: line["limit"] or f"{line['snr_db']:.2f}",
@@ -60,6 +73,10 @@ def leaderboard_table(lines: Sequence[Row]) -> TextTable:
 
 def _cell(key: str, form: str = "", only: bool = True) -> Callable[[Row], str]:
     return lambda row: format(row[key], form) if only and row[key] is not None else ""
+
+
+def _set_columns(keys: Sequence[str]) -> dict[str, Callable[..., str]]:
+    return {key: lambda row, key=key: as_tick(row[key]) for key in keys}
 
 
 def _rate(key: str) -> Callable[[Row], str]:

@@ -6,6 +6,7 @@ from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import RichProgressBar
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch.utils.tensorboard import SummaryWriter
 
 from otfs_torch.inputs.files import replacing
@@ -26,7 +27,7 @@ class RunFolder(Callback):
     """After each validation: `last.ckpt`, `best.ckpt` if it is, and the baselines as TensorBoard runs."""
 
     def __init__(self, same_folder: bool) -> None:
-        """`same_folder`: the run resumes in the folder that holds its best checkpoint so far."""
+        """`same_folder`: the run resumes in the folder that holds its best checkpoint so far, on the same task."""
         self.same_folder = same_folder
         self.folder = Path()  # only the first process writes, and only it is told
         self.best = math.inf
@@ -36,10 +37,10 @@ class RunFolder(Callback):
         if trainer.global_step >= trainer.max_steps:
             trainer.should_stop = True  # makes Lightning validate, wherever the last step falls
 
-    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         if trainer.sanity_checking:
             return
-        score = float(trainer.callback_metrics["val/nmse_db"])
+        score = float(trainer.callback_metrics[module.monitor])
         if score < self.best:
             self.best = score
             self._save(trainer, "best.ckpt", weights_only=True)
@@ -53,6 +54,11 @@ class RunFolder(Callback):
             self._save(trainer, "last.ckpt", weights_only=False)
         for writer in self._writers.values():
             writer.close()
+
+    def on_exception(self, trainer: Trainer, module: LightningModule, exception: BaseException) -> None:
+        """Lightning raises this between two steps, and in every process alike."""
+        if isinstance(exception, SIGTERMException) and trainer.global_step:
+            self._save(trainer, "last.ckpt", weights_only=False)
 
     def state_dict(self) -> dict[str, Any]:
         return {"best": self.best}

@@ -1,13 +1,14 @@
-"""Training frames: a new random scenario for every batch, never an evaluation's geometry or seeds."""
+"""Training frames. Each batch has a random scenario unless one is given, and never an evaluation's seeds."""
 
 import math
 import random
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 
-from otfs_torch.channel.scenario import Scenario
+from otfs_torch.channel.scenario import Scenario, parse_doa
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
@@ -15,6 +16,7 @@ from otfs_torch.inputs.settings import Settings, setting
 from otfs_torch.link.checkpoint import TrainingRange
 from otfs_torch.link.link import Frames, Link
 from otfs_torch.link.methods import load_method
+from otfs_torch.link.spec import Method, MethodSource
 from otfs_torch.phy.draws import Draws
 
 
@@ -33,15 +35,22 @@ def _range(low: float, high: float) -> values.Parser[tuple[float, float]]:
 class TrainingData(Settings):
     """Each batch draws one entry of every list, and a value from every range; the SNR frame by frame."""
 
+    OF_RANDOM_CHANNELS: ClassVar = ("grids", "antennas", "speed_kmh", "paths", "rays", "cp_us", "doa", "subcarriers")
+
     batch_size: int = setting(32, values.whole(1, 65536), "frames a step on each device")
     array_snr_db: tuple[float, float] = setting((2.0, 28.0), _range(-100, 100), "range of SNR + 10·log10(antennas)")
+    snr_db_per_bit: float = setting(0.0, values.number(0, 20), "added to that for each bit a symbol beyond two")
     pdr_offset_db: tuple[float, float] = setting((0.0, 0.0), _range(-60, 60), "range around the method's own PDR")
     qam: tuple[int, ...] = setting((4, 16), values.several(values.qam_order), "QAM orders")
     grids: tuple[str, ...] = setting(("64x16",), values.several(_grid), "grids, as delay bins x Doppler bins")
     antennas: tuple[int, ...] = setting((32,), values.several(values.whole(1, 1024)), "antenna counts")
     speed_kmh: tuple[float, float] = setting((0.0, 600.0), _range(0, 1e5), "range of speeds")
     paths: tuple[int, int] = setting((1, 6), values.span(values.whole(1, 64)), "range of path or cluster counts")
-    rays: int = setting(1, values.whole(1, 30), "rays a path; above 1, paths are clusters at unknown angles")
+    rays: tuple[int, ...] = setting(
+        (1,), values.several(values.whole(1, 30)), "rays a path; with any above 1, paths may share a beam"
+    )
+    cp_us: tuple[float, float] = setting((5.0, 5.0), _range(0, 1e6), "range of prefixes, and so of delay windows")
+    doa: str | None = setting(None, parse_doa, "known or estimated (default: estimated for clusters)")
     subcarriers: tuple[str, ...] = setting(
         ("one_sided", "centred"), values.several(values.choice("one_sided", "centred")), "conventions"
     )
@@ -58,35 +67,54 @@ class TrainingData(Settings):
                         "doppler_bins": doppler_bins,
                         "antennas": max(self.antennas),
                         "speed_kmh": self.speed_kmh[1],
+                        "cp_us": self.cp_us[1],
+                        "channel": {"kind": "random", "separation_beams": 0},
                     }
                 )
 
     def batch(
-        self, method: Estimator | str, key: str, device: torch.device, dtype: torch.dtype = torch.float32
+        self,
+        method: MethodSource,
+        key: str,
+        device: torch.device,
+        dtype: torch.dtype = torch.float32,
+        scenarios: Sequence[Scenario] = (),
     ) -> tuple[Link, Frames]:
-        """The batch that `key` names, sent with the method's pilot. Equal keys give equal channels."""
-        pick = random.Random(key)
-        scenario, qam = self._scenario(pick), pick.choice(self.qam)
-        offset = pick.uniform(*self.pdr_offset_db)
-        pdr_db = method.pdr_db + offset if isinstance(method, Estimator) else None
-        link = load_method(method, scenario, qam=qam, pdr_db=pdr_db).to(device, dtype)
-        low, high = (end - 10 * math.log10(scenario.antennas) for end in self.array_snr_db)
+        """The batch that `key` names, sent with the method's pilot. Equal keys give equal channels.
+
+        It is drawn from one of the `scenarios`, or without any from a random one.
+        """
+        pick, more = random.Random(key), random.Random(f"{key}/more")
+        scenario = more.choice(scenarios) if scenarios else self._scenario(pick, more)
+        qam, offset, method = pick.choice(self.qam), pick.uniform(*self.pdr_offset_db), Method(method)
+        if isinstance(method.source, Estimator):
+            method = Method(method, pdr_db=_pdr_db(method, scenario.antennas, qam) + offset)
+        link = load_method(method, scenario, qam=qam).to(device, dtype)
+        low, high = (end + self._raise_db(qam) - 10 * math.log10(scenario.antennas) for end in self.array_snr_db)
         snr_db = low + (high - low) * Draws(key, self.batch_size, device=device).uniform("snr", 1)[:, 0]
-        with torch.no_grad():
+        with torch.set_grad_enabled(torch.is_grad_enabled() and link.transmitter.learns_pilot):
             return link, link.simulate(self.batch_size, snr_db, seed=key)
 
-    def covered(self, estimator: Estimator) -> TrainingRange:
+    def covered(self, method: Estimator | Method, scenarios: Sequence[Scenario] = ()) -> TrainingRange:
         """The range that a checkpoint records."""
-        bins = [math.prod(map(int, grid.split("x"))) for grid in self.grids]
+        bins = [s.grid.size for s in scenarios] or [math.prod(map(int, grid.split("x"))) for grid in self.grids]
+        arrays, method = [scenario.antennas for scenario in scenarios] or self.antennas, Method(method)
+        pdrs = [_pdr_db(method, antennas, qam) for antennas in arrays for qam in self.qam]
+        (low, high), (weaker, stronger) = self.array_snr_db, self.pdr_offset_db
         return TrainingRange(
-            array_snr_db=self.array_snr_db,
-            pdr_db=(estimator.pdr_db + self.pdr_offset_db[0], estimator.pdr_db + self.pdr_offset_db[1]),
+            array_snr_db=(low + self._raise_db(min(self.qam)), high + self._raise_db(max(self.qam))),
+            pdr_db=(min(pdrs) + weaker, max(pdrs) + stronger) if isinstance(method.source, Estimator) else None,
             qam=(min(self.qam), max(self.qam)),
             frame_bins=(min(bins), max(bins)),
-            antennas=(min(self.antennas), max(self.antennas)),
+            antennas=(min(arrays), max(arrays)),
         )
 
-    def _scenario(self, pick: random.Random) -> Scenario:
+    def _raise_db(self, qam: int) -> float:
+        return self.snr_db_per_bit * (math.log2(qam) - 2)
+
+    def _scenario(self, pick: random.Random, more: random.Random) -> Scenario:
+        """`more` draws what a recipe need not vary, so that `pick` gives the same channels with and without."""
+        rays, prefix, apart = more.choice(self.rays), more.uniform(*self.cp_us), max(self.rays) == 1
         antennas = pick.choice(self.antennas)
         delay_bins, doppler_bins = pick.choice(self.grids).split("x")
         most = pick.randint(*self.paths)
@@ -94,16 +122,22 @@ class TrainingData(Settings):
             "kind": "random",
             "paths": most,
             # Half a beam or more apart, as far as the sector has room.
-            "separation_beams": min(pick.uniform(0.5, 1.5), 0.8 * antennas / most) if self.rays == 1 else 0,
-            "power_range_db": pick.uniform(3, 12 if self.rays == 1 else 25),
+            "separation_beams": min(pick.uniform(0.5, 1.5), 0.8 * antennas / most) if apart else 0,
+            "power_range_db": pick.uniform(3, 12 if apart else 25),
             "fading": pick.choice(["fixed", "fixed", "rayleigh"]),
-            "max_delay_us": 5.0 if self.rays == 1 else pick.uniform(0.3, 5),
-            "rays": self.rays,
+            "max_delay_us": prefix if apart else pick.uniform(0.06, 1) * prefix,
+            "rays": rays,
             "angle_spread_deg": pick.uniform(1, 12),
         }
-        if self.rays > 1 and pick.random() < 0.4:  # all in one beam or two, so that every antenna fades at once
+        if not apart and pick.random() < 0.4:  # all in one beam or two, so that every antenna fades at once
             channel |= {"max_angle_deg": pick.uniform(0, 6), "angle_spread_deg": pick.uniform(0, 2)}
-            channel |= {"max_delay_us": pick.uniform(0.05, 2)}
+            channel |= {"max_delay_us": pick.uniform(0.01, 0.4) * prefix}
         entries = {"delay_bins": delay_bins, "doppler_bins": doppler_bins, "antennas": antennas, "channel": channel}
         entries |= {"speed_kmh": pick.uniform(*self.speed_kmh), "subcarriers": pick.choice(self.subcarriers)}
-        return Scenario.from_mapping(entries)
+        return Scenario.from_mapping(entries | {"cp_us": prefix, "doa": self.doa})
+
+
+def _pdr_db(method: Method, antennas: int, qam: int) -> float:
+    default = method.source.default_pdr_db(antennas, qam) if isinstance(method.source, Estimator) else 0.0
+    with inside("pdr_db"):
+        return values.number(-200, 200)(method.common.get("pdr_db", default))

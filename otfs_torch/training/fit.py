@@ -1,70 +1,155 @@
 """One training run, from its settings to its checkpoints."""
 
 import dataclasses
+import signal
+import sys
+import warnings
+from contextlib import nullcontext
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 from lightning import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from otfs_torch.inputs import machine, values
+from otfs_torch.channel.scenario import Scenario
+from otfs_torch.channel.scenario_file import scenario_entries
+from otfs_torch.channel.variants import variants
+from otfs_torch.inputs import machine, plugins, values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.files import new_folder, refuse_earlier_run, write_text
 from otfs_torch.inputs.yaml_file import to_yaml
-from otfs_torch.link import checkpoint
-from otfs_torch.link.methods import build_estimator, stored_name
+from otfs_torch.link.assumptions import AssumptionWarning
+from otfs_torch.link.checkpoint import Checkpoint, read_checkpoint
+from otfs_torch.link.spec import Method
 from otfs_torch.training.callbacks import RunFolder, StepBar
 from otfs_torch.training.module import EstimatorTraining
-from otfs_torch.training.recipe import Training, make_trainer
+from otfs_torch.training.recipe import Training
+from otfs_torch.training.trainer import make_trainer
+
+_SAME_TASK = ("loss", "scenario", "set", "detector", "data")
 
 
-def fit(run: Training) -> None:
-    """Train, and leave the checkpoints in the run's folder."""
+class Trained(NamedTuple):
+    """The `best` checkpoint, its validation `score` under the tag `monitor`, and the baselines' scores."""
+
+    best: Path
+    monitor: str
+    score: float
+    baselines: dict[str, float]
+
+
+def prepare(run: Training) -> tuple[Training, EstimatorTraining]:
+    """The run as it can be repeated from anywhere, and its module."""
+    scenarios: list[Scenario] = []
+    if run.scenario is not None or run.set:
+        with inside("scenario"):
+            source = "paper" if run.scenario is None else run.scenario
+            scenarios = [variant.scenario for variant in variants(source, run.set or {})]
+            run = dataclasses.replace(run, scenario=scenario_entries(source))
+    module = EstimatorTraining(run, scenarios)
+    own = plugins.options_of(module.estimator) if module.estimator and isinstance(run.method, str) else {}
+    names: dict[str, Any] = {
+        key: plugins.absolute(x) for key in ("method", "detector") if isinstance(x := getattr(run, key), str)
+    }
+    run = dataclasses.replace(run, options=(run.options or {}) | own, **names)
+    module.header = module.describe(run.data.covered(module.method, scenarios), run.recipe())
+    return run, module
+
+
+def config_text(run: Training) -> str:
+    """The config that trains the same model again, into a new folder."""
+    return to_yaml(values.as_plain(dataclasses.replace(run, out=None, ckpt_path=None).to_mapping()))
+
+
+def fit(run: Training, as_command: bool = False) -> Trained:
+    """Train, and leave the checkpoints in the run's folder. SIGTERM saves `last.ckpt`, and exits with status 143."""
     machine.quieten_lightning()
-    estimator, options = build_estimator(run.method, run.options or {}, run.seed)
-    run = dataclasses.replace(run, options=options)
-    if not any(parameter.requires_grad for parameter in estimator.parameters()):
-        raise InputError(f"{run.method} has no parameters to train; evaluate it with eval.py --methods")
+    with warnings.catch_warnings(), torch.random.fork_rng([]):
+        warnings.simplefilter("ignore", AssumptionWarning)  # hard frames are drawn on purpose
+        for pattern in machine.LIGHTNING_NOISE:
+            warnings.filterwarnings("ignore", pattern)
+        run, module = prepare(run)
+        training = {part: part.training for part in module.modules()}
+        try:
+            return _fit(run, module, as_command)
+        finally:
+            for part, mode in training.items():
+                part.training = mode
 
-    home = Path(run.ckpt_path).resolve().parent if run.ckpt_path else None
-    in_place = home is not None and Path(run.out or home).resolve() == home
-    keeper = RunFolder(same_folder=in_place)
-    trainer = _trainer(run, keeper)
-    header = checkpoint.header(stored_name(run.method), options, run.data.covered(estimator), run.recipe())
-    module = EstimatorTraining(estimator, run.data, run.seed, run.learning_rate, header)
+
+def _fit(run: Training, module: EstimatorTraining, as_command: bool) -> Trained:
+    run = _after_requeue(run)
+    resumed = read_checkpoint(run.ckpt_path) if run.ckpt_path else None
+    home = resumed.path.resolve().parent if resumed else None
+    in_place = home is not None and Path(run.out or home).expanduser().resolve() == home
+    keeper = RunFolder(same_folder=in_place and resumed is not None and _check_resumed(resumed, module))
+    arguments = run.trainer or {}
+    shows_bar = as_command if arguments["enable_progress_bar"] is None else arguments["enable_progress_bar"]
+    own_bar = shows_bar and "ProgressBar" not in str(arguments["callbacks"])
+    arguments = arguments | {"enable_progress_bar": shows_bar or "ProgressBar" in str(arguments["callbacks"])}
+    trainer = make_trainer(arguments, [keeper, *[StepBar()] * own_bar], may_fork=not as_command)
+    if resumed and not in_place:
+        _check_resumed(resumed, module)
     module.eval().loss("trial")  # a mistake in a user's class shows before a folder is made
     module.train()
     torch.manual_seed(run.seed + trainer.global_rank)  # for dropout and the like in a user's class
     if trainer.is_global_zero:
         keeper.folder = _folder(run, home if in_place else None)
-        write_text(keeper.folder / "config.yaml", to_yaml(_repeatable(run).to_mapping()))
-    if (run.trainer or {})["logger"] in (None, True):
-        trainer.logger = TensorBoardLogger(keeper.folder, name="", version="", default_hp_metric=False)
-    elif not (run.trainer or {})["logger"]:
+        write_text(keeper.folder / "config.yaml", config_text(run))
+    _set_logger(trainer, arguments, keeper.folder)
+    forks = "fork" in str(getattr(trainer.strategy, "_start_method", ""))
+    try:
+        with machine.one_thread() if forks else nullcontext():
+            trainer.fit(module, ckpt_path=run.ckpt_path, weights_only=True)
+    except SIGTERMException:
+        _exit_as_terminated(keeper.folder, trainer.global_step)
+    if trainer.interrupted:
+        raise KeyboardInterrupt
+
+    best = keeper.folder / "best.ckpt"
+    if trainer.is_global_zero and best.exists():
+        module.load_state_dict(torch.load(best, map_location="cpu", weights_only=True)["state_dict"])
+    baselines = {name: scores[module.monitor] for name, scores in module.baseline_scores.items()}
+    return Trained(best, module.monitor, keeper.best, baselines)
+
+
+def _after_requeue(run: Training) -> Training:
+    """A job that SLURM has requeued runs its script again, and goes on from what it saved."""
+    if run.out and machine.was_requeued() and (last := Path(run.out).expanduser() / "last.ckpt").exists():
+        return dataclasses.replace(run, ckpt_path=str(last))
+    return run
+
+
+def _check_resumed(resumed: Checkpoint, module: EstimatorTraining) -> bool:
+    """Refuse weights that do not fit. Returns whether validation scores the same task as before."""
+    for part in filter(None, (module.estimator, module.detection)):
+        if part.state_dict() or resumed.detector:
+            resumed.restore(part)
+    steps = torch.load(resumed.path, map_location="cpu", weights_only=True)["global_step"]
+    if (most := (module.run.trainer or {})["max_steps"]) < steps:
+        raise InputError(f"{resumed.path} has had {steps} steps already, more than trainer.max_steps of {most}")
+    now, then = module.header["training"], resumed.training
+    then = then | {"data": type(module.data).from_mapping(then["data"]).to_mapping()}
+    return all(now.get(key) == then.get(key) for key in _SAME_TASK)
+
+
+def _set_logger(trainer: Trainer, arguments: dict[str, Any], folder: Path) -> None:
+    if "logger" in arguments.get("objects", {}):
+        return
+    if arguments["logger"] in (None, True):
+        trainer.logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
+    elif not arguments["logger"]:
         trainer.loggers = []
-    trainer.fit(module, ckpt_path=run.ckpt_path, weights_only=True)
-
-    if trainer.is_global_zero and not trainer.interrupted:
-        baselines = "".join(f", {name} {s['val/nmse_db']:.1f} dB" for name, s in module.baseline_scores.items())
-        user_class = f" --methods cross_mf,{run.method}" if ":" in run.method else ""
-        if baselines:
-            print(f"Validation NMSE: {keeper.best:.1f} dB{baselines}.")
-        print(
-            f"Saved {keeper.folder / 'best.ckpt'}. Evaluate it with: --ckpt {keeper.folder / 'best.ckpt'}{user_class}"
-        )
 
 
-def _trainer(run: Training, keeper: RunFolder) -> Trainer:
-    arguments = dict(run.trainer or {})
-    with inside("trainer.max_steps"):
-        values.whole(1, 10**9)(arguments["max_steps"])
-    arguments["accelerator"] = machine.choose_accelerator(arguments["accelerator"])
-    if arguments["devices"] == "auto" and (launched := machine.launcher_shape()):
-        arguments["devices"], arguments["num_nodes"] = launched
-    if str(arguments["precision"]) not in ("None", "32", "32-true", "64", "64-true"):
-        raise InputError("complex tensors need trainer.precision 32 or 64")
-    own_bar = arguments["enable_progress_bar"] is not False and "ProgressBar" not in str(arguments["callbacks"])
-    return make_trainer(arguments, callbacks=[keeper, *[StepBar()] * own_bar], enable_checkpointing=False)
+def _exit_as_terminated(folder: Path, step: int) -> None:
+    """Lightning exits with 0, which a scheduler takes for a finished job."""
+    if machine.is_first_process():
+        advice = f"; resume it with --ckpt_path {folder / 'last.ckpt'}" * bool(step)
+        print(f"error: SIGTERM ended the run after {step} steps{advice}", file=sys.stderr)
+    raise SystemExit(128 + signal.SIGTERM)
 
 
 def _folder(run: Training, resumed_in: Path | None) -> Path:
@@ -73,15 +158,9 @@ def _folder(run: Training, resumed_in: Path | None) -> Path:
             raise InputError(f"resuming here would replace {resumed_in / 'last.ckpt'}; choose a new --out")
         return resumed_in
     if run.out is None:
-        return new_folder(run.method.rpartition(":")[2])
+        return new_folder(Method(run.method).short_name)
     folder = Path(run.out).expanduser()
     last = folder / "last.ckpt"
-    refuse_earlier_run(folder, f", or resume it with --ckpt_path {last}" if last.exists() else "")
+    if not (machine.was_requeued() and not (folder / "best.ckpt").exists() and not (folder / "results.csv").exists()):
+        refuse_earlier_run(folder, f", or resume it with --ckpt_path {last}" if last.exists() else "")
     return folder
-
-
-def _repeatable(run: Training) -> Training:
-    """The config that trains the same model again, from anywhere, into a new folder."""
-    source, colon, name = run.method.rpartition(":")
-    method = f"{Path(source).resolve()}:{name}" if colon and source.endswith(".py") else run.method
-    return dataclasses.replace(run, method=method, out=None, ckpt_path=None)

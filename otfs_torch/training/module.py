@@ -1,37 +1,50 @@
-"""The LightningModule: any estimator with parameters, trained on its channel error."""
+"""The LightningModule: any estimator, detector and pilot with parameters, trained on the channel or on the bits."""
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import lightning
 import torch
 from torch import Tensor
 
-from otfs_torch.channel.paths import Paths, squared_error
-from otfs_torch.estimators.base import Estimator
+from otfs_torch.channel.scenario import Scenario
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.link.checkpoint import HEADER_KEY
-from otfs_torch.training.data import TrainingData
+from otfs_torch.link.link import Frames, Link, Result
+from otfs_torch.link.spec import MethodSource
+from otfs_torch.link.weights import Weights
+from otfs_torch.training.losses import log_cross_entropy, log_nmse
+from otfs_torch.training.recipe import Training
 
-BASELINES = ("cross_mf", "multi_pilot")
 _WARM_UP = 0.03
+_TAGS = {"nmse": "nmse_db", "bits": "cross_entropy_db"}
 
 
-def log_nmse(estimate: Paths, truth: Paths) -> Tensor:
-    """The loss: each frame's NMSE in dB, averaged. The logarithm weighs every SNR alike."""
-    return 10 * (squared_error(estimate, truth) / truth.energy + 1e-7).log10().mean()
+class EstimatorTraining(Weights, lightning.LightningModule):
+    """A batch is named by the seed, the step and the rank, so ranks differ and a resumed run goes on exactly.
 
+    Attributes:
+        objective: "nmse" or "bits".
+        monitor: the validation score that picks the best checkpoint.
+    """
 
-class EstimatorTraining(lightning.LightningModule):
-    """A batch is named by the seed, the step and the rank, so ranks differ and a resumed run goes on exactly."""
-
-    def __init__(
-        self, estimator: Estimator, data: TrainingData, seed: int, learning_rate: float, header: dict[str, Any]
-    ) -> None:
+    def __init__(self, run: Training, scenarios: Sequence[Scenario]) -> None:
         super().__init__()
-        self.estimator, self.data, self.seed = estimator, data, seed
-        self.learning_rate, self.header = learning_rate, header
+        self.hold(run.whole_method(), run.seed)
+        self.run, self.data, self.scenarios = run, run.data, scenarios
+        detector_learns = self.detection is not None and _learns(self.detection)
+        if not _learns(self):
+            what = "is a reference, and has" if self.method.true_channel and self.detection is None else "has"
+            raise InputError(
+                f"{run.whole_method().label} {what} no parameters to train; evaluate it with eval.py --methods"
+            )
+        self.objective = run.loss or ("bits" if detector_learns or self.estimator is None else "nmse")
+        if self.objective == "nmse" and (detector_learns or self.estimator is None):
+            raise InputError("the channel's NMSE does not depend on what is to be trained here; use --loss bits")
+        self.monitor = f"val/{_TAGS[self.objective]}"
+        self.header: dict[str, Any] = {}
         self.baseline_scores: dict[str, dict[str, float]] = {}
 
     def train_dataloader(self) -> range:
@@ -43,27 +56,39 @@ class EstimatorTraining(lightning.LightningModule):
     def batch_key(self, index: int) -> str:
         """The name of this rank's frames at this step."""
         part = index % self.trainer.accumulate_grad_batches
-        return f"training/{self.seed}/{self.global_step}/{part}/{self.global_rank}"
+        return f"training/{self.run.seed}/{self.global_step}/{part}/{self.global_rank}"
 
     def loss(self, key: str) -> Tensor:
         """The loss on the batch that `key` names."""
-        link, frames = self.data.batch(self.estimator, key, self.device, self._precision)
-        loss = log_nmse(link.estimate(frames.observation), frames.paths)
+        link, frames = self._batch(self.method, key)
+        if self.objective == "nmse":
+            loss = log_nmse(link.estimate(frames.observation), frames.paths)
+        else:
+            loss = log_cross_entropy(_receive(link, frames).llr, frames.bits)
         if not loss.isfinite():
-            raise InputError(f"{link.name} gave NaN or infinite paths; check its divisions, or lower learning_rate")
+            raise InputError(f"{link.name} gave NaN or infinite values; check its divisions, or lower learning_rate")
         if not loss.requires_grad:
-            raise InputError(f"no gradient reaches {link.name}'s parameters; compute its paths from them in torch")
+            raise InputError(f"no gradient reaches {link.name}'s parameters; compute its outputs from them in torch")
         return loss
 
     def training_step(self, _: int, index: int) -> Tensor:
         loss = self.loss(self.batch_key(index))
-        self.log("train/nmse_db", loss.float(), prog_bar=True, batch_size=self.data.batch_size)
+        self.log(f"train/{_TAGS[self.objective]}", loss.float(), prog_bar=True, batch_size=self.data.batch_size)
         return loss
+
+    def on_train_start(self) -> None:
+        """A resumed optimiser and schedule bring their old rate along, and the run's own must win."""
+        for config in self.trainer.lr_scheduler_configs:
+            schedule: Any = config.scheduler
+            schedule.base_lrs = [self.run.learning_rate]
+            rate = self.run.learning_rate * self._rate_factor(schedule.last_epoch)
+            schedule.optimizer.param_groups[0].update(initial_lr=self.run.learning_rate, lr=rate)
+        self.train()
 
     def on_validation_start(self) -> None:
         if self.baseline_scores:
             return
-        for name in BASELINES:
+        for name in self._baselines():
             totals: dict[str, float] = defaultdict(float)
             for index in self.val_dataloader():
                 for tag, score in self._scores(name, index).items():
@@ -71,30 +96,47 @@ class EstimatorTraining(lightning.LightningModule):
             self.baseline_scores[name] = dict(totals)
 
     def validation_step(self, _: int, index: int) -> None:
-        self.log_dict(self._scores(self.estimator, index), batch_size=1, sync_dist=True)
+        self.log_dict(self._scores(self.method, index), batch_size=1, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
-        def factor(step: int) -> float:
-            done = min(step / self.trainer.max_steps, 1)
-            return min(1, (done + 1e-3) / _WARM_UP) * (0.51 + 0.49 * math.cos(math.pi * done))
-
-        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.99))
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+        optimizer = torch.optim.Adam(self.parameters(), self.run.learning_rate, betas=(0.9, 0.99))
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._rate_factor(step))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[HEADER_KEY] = self.header
 
-    @property
-    def _precision(self) -> torch.dtype:
-        return next(self.parameters()).dtype.to_real()
+    def _rate_factor(self, step: int) -> float:
+        done = min(step / self.trainer.max_steps, 1)
+        return min(1, (done + 1e-3) / _WARM_UP) * (0.51 + 0.49 * math.cos(math.pi * done))
+
+    def _baselines(self) -> tuple[str, ...]:
+        if self.estimator is None:
+            return ("no_pilot",)
+        shared = any(scenario.shares_beams for scenario in self.scenarios) or (
+            not self.scenarios and min(self.data.antennas) == 1
+        )
+        return ("sbl",) if shared else ("cross_mf", "multi_pilot")
+
+    def _batch(self, method: MethodSource, key: str) -> tuple[Link, Frames]:
+        return self.data.batch(method, key, self.device, next(self.parameters()).dtype.to_real(), self.scenarios)
 
     @torch.no_grad()
-    def _scores(self, method: Estimator | str, index: int) -> dict[str, Tensor]:
+    def _scores(self, method: MethodSource, index: int) -> dict[str, Tensor]:
         """Scores on a fixed batch, which is the same for every run, seed and method."""
-        link, frames = self.data.batch(method, f"validation/{index}", self.device, self._precision)
-        result = link.receive(frames.observation)
-        return {
-            "val/nmse_db": log_nmse(result.paths, frames.paths).float(),
-            "val/ber": (result.bits != frames.bits).float().mean(),
-        }
+        link, frames = self._batch(method, f"validation/{index}")
+        result = _receive(link, frames)
+        scores = {"val/ber": (result.bits != frames.bits).float().mean()}
+        if link.estimator is not None:
+            scores["val/nmse_db"] = log_nmse(result.paths, frames.paths).float()
+        if self.objective == "bits":
+            scores[self.monitor] = log_cross_entropy(result.llr, frames.bits).float()
+        return scores
+
+
+def _receive(link: Link, frames: Frames) -> Result:
+    return link.receive(frames.observation, None if link.estimator else frames.paths)
+
+
+def _learns(module: torch.nn.Module) -> bool:
+    return any(parameter.requires_grad for parameter in module.parameters())

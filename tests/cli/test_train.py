@@ -88,7 +88,7 @@ def test_print_config(train, capsys, workdir):
     ("flags", "message"),
     [
         ("--method cross_mf", "no parameters to train"),
-        ("--method perfect_csi", "is a bound"),
+        ("--method perfect_csi", "is a reference"),
         ("--trainer.max_step 3", "did you mean 'trainer.max_steps'"),
         ("--trainer.max_steps many", "max_steps"),
         ("--trainer.precision 16-mixed", "32 or 64"),

@@ -24,7 +24,7 @@ def test_lmmse_is_the_dense_solution(M, N, centred, counts):
     energy, pilot = observation.transmitter.symbol_energy, observation.transmitter.pilot.numpy().ravel()
     W = np.linalg.solve(H.conj().T @ H + 0.3 / energy * np.eye(M * N), H.conj().T)
     gain = np.trace(W @ H).real / (M * N)
-    symbols, variance = DETECTORS["lmmse"](observation, paths)
+    symbols, variance = DETECTORS["lmmse"]()(observation, paths)
     assert np.allclose(symbols[0], W @ (y - H @ pilot) / gain / energy**0.5, atol=1e-5)
     assert variance.item() == pytest.approx(1 / gain - 1, 1e-4)
 
@@ -33,7 +33,7 @@ def test_mrc_is_the_dense_matched_filter():
     paths, observation, H, y = setting(7, 4, False, 3, 1)
     sender = observation.transmitter
     expected = H.conj().T @ y / (np.linalg.norm(H) ** 2 / 28) - sender.pilot.numpy().ravel()
-    assert np.allclose(DETECTORS["mrc"](observation, paths).symbols[0], expected / sender.symbol_energy**0.5)
+    assert np.allclose(DETECTORS["mrc"]()(observation, paths).symbols[0], expected / sender.symbol_energy**0.5)
 
 
 @pytest.mark.parametrize("detector", DETECTORS)
@@ -56,8 +56,15 @@ def test_cancelling_leakage_helps_close_paths():
     [
         ("cross_mf", "cdl_c", "mrc"),
         ("multi_pilot", "cdl_c", "mrc"),
-        ("unfolded", "cdl_c", "lmmse"),
-        ("perfect_csi@cross_mf", "cdl_c", "lmmse"),
+        ("unfolded", "cdl_c", "ep"),
+        ("joint", "cdl_c", "lmmse"),
+        ("perfect_csi@joint", "siso", "lmmse"),
+        ("profile_net", "eva", "mrc"),
+        ("embedded", "siso", "ep"),
+        ("no_pilot", "eva", "ep"),
+        ("no_pilot", "close_angles", "mrc_ic"),
+        ("no_pilot:detector=mp", "siso", "mp"),
+        ("perfect_csi@cross_mf", "cdl_c", "ep"),
         ("unfolded", "paper", "mrc_ic"),
         ("no_pilot", "paper", "mrc_ic"),
     ],

@@ -53,5 +53,12 @@ def test_a_later_format_and_other_options_are_refused(workdir):
 
 def test_shipped_weights_are_small_and_have_cards():
     weights = sorted((ROOT / "models").glob("*.ckpt"))
-    assert [path.stem for path in weights] == ["joint", "profile_net", "unfolded", "unfolded_chirp"]
+    assert [path.stem for path in weights] == [
+        "cnn",
+        "joint",
+        "profile_net",
+        "unfolded",
+        "unfolded_chirp",
+        "unfolded_ep",
+    ]
     assert all(path.stat().st_size < 1e6 and path.with_suffix(".md").exists() for path in weights)

@@ -1,5 +1,6 @@
 """Channel kinds: what a scenario's `channel:` may say."""
 
+import re
 from typing import Any
 
 from otfs_torch.channel.models.cdl import CdlChannel
@@ -8,8 +9,9 @@ from otfs_torch.channel.models.listed import ListedChannel
 from otfs_torch.channel.models.random import RandomChannel
 from otfs_torch.channel.models.tdl import TdlChannel
 from otfs_torch.channel.models.traced import FileChannel
+from otfs_torch.channel.models.user import Channel, UserChannel
 from otfs_torch.inputs import values
-from otfs_torch.inputs.errors import inside
+from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.settings import tidy_keys
 
 KINDS: dict[str, type[ChannelModel]] = {
@@ -17,11 +19,28 @@ KINDS: dict[str, type[ChannelModel]] = {
 }
 
 
+def is_users(kind: Any) -> bool:
+    """Whether `kind` is a user's `Channel`, its class, or its name as `FILE.py:Class` or `module:Class`."""
+    if isinstance(kind, str) and kind.strip().lower().endswith(".py"):
+        raise InputError(f"'{kind}' names no class; write {kind}:ClassName")
+    named = isinstance(kind, str) and re.search(r"\w:[A-Za-z_]\w*$", kind) is not None
+    return named or isinstance(kind, Channel) or (isinstance(kind, type) and issubclass(kind, Channel))
+
+
+def channel_entries(channel: Any) -> dict[str, Any]:
+    """The keys under `channel:`. A user's channel alone stands for its `kind`."""
+    if isinstance(channel, ChannelModel):
+        return channel.to_mapping()
+    return {"kind": channel} if is_users(channel) else tidy_keys(channel)
+
+
 def channel_model(mapping: Any) -> ChannelModel:
     """The model that a scenario's `channel:` describes."""
     if isinstance(mapping, ChannelModel):
         return mapping
-    entries = tidy_keys(mapping)
+    entries = channel_entries(mapping)
+    if is_users(entries.get("kind")):
+        return UserChannel.build(entries.pop("kind"), entries)
     with inside("kind"):
         kind = values.choice(*KINDS)(entries.pop("kind", None) or ListedChannel.kind)
     return KINDS[kind].from_mapping(entries)

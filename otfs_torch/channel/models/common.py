@@ -1,7 +1,9 @@
 """What every channel kind provides."""
 
+import hashlib
 import math
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -84,6 +86,14 @@ class ChannelModel(Settings):
 
     def to_mapping(self) -> dict[str, Any]:
         return {"kind": self.kind} | super().to_mapping()
+
+    def by_content(self) -> dict[str, Any]:
+        """`to_mapping` with a digest in place of any file, so that equal channels agree wherever their files lie."""
+        mapping = self.to_mapping()
+        if "path" in mapping:
+            with Path(mapping["path"]).open("rb") as file:
+                mapping["path"] = hashlib.file_digest(file, "sha256").hexdigest()[:16]
+        return mapping
 
 
 def constant(numbers: Any, draws: Draws) -> Tensor:

@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.frontend.observation import Observation
+from otfs_torch.phy.block import Block
 
 
 class Detection(NamedTuple):
@@ -15,7 +16,7 @@ class Detection(NamedTuple):
     variance: Tensor
 
 
-class Detector(nn.Module):
+class Detector(Block):
     """Subclass this, and write `forward`. The constructor's arguments are options, as in `:detector.rounds=5`."""
 
     def forward(self, observation: Observation, paths: Paths) -> tuple[Tensor, Tensor]:

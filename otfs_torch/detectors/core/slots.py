@@ -17,36 +17,19 @@ _WEAKEST_SHAPE = 4e-4  # what is left out lies over 65 dB under the channel
 _SUBCARRIERS_AN_ANTENNA = 32  # with fewer, a product with the dense HᴴH beats two transforms an antenna
 
 
-class SlotSystem:
-    """y = H·x + noise, for the data x alone: the pilot is taken out, and x has the constellation's scale.
+class SlotChannel:
+    """H = Σ_q shape_q(time)·response_q(frequency), which costs a transform for each shape, however many paths it has.
 
-    Each frame is scaled to a power near 1, so that no constant depends on the samples' unit. Signals are
+    Inside a slot every Doppler turns so little that a few fixed shapes in time span them all. Signals are
     `[frames, slots, subcarriers]`.
 
-    Inside a slot every Doppler turns so little that a few fixed shapes in time span them all. So H is
-    Σ_q shape_q(time)·response_q(frequency), and costs a transform for each shape, however many paths it has.
-
     Attributes:
-        noise: `[frames]`, at this scale.
-        scale: `[frames]`, the power that was divided out.
-        received: `[frames, antennas, slots, samples]`: y.
+        shapes: `[shapes, samples]`, from `slot_shapes`.
+        responses: `[shapes, frames, antennas, slots, subcarriers]`.
     """
 
-    def __init__(self, observation: Observation, paths: Paths) -> None:
-        self.grid, transmitter = observation.grid, observation.transmitter
-        gain = total_power(paths.weights, 2) * transmitter.symbol_energy
-        self.scale = (
-            total_power(observation.samples, 3) / self.grid.size + observation.noise_var + 1e-6 * gain
-        ).detach()
-        self.scale = self.scale + TINY
-        self.noise = (observation.noise_var / self.scale).clamp_min(10 * torch.finfo(self.scale.dtype).eps)
-        self._paths, self._level = paths, self.scale / transmitter.symbol_energy
-        self.shapes = torch.from_numpy(_shapes(self.grid)).to(paths.weights, non_blocking=True)
-        self.responses = self._responses()
-        self._dense = observation.antennas * _SUBCARRIERS_AN_ANTENNA > self.grid.delay_bins
-        self.received = observation.samples * self.scale.rsqrt()[:, None, None, None]
-        if transmitter.pilot_energy:
-            self.received = self.received - self(transmitter.pilot_spectrum[None] * transmitter.symbol_energy**-0.5)
+    def __init__(self, shapes: Tensor, responses: Tensor) -> None:
+        self.shapes, self.responses = shapes, responses
 
     def __call__(self, spectrum: Tensor) -> Tensor:
         """H·x: `[..., frames, slots, subcarriers]` to `[..., frames, antennas, slots, samples]`."""
@@ -68,14 +51,47 @@ class SlotSystem:
 
     def gram(self, spectra: Tensor) -> Tensor:
         """HᴴH·x, for `[vectors, frames, slots, subcarriers]`."""
-        if self._dense:
-            return (spectra.movedim(0, 2) @ self._transposed_grams).movedim(2, 0)
         return self.adjoint(self(spectra))
 
     @cached_property
     def strength(self) -> Tensor:
         """`[frames, slots, subcarriers]`: the diagonal of HᴴH."""
         return power(self.responses).sum((0, 2))
+
+    @cached_property
+    def _conjugates(self) -> tuple[Tensor, Tensor]:
+        return self.shapes.conj().resolve_conj(), self.responses.conj().resolve_conj()
+
+
+class SlotSystem(SlotChannel):
+    """y = H·x + noise, for the data x alone: the pilot is taken out, and x has the constellation's scale.
+
+    Each frame is scaled to a power near 1, so that no constant depends on the samples' unit.
+
+    Attributes:
+        noise: `[frames]`, at this scale.
+        scale: `[frames]`, the power that was divided out.
+        received: `[frames, antennas, slots, samples]`: y.
+    """
+
+    def __init__(self, observation: Observation, paths: Paths) -> None:
+        self.grid, transmitter = observation.grid, observation.transmitter
+        gain = total_power(paths.weights, 2) * transmitter.symbol_energy
+        heard = total_power(observation.samples, 3) / self.grid.size
+        self.scale = (heard + observation.noise_var + 1e-6 * gain).detach() + TINY
+        self.noise = (observation.noise_var / self.scale).clamp_min(10 * torch.finfo(self.scale.dtype).eps)
+        self._paths, self._level = paths, self.scale / transmitter.symbol_energy
+        self.shapes = torch.from_numpy(slot_shapes(self.grid)).to(paths.weights, non_blocking=True)
+        super().__init__(self.shapes, self._responses())
+        self._dense = observation.antennas * _SUBCARRIERS_AN_ANTENNA > self.grid.delay_bins
+        self.received = observation.samples * self.scale.rsqrt()[:, None, None, None]
+        if transmitter.pilot_energy:
+            self.received = self.received - self(transmitter.pilot_spectrum[None] * transmitter.symbol_energy**-0.5)
+
+    def gram(self, spectra: Tensor) -> Tensor:
+        if self._dense:
+            return (spectra.movedim(0, 2) @ self._transposed_grams).movedim(2, 0)
+        return super().gram(spectra)
 
     @cached_property
     def taps(self) -> Tensor:
@@ -91,10 +107,6 @@ class SlotSystem:
         lowest = self.grid.lowest_subcarrier
         return torch.stack([gram.mT.roll((lowest, lowest), (1, 2)) for gram in slot_grams(self._paths, self._level)], 1)
 
-    @cached_property
-    def _conjugates(self) -> tuple[Tensor, Tensor]:
-        return self.shapes.conj().resolve_conj(), self.responses.conj().resolve_conj()
-
     def _responses(self) -> Tensor:
         """`[shapes, frames, antennas, slots, subcarriers]`."""
         grid, paths = self.grid, self._paths
@@ -107,12 +119,12 @@ class SlotSystem:
 
 
 @lru_cache(maxsize=64)
-def _shapes(grid: Grid) -> np.ndarray:
-    """Orthogonal rows of mean power 1 that span the turn inside a slot, up to half a bin past the window."""
-    dopplers = np.linspace(-1, 1, 33) * (grid.max_doppler + 0.5)
+def slot_shapes(grid: Grid, margin: float = 0.5, weakest: float = _WEAKEST_SHAPE) -> np.ndarray:
+    """Orthogonal rows of mean power 1 that span the turn inside a slot, up to `margin` bins past the window."""
+    dopplers = np.linspace(-1, 1, 33) * (grid.max_doppler + margin)
     turns = np.outer(dopplers, np.arange(grid.delay_bins)) * grid.sample_time / grid.doppler_bins
     _, strengths, shapes = np.linalg.svd(np.exp(2j * np.pi * turns), full_matrices=False)
-    return shapes[strengths > _WEAKEST_SHAPE * strengths[0]] * grid.delay_bins**0.5
+    return shapes[strengths > weakest * strengths[0]] * grid.delay_bins**0.5
 
 
 def slot_grams(paths: Paths, level: Tensor) -> Iterator[Tensor]:

@@ -11,6 +11,7 @@ from otfs_torch.detectors.core.slots import SlotSystem
 from otfs_torch.detectors.ep import Ep
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.estimators.parts.dictionary import Dictionary
+from otfs_torch.estimators.parts.safe_start import safe_start
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.maths import TINY, identity, power, ratio, solve, total_power
@@ -18,6 +19,7 @@ from otfs_torch.phy.zak import from_bins, zak
 
 _EP_ROUNDS = 5
 _COHERENCE = 3
+_WEAK_PILOT = 25  # symbol energies; on so small a grid the first fit would be lost in the data
 _SMALLEST_GUARD = 16  # bins; fewer say too little of the noise
 _TYPICAL_UNKNOWNS = 8  # in one direction of the array
 
@@ -80,6 +82,13 @@ class SparseEstimator(Estimator):
             noise = limit.clamp_max(0.1 / observation.antennas)
         dictionary, cleaned, state = Dictionary(transmitter, self.oversampling), samples, None
         interference = (1 - noise * observation.antennas).clamp_min(0) * transmitter.symbol_energy
+        # Soft symbols leave less of the data than their doubt says, and a weak pilot cannot afford the difference.
+        weak = transmitter.pilot_energy < _WEAK_PILOT * transmitter.symbol_energy
+        caution = 0.1 if weak else 1.0
+        if weak:
+            scaled = observation.replace(samples=samples, noise_var=noise)
+            cleaned, residual, doubt, _ = _cancel(scaled, safe_start(scaled, use_constellation=True))
+            interference = _interference(residual, caution * doubt, noise)
 
         for index in range(self.passes):
             focus = _signal_filter(samples, noise, transmitter.pilot_energy)
@@ -91,7 +100,7 @@ class SparseEstimator(Estimator):
             if learn_noise:
                 spent = unknowns * measurement.directions
                 noise = _noise_left(observation, residual, spent, misfit).clamp_min(1e-8).minimum(limit)
-            interference = doubt + (total_power(residual, 3) / size - noise * observation.antennas).clamp_min(0)
+            interference = _interference(residual, caution * doubt, noise)
         weights = paths.weights * scale.sqrt()[:, None, None]
         return Paths(paths.grid, paths.delay, paths.doppler, weights, paths.rays), noise * scale
 
@@ -133,6 +142,11 @@ def _cancel(observation: Observation, paths: Paths) -> tuple[Tensor, Tensor, Ten
     data, size = system(from_bins(transmitter.on_grid(soft))), system.scale.sqrt()[:, None, None, None]
     gain = system.strength.mean((1, 2)) * system.scale
     return observation.samples - data * size, (system.received - data) * size, doubt.mean(1) * gain, misfit
+
+
+def _interference(residual: Tensor, doubt: Tensor, noise: Tensor) -> Tensor:
+    """`[frames]`: the power that the data still has once it is cancelled."""
+    return doubt + (total_power(residual, 3) / residual[0, 0].numel() - noise * residual.shape[1]).clamp_min(0)
 
 
 def _noise_left(observation: Observation, residual: Tensor, spent: Tensor, misfit: Tensor) -> Tensor:

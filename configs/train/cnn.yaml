@@ -1,0 +1,19 @@
+method: cnn
+learning_rate: 0.002
+data: # the channels of unfolded_ep
+  batch_size: 12
+  pdr_offset_db: [-5, 5]
+  array_snr_db: [0, 21]
+  snr_db_per_bit: 3.2
+  qam: [4, 4, 16, 16, 16, 16, 64]
+  grids: [64x16, 64x16, 64x16, 48x12, 41x15, 64x24]
+  antennas: [1, 1, 1, 1, 1, 1, 1, 2, 2, 4, 16]
+  speed_kmh: [0, 900]
+  cp_us: [1, 5]
+  paths: [2, 14]
+  rays: [1, 1, 6] # random paths and clusters, and never a shipped profile
+  doa: known # it reads the noise level only
+  validation_batches: 24
+trainer:
+  max_steps: 6000
+  val_check_interval: 1000

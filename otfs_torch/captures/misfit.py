@@ -1,0 +1,156 @@
+"""Finding out whether samples fit their settings, from what a receiver leaves unexplained. It needs no bits.
+
+Each suspect is undone on a few frames, and kept if the residual then falls clearly.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from otfs_torch.captures.mending import Mending
+from otfs_torch.estimators.parts.beams import form_beams
+from otfs_torch.frontend import doa
+from otfs_torch.frontend.observation import Observation
+from otfs_torch.link.link import Link
+from otfs_torch.phy.maths import TINY, identity, phasor, power, steps, total_power
+from otfs_torch.phy.zak import to_samples, to_spectrum
+
+_DC_OVER_CHANCE = 25
+_OUTSIDE_THE_BEAMS = 0.02  # of the signal's power
+
+
+class _Trial:
+    """A few frames received under a `Mending`. Powers are `[frames]`: a sample's, summed over the antennas."""
+
+    def __init__(self, link: Link, observation: Observation, scale: Tensor, mending: Mending) -> None:
+        self._again = lambda changed: _Trial(link, observation, scale, changed)
+        self.mending, self.scale, self.seen = mending, scale, mending.apply(observation, scale)
+        result, transmitter = link.receive(self.seen), self.seen.transmitter
+        self.paths = result.paths
+        self.rebuilt = self.paths.forward(to_samples(transmitter.spectrum(transmitter.qam.nearest(result.symbols))))
+        self.residual = self.seen.samples - self.rebuilt
+        self.left = total_power(self.residual, 3) / self.seen.grid.size
+
+    def changed(self, **changes: Any) -> "_Trial":
+        """The trial of another mending."""
+        return self._again(replace(self.mending, **changes))
+
+    @cached_property
+    def noise(self) -> Tensor:
+        """σ², which on an array no misfit inflates."""
+        beams = form_beams(self.seen)[0]
+        return (beams.noise * beams.scale).flatten()
+
+    @cached_property
+    def signal(self) -> Tensor:
+        heard = total_power(self.seen.samples, 3) / self.seen.grid.size
+        return torch.maximum(heard - self.seen.antennas * self.noise, self.noise)
+
+    def beats(self, other: "_Trial") -> bool:
+        """Whether it explains clearly more, in most frames."""
+        return _mostly(other.left - self.left > 0.3 * self.left / self.seen.antennas + 0.005 * self.signal)
+
+
+@torch.no_grad()
+def diagnose(link: Link, observation: Observation, scale: Tensor) -> tuple[Mending, list[str]]:
+    """What to undo in a capture, and a sentence for each misfit, from frames that were divided by `scale`."""
+    trial, found = _Trial(link, observation, scale, Mending()), []
+    checks: tuple[Callable[[Link, _Trial], tuple[_Trial, str] | None], ...] = _dc, _offset, _convention, _phases
+    for check in checks:
+        if outcome := check(link, trial):
+            trial = outcome[0]
+            found.append(outcome[1])
+    if _is_poorly_explained(link, trial):
+        found.append(
+            "the samples do not fit the settings, and most frames are decoded badly; check the timing, the search "
+            "window, subcarriers, --qam, --pdr and the pilot, or use a stronger method"
+        )
+    return trial.mending, found
+
+
+def _dc(link: Link, trial: _Trial) -> tuple[_Trial, str] | None:
+    """Noise and data leave one part in M·N of their power in a frame's mean."""
+    size, mean = trial.seen.grid.size, trial.residual.mean((2, 3))
+    if not _mostly(total_power(mean) * size > min(_DC_OVER_CHANCE, size / 4) * trial.left + TINY):
+        return None
+    for _ in range(2):
+        dc = (trial.residual.mean((2, 3)).cpu() * trial.scale.unsqueeze(1)).mean(0)
+        trial = trial.changed(dc=dc if trial.mending.dc is None else trial.mending.dc + dc)
+    level = 10 * math.log10(float((total_power(mean) / trial.signal).median()))
+    return trial, f"the samples have a DC offset of {level:+.0f} dB against the signal; its mean was taken out"
+
+
+def _offset(link: Link, trial: _Trial) -> tuple[_Trial, str] | None:
+    """The centre of the pilot's correlation over all Dopplers, and not only those of the window."""
+    seen, grid = trial.seen, trial.seen.grid
+    delays = grid.min_delay + steps(math.ceil(2 * (grid.max_delay - grid.min_delay)) + 1, seen.samples) / 2
+    by_delay = (to_spectrum(seen.samples) * seen.transmitter.pilot_spectrum.conj()) @ grid.delay_ramp(-delays).mT
+    surface = power(torch.fft.fft(by_delay, 4 * grid.doppler_bins, dim=2)).sum(1).amax(2)
+    profile = (surface / (surface.sum(1, keepdim=True) + TINY)).sum(0)
+    peaks = (profile - (profile.median() + 0.2 * (profile.max() - profile.median()))).clamp_min(0)
+    turn = (peaks * phasor(steps(len(peaks), peaks) * (2 * math.pi / len(peaks)))).sum().angle()
+    doppler = float(turn) * grid.doppler_bins / (2 * math.pi)
+    if not _may_improve(trial) or not (shifted := trial.changed(doppler=doppler + 1e-9)).beats(trial):
+        return None
+    hertz, window = (bins / link.scenario.bins_per_hz for bins in (doppler, abs(doppler) + grid.max_doppler + 1))
+    return shifted, (
+        f"the samples have a frequency offset of about {hertz:+.0f} Hz, beyond the search window; it was taken out. "
+        f"Take it out yourself, or set search.doppler_hz to {window:.0f}"
+    )
+
+
+def _convention(link: Link, trial: _Trial) -> tuple[_Trial, str] | None:
+    if not _may_improve(trial) or not (flipped := trial.changed(flipped=True)).beats(trial):
+        return None
+    other = "one_sided" if link.scenario.grid.centred else "centred"
+    return flipped, f"the samples have the other subcarrier convention, and were received so; set subcarriers: {other}"
+
+
+def _phases(link: Link, trial: _Trial) -> tuple[_Trial, str] | None:
+    """For a method that steers beams: signal that stands out of the noise in a direction that no beam covers."""
+    if trial.paths.on_beams is None or link.scenario.shares_beams:
+        return None
+    seen, vectors = trial.seen, trial.paths.on_beams[1].mT.to(torch.complex128)
+    spatial = doa.covariance(seen.samples)
+    outside = identity(spatial) - vectors @ torch.linalg.pinv(vectors, rtol=1e-4)
+    powers = torch.linalg.eigvalsh(outside @ spatial @ outside)
+    edge = 1.2 * (1 + (seen.antennas / seen.grid.size) ** 0.5) ** 2 * trial.noise.unsqueeze(1)
+    if not _mostly(((powers - trial.noise.unsqueeze(1)) * (powers > edge)).sum(1) > _OUTSIDE_THE_BEAMS * trial.signal):
+        return None
+    best = turned = trial
+    for _ in range(4):
+        phases = (turned.seen.samples * turned.rebuilt.conj()).sum((0, 2, 3)).sgn().cpu()
+        turned = turned.changed(phases=phases if turned.mending.phases is None else turned.mending.phases * phases)
+        best = turned if turned.beats(trial) else best
+    done = "" if best is trial else ", and the phases were fitted to them"
+    return best, (
+        f"the samples do not follow the array's steering vectors{done}: the antenna phases are not calibrated, "
+        "or the angles are wrong. Calibrate the array, or use unfolded_ep or sbl, which need no geometry"
+    )
+
+
+def _may_improve(trial: _Trial) -> bool:
+    """One antenna's own noise level may be a misfit in disguise."""
+    explained = trial.left - trial.seen.antennas * trial.noise < 0.2 * trial.noise + 0.005 * trial.signal
+    return trial.seen.antennas <= 4 or not _mostly(explained)
+
+
+def _is_poorly_explained(link: Link, trial: _Trial) -> bool:
+    """Whether most of a strong signal is left; or, for a method without a floor, symbols lie far off their points."""
+    excess = trial.left - trial.seen.antennas * trial.noise
+    if _mostly((excess > 0.6 * trial.signal) & (trial.signal > 10 * trial.noise)):
+        return True
+    along = total_power(trial.paths.adjoint(trial.residual), 2) / trial.seen.grid.size / (trial.paths.energy + TINY)
+    cell = trial.seen.transmitter.qam.half_spacing**2 * trial.signal
+    floors = link.estimator is not None and link.estimator.has_floor
+    return not floors and _mostly((along > 3 * trial.noise) & (along > 0.25 * cell))
+
+
+def _mostly(frames: Tensor) -> bool:
+    return bool(frames.double().mean() > 0.5)

@@ -1,0 +1,70 @@
+"""The linear step of expectation propagation, without a matrix."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otfs_torch.detectors.core.slots import SlotChannel
+from otfs_torch.phy.maths import conjugate_gradients, real_dot, total_power
+
+# Deep fades decide the errors of a dense constellation, and they are the last to converge.
+STEPS = {4: 3, 16: 8, 64: 20, 256: 48}
+
+
+class Message(NamedTuple):
+    """A Gaussian belief about the data: a `mean` `[frames, ·, ·]`, and a `variance` that broadcasts to it."""
+
+    mean: Tensor
+    variance: Tensor
+
+
+class Equaliser:
+    """Solves (HᴴH + σ²/v)·x = Hᴴy + (σ²/v)·m by preconditioned conjugate gradients, from its last solution.
+
+    The extrinsic message also needs the trace of that matrix's inverse. A fixed pseudo-random `probe` is solved
+    beside the data for that, since the one-tap response alone misses the deepest fades.
+
+    Attributes:
+        solution: `[2, frames, slots, subcarriers]`, for the data and for the probe.
+    """
+
+    def __init__(self, channel: SlotChannel, received: Tensor, steps: int, start: Tensor | None = None) -> None:
+        """`received` is y, `[frames, antennas, slots, samples]`. `start` is the `solution` for a similar channel."""
+        self.channel, self.received, self.steps = channel, received, steps
+        self.matched = channel.adjoint(received)
+        probe = torch.from_numpy(_probe(*received.shape[-2:]))
+        self.probe = probe.to(self.matched, non_blocking=True).expand_as(self.matched)
+        self.solution = torch.zeros_like(self.matched).expand(2, -1, -1, -1) if start is None else start
+        self._image = self.solution if start is None else channel.gram(start)
+
+    def __call__(self, prior: Message, noise: Tensor) -> Message:
+        """The extrinsic message, for the `prior` (m, v) in time and frequency and the `noise` σ² `[frames, 1, 1]`."""
+        ridge = noise / prior.variance
+        scaling = 1 / (self.channel.strength + ridge)
+        right = torch.stack([self.matched + ridge * prior.mean, self.probe])
+        rest = right - self._image - ridge * self.solution
+        tiny = 1e-12 * real_dot(right, right * scaling).detach() + 1e-18
+        change, image = conjugate_gradients(self.channel.gram, ridge, scaling, rest, self.steps, tiny, axes=1)
+        self.solution, self._image = self.solution + change, self._image + image
+
+        data, probed = self.solution
+        trace = real_dot(2 * self.probe - self._image[1] - ridge * probed, probed, 2) / probed[0].numel()
+        self._loss = ridge * torch.maximum(trace, scaling.mean((1, 2), keepdim=True))
+        gain = (1 - self._loss).clamp_min(1e-4)
+        return Message(prior.mean + (data - prior.mean) / gain, prior.variance * self._loss / gain + 1e-9)
+
+    def misfit(self) -> Tensor:
+        """`[frames, 1, 1]`: the noise level that the last solution's residual shows."""
+        energy, data = total_power(self.received, 3)[:, None, None], self.solution[0]
+        residual = energy + real_dot(data, self._image[0] - 2 * self.matched, 2)
+        freedom = (self.received.shape[1] - 1 + self._loss) * data[0].numel()
+        return residual.clamp_min(1e-6 * energy + 1e-20) / (freedom + 1)
+
+
+@lru_cache(maxsize=16)
+def _probe(slots: int, subcarriers: int) -> np.ndarray:
+    return np.exp(2j * math.pi * np.random.RandomState(0).random_sample((slots, subcarriers)))

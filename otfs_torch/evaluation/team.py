@@ -1,0 +1,39 @@
+"""The processes that count together. A single one needs no Lightning, and so starts seconds sooner."""
+
+from typing import Any, TypeVar
+
+import torch
+
+from otfs_torch.inputs import machine
+from otfs_torch.inputs.errors import InputError
+
+T = TypeVar("T")
+
+
+class Alone:
+    """What a runner uses of `lightning.Fabric`, for one process."""
+
+    global_rank, world_size, is_global_zero = 0, 1, True
+
+    def __init__(self, device: str) -> None:
+        self.device = torch.device(device)
+
+    def broadcast(self, value: T) -> T:
+        """The first process's `value`."""
+        return value
+
+
+def launch(device: str, devices: int | None) -> Any:
+    """`Alone`, or a launched `Fabric` of `devices` processes on each machine, or of those that a launcher started."""
+    shape = machine.process_shape(devices)
+    if shape == (1, 1):
+        return Alone(device)
+    from lightning.fabric import Fabric
+
+    machine.quieten_lightning()
+    try:
+        fabric = Fabric(accelerator=device, devices=shape[0], num_nodes=shape[1], plugins=machine.environment())
+        fabric.launch()
+    except (ValueError, RuntimeError) as error:
+        raise InputError(f"devices: {error}") from error
+    return fabric

@@ -1,0 +1,179 @@
+"""A user's class, named as `file.py:Class` or `module:Class`: importing it, and building it from options."""
+
+import hashlib
+import importlib
+import importlib.util
+import inspect
+import sys
+import traceback
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from types import CodeType, ModuleType
+from typing import Any, Self, TypeVar
+
+import torch
+
+from otfs_torch.inputs import values
+from otfs_torch.inputs.errors import InputError, inside, unknown
+from otfs_torch.inputs.files import SHIPPED, existing_file
+
+T = TypeVar("T")
+_PLAIN = (bool, int, float, str)
+_INCIDENTAL = ("__module__", "__doc__", "__firstlineno__")
+_PARSERS: dict[type, values.Parser[Any]] = {
+    bool: values.flag,
+    int: values.whole(-(2**53), 2**53),
+    float: values.number(),
+}
+
+
+def find_source(name: str | Path) -> Path:
+    """A user's Python file, or else the shipped example of that name, with or without `examples/`."""
+    candidates = Path(name).expanduser(), SHIPPED / name, SHIPPED / "examples" / name
+    shipped = (path for path in candidates[1:] if path.parent == SHIPPED / "examples")
+    return next((path for path in (candidates[0], *shipped) if path.is_file()), candidates[0])
+
+
+def absolute(spec: str) -> str:
+    """`file.py:Class` with the file's whole path; anything else as it is."""
+    source, _, name = spec.rpartition(":")
+    return f"{find_source(source).resolve()}:{name}" if source.lower().endswith(".py") else spec
+
+
+def import_class(spec: str, base: type[T], *others: type) -> type[T]:
+    """The subclass of `base`, or of `others`, that `spec` names. This runs its file, so `spec` must be the user's."""
+    source, _, name = spec.rpartition(":")
+    try:
+        in_file = source.lower().endswith(".py")
+        module = _import_file(existing_file(find_source(source))) if in_file else _import_module(source)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"importing {source} failed with {type(error).__name__}: {error}") from error
+    classes = {key: value for key, value in vars(module).items() if isinstance(value, type)}
+    if name not in classes:
+        raise unknown(f"class in {source}", name, classes or ["(it defines none)"])
+    if not issubclass(classes[name], (base, *others)):
+        noun = base.__name__.lower()
+        parents = " or ".join(f"otfs_torch.{kind.__name__}" for kind in (base, *others))
+        raise InputError(f"{spec} is not {'an' if noun[0] == 'e' else 'a'} {noun}; make it a subclass of {parents}")
+    return classes[name]
+
+
+def constructor_defaults(kind: Any) -> dict[str, Any]:
+    """The constructor's named arguments, each with its default or `inspect.Parameter.empty`."""
+    parameters = list(inspect.signature(kind.__init__).parameters.values())[1:]
+    return {p.name: p.default for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+
+
+class Remembering:
+    """Keeps its constructor's arguments, so that a checkpoint of an instance can build it again."""
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        instance = super().__new__(cls)
+        given = dict(zip(constructor_defaults(cls), arguments, strict=False)) | keywords
+        vars(instance)["_given"] = {key: value for key, value in given.items() if _is_plain(value)}
+        return instance
+
+
+def options_of(instance: Remembering) -> dict[str, Any]:
+    """The plain values among the arguments that it was built with, its defaults included."""
+    defaults = constructor_defaults(type(instance))
+    given = {key: value for key, value in vars(instance).get("_given", {}).items() if key in defaults}
+    return {key: value for key, value in defaults.items() if type(value) in _PARSERS} | given
+
+
+def is_ours(kind: type) -> bool:
+    """Whether the class is this package's, and not a user's."""
+    return kind.__module__.startswith("otfs_torch.")
+
+
+def code_of(kind: type) -> bytes:
+    """What changes when a user's class is edited: its file, or for one from a notebook's cell, its byte code."""
+    file = getattr(sys.modules.get(kind.__module__), "__file__", None)
+    if file and kind.__module__ != "__main__" and "<locals>" not in kind.__qualname__ and Path(file).is_file():
+        return Path(file).read_bytes()
+    own = [parent for parent in kind.__mro__ if not parent.__module__.startswith(("otfs_torch.", "torch.", "builtins"))]
+    members = [(name, member) for parent in own for name, member in vars(parent).items() if name not in _INCIDENTAL]
+    return repr([(name, _essence(getattr(member, "__code__", member))) for name, member in members]).encode()
+
+
+def state_of(instance: object) -> str:
+    """An instance's plain attributes and its tensors, as text that changes with them."""
+    public = {name: value for name, value in vars(instance).items() if not name.startswith("_") and name != "training"}
+    return repr([(name, _essence(value)) for name, value in public.items()])
+
+
+def _essence(value: Any) -> Any:
+    if isinstance(value, CodeType):
+        return value.co_code, value.co_names, [_essence(constant) for constant in value.co_consts]
+    if isinstance(value, torch.Tensor):
+        return hashlib.sha256(value.detach().cpu().resolve_conj().contiguous().numpy().tobytes()).hexdigest()
+    return value if _is_plain(value) else None
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, dict):
+        return _is_plain(list(value.items()))
+    return all(map(_is_plain, value)) if type(value) in (list, tuple) else value is None or type(value) in _PLAIN
+
+
+def construct(kind: type[T], options: Mapping[str, Any], seed: int = 0) -> tuple[T, dict[str, Any]]:
+    """An instance, and its options as parsed after the types of the constructor's defaults."""
+    defaults, parsed = constructor_defaults(kind), {}
+    for key, value in options.items():
+        if key not in defaults:
+            raise (unknown("option", key, defaults) if defaults else InputError(f"it has no option '{key}'"))
+        with inside(key):
+            parsed[key] = _PARSERS[type(defaults[key])](value) if type(defaults[key]) in _PARSERS else value
+    missing = [key for key, default in defaults.items() if default is inspect.Parameter.empty and key not in parsed]
+    if missing:
+        raise InputError(f"its constructor needs '{missing[0]}'; give it a default, or add :{missing[0]}=VALUE")
+    with torch.random.fork_rng([]), blaming(kind):  # torch.nn draws initial weights from the global generator
+        torch.default_generator.manual_seed(seed)
+        built = kind(**parsed)
+    # Stored with the weights, so that a later change of a default cannot orphan them.
+    return built, {key: value for key, value in defaults.items() if type(value) in _PARSERS} | parsed
+
+
+@contextmanager
+def blaming(kind: type) -> Iterator[None]:
+    """Turn a failure inside a user's class into one line that says where in their file it was."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        if is_ours(kind):
+            raise
+        files = {member.__code__.co_filename for member in vars(kind).values() if hasattr(member, "__code__")}
+        places = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename in files]
+        place = f" at {Path(places[-1].filename).name}, line {places[-1].lineno}" if places else ""
+        raise InputError(f"{type(error).__name__}{place}: {error}") from error
+
+
+def _import_module(name: str) -> ModuleType:
+    _make_importable(Path.cwd())  # an installed command does not look in the working folder
+    return importlib.import_module(name)
+
+
+def _import_file(path: Path) -> ModuleType:
+    digest = hashlib.sha256(bytes(path.resolve()) + path.read_bytes()).hexdigest()[:12]
+    name = f"otfs_user_{digest}"
+    if name not in sys.modules:
+        spec = importlib.util.spec_from_file_location(name, path)
+        assert spec and spec.loader
+        _make_importable(path.resolve().parent)  # for the file's own helpers
+        sys.modules[name] = importlib.util.module_from_spec(spec)
+        try:
+            spec.loader.exec_module(sys.modules[name])
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]
+
+
+def _make_importable(folder: Path) -> None:
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))

@@ -1,0 +1,62 @@
+"""What a link sends, and what its receiver makes of it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from torch import Tensor
+
+from otfs_torch.channel.paths import Paths
+from otfs_torch.detectors.core.interface import Detection
+from otfs_torch.frontend.observation import Observation
+from otfs_torch.phy.coding import TransportCode
+from otfs_torch.phy.qam import QAM
+
+
+@dataclass(frozen=True)
+class Frames:
+    """Simulated frames: the truth, and the `observation` that is all a receiver may see.
+
+    Attributes:
+        bits: `[frames, bits]`, as mapped to symbols.
+        sent: `[frames, slots, samples]`, without prefixes.
+        payload: `[frames, payload bits]` before coding, on a coded link.
+    """
+
+    bits: Tensor
+    paths: Paths
+    observation: Observation
+    sent: Tensor
+    payload: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Result:
+    """What a receiver made of a batch. `paths` is its channel; the rest is worked out when first read."""
+
+    paths: Paths
+    _detection: Detection = field(repr=False)
+    _qam: QAM = field(repr=False)
+    _code: TransportCode | None = field(repr=False)
+
+    @property
+    def symbols(self) -> Tensor:
+        """`[frames, data bins]`: equalised, with the pilot taken out, on the scale of a unit-power QAM."""
+        return self._detection.symbols
+
+    @cached_property
+    def bits(self) -> Tensor:
+        """`[frames, bits]`: hard decisions, before any decoding."""
+        return self._qam.decide(self.symbols)
+
+    @cached_property
+    def llr(self) -> Tensor:
+        """`[frames, bits]`: log(P(1)/P(0)), positive for a one.
+
+        The scale is the noise that each frame's symbols really show, so it includes the estimate's error.
+        """
+        return self._qam.llr(self.symbols, self._qam.fit_variance(*self._detection))
+
+    @cached_property
+    def payload(self) -> Tensor | None:
+        """`[frames, payload bits]` after decoding, on a coded link."""
+        return None if self._code is None else self._code.decode(self.llr)

@@ -1,0 +1,49 @@
+"""The built-in methods by name."""
+
+from otfs_torch.detectors import DETECTORS
+from otfs_torch.estimators.base import Estimator
+from otfs_torch.estimators.cnn import Cnn
+from otfs_torch.estimators.cross_mf import CrossMF
+from otfs_torch.estimators.embedded import Embedded
+from otfs_torch.estimators.iterative import Iterative
+from otfs_torch.estimators.joint import Joint
+from otfs_torch.estimators.multi_pilot import MultiPilot
+from otfs_torch.estimators.multi_pilot_tuned import MultiPilotTuned, SinglePilot
+from otfs_torch.estimators.omp import Omp
+from otfs_torch.estimators.profile_net import ProfileNet
+from otfs_torch.estimators.sbl import Sbl
+from otfs_torch.estimators.unfolded import Unfolded, UnfoldedChirp
+from otfs_torch.estimators.unfolded_ep import UnfoldedEp
+
+ESTIMATORS: dict[str, type[Estimator]] = {
+    "cross_mf": CrossMF,
+    "multi_pilot": MultiPilot,
+    "multi_pilot_tuned": MultiPilotTuned,
+    "single_pilot": SinglePilot,
+    "embedded": Embedded,
+    "profile_net": ProfileNet,
+    "iterative": Iterative,
+    "unfolded": Unfolded,
+    "unfolded_chirp": UnfoldedChirp,
+    "joint": Joint,
+    "omp": Omp,
+    "sbl": Sbl,
+    "cnn": Cnn,
+    "unfolded_ep": UnfoldedEp,
+}
+REFERENCES = ("perfect_csi", "no_pilot", "matched_bound")
+METHODS = (*ESTIMATORS, *REFERENCES)
+TRUE_CHANNEL = "perfect_csi@"
+
+
+def is_reference(name: str) -> bool:
+    """Whether the method is handed the true channel."""
+    return name.partition("@")[0] in REFERENCES
+
+
+def stored_name(part: object) -> str:
+    """What a checkpoint calls a method or a detector. It never holds a user's file or module, so it cannot load one."""
+    if isinstance(part, str):
+        return f"user:{part.rpartition(':')[2]}" if ":" in part else part
+    names: dict[type, str] = {kind: name for name, kind in (ESTIMATORS | DETECTORS).items()}
+    return names.get(type(part), f"user:{type(part).__name__}")

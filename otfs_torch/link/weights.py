@@ -1,0 +1,95 @@
+"""The parts of a method that have weights, and saving them."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from otfs_torch.detectors import Detector
+from otfs_torch.estimators.base import Estimator
+from otfs_torch.inputs.errors import InputError
+from otfs_torch.inputs.files import replacing
+from otfs_torch.inputs.plugins import options_of
+from otfs_torch.link.checkpoint import HEADER_KEY, TrainingRange, header
+from otfs_torch.link.link import Link
+from otfs_torch.link.methods import build_estimator
+from otfs_torch.link.pairing import build_detector
+from otfs_torch.link.presets import REFERENCES, stored_name
+from otfs_torch.link.spec import Method, MethodSource
+from otfs_torch.phy.block import Block
+
+
+class Weights(Block):
+    """A method with its estimator and detector built once, so that many links can share them.
+
+    Its state is what a checkpoint holds: the `estimator`, the `detection`, and a `pilot` that is neither's.
+    """
+
+    estimator: Estimator | None
+    detection: Detector | None
+    pilot: Tensor | None
+
+    def hold(self, method: Method, seed: int = 0) -> None:
+        """Take the method's instances, and build its named parts untrained."""
+        source, common = method.source, dict(method.common)
+        if isinstance(source, str) and not method.true_channel:
+            source = build_estimator(source, method.own, seed)[0]
+        options = {key.partition(".")[2]: common.pop(key) for key in list(common) if key.startswith("detector.")}
+        if isinstance(common.get("detector"), str):
+            common["detector"] = build_detector(common["detector"], options, seed)
+        elif options:
+            common |= {f"detector.{key}": value for key, value in options.items()}
+        named_twin = method.true_channel and source not in REFERENCES
+        self.method = Method(source, **(method.own if named_twin else {}), **common)
+        if named_twin:
+            self.method = self.method.perfect_csi()
+        self.estimator = None if method.true_channel or isinstance(source, str) else source
+        self.detection = common.get("detector")
+        pilot = common.get("pilot")
+        self.pilot = pilot if isinstance(pilot, nn.Parameter) else None
+
+    def describe(self, trained_on: TrainingRange, training: dict[str, Any]) -> dict[str, Any]:
+        """The checkpoint's header."""
+        source, detection = self.method.source, self.detection
+        described = header(
+            stored_name(source), options_of(self.estimator) if self.estimator else {}, trained_on, training
+        )
+        described["common"] = {k: v for k, v in self.method.common.items() if isinstance(v, str | int | float | Tensor)}
+        if detection is not None and detection.state_dict():
+            described |= {"detector": stored_name(detection), "detector_options": options_of(detection)}
+        return described
+
+
+def save_checkpoint(method: MethodSource | Link, path: str | Path) -> Path:
+    """Save what you trained in a loop of your own, so that `--ckpt` and `load_method` take it.
+
+    Args:
+        method: an `Estimator`, a `Detector`, a `Method` that holds them, or a `Link`.
+        path: the file. One that is there is replaced, all at once.
+
+    Returns:
+        That path.
+    """
+    if isinstance(method, Link):
+        method = _method_of(method)
+    weights = Weights()
+    weights.hold(Method(method))
+    state = {key: value.detach().cpu() for key, value in weights.state_dict().items()}
+    if isinstance(method, str) or not state:
+        raise InputError("there are no weights to save; give the Estimator, Detector or Link that you trained")
+    with replacing(path := Path(path).expanduser()) as scratch:
+        torch.save({HEADER_KEY: weights.describe(TrainingRange(), {}), "state_dict": state}, scratch)
+    return path
+
+
+def _method_of(link: Link) -> Method:
+    sender = link.transmitter
+    options: dict[str, Any] = {"detector": link.detection} if link.detection.state_dict() else {}
+    if link.estimator is None:
+        return Method("perfect_csi" if sender.pilot_energy else "no_pilot", **options)
+    if sender.pdr_db != link.estimator.default_pdr_db(link.scenario.antennas, sender.qam.order):
+        options["pdr_db"] = sender.pdr_db
+    if sender.pilot_name != (link.estimator.pilot if isinstance(link.estimator.pilot, str) else "custom"):
+        options["pilot"] = sender.pilot.detach().cpu() if sender.pilot_name == "custom" else sender.pilot_name
+    return Method(link.estimator, **options)
