@@ -19,7 +19,7 @@ MOVED = {
     **{f"benchmark.{x}": f"evaluation.{x}" for x in ("entrants", "experiment", "folder", "plan", "runner", "workers")},
     "channel.doa": "frontend.doa",
     "channel.models.base": "channel.models.common",
-    "channel.models.file": "channel.models.traced",
+    "channel.models.file": "channel.models.path_table",
     "channel.observation": "frontend.observation",
     "channel.propagation": "link.propagation",
     "cli.evaluation": "evaluation.sweep",

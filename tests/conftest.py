@@ -21,18 +21,39 @@ def workdir(tmp_path, monkeypatch):
 def evaluate(workdir, monkeypatch):
     """Run eval.py and return the rows of its results. Figures take seconds, so they are drawn on request."""
     from otfs_torch.cli.evaluate import main
-    from otfs_torch.evaluation import sweep
+    from otfs_torch.evaluation import merge, sweep
 
     numbers, write_outputs = itertools.count(), sweep.write_outputs
 
     def run(flags, *more, out=None, figures=False):
         out = out or f"out{next(numbers)}"
-        monkeypatch.setattr(sweep, "write_outputs", write_outputs if figures else lambda *_: None)
+        for module in (sweep, merge):
+            monkeypatch.setattr(module, "write_outputs", write_outputs if figures else lambda *_: None)
         main([*flags.split(), *map(str, more), "--out", str(out)])
         with Path(out, "results.csv").open(encoding="utf-8") as file:
             return list(csv.DictReader(file))
 
     return run
+
+
+@pytest.fixture
+def counted(monkeypatch):
+    """Each (method, SNR, frame) that gets simulated, less the trial frames and those of the true-channel checks."""
+    from otfs_torch.evaluation import runner
+
+    count_batch, seen = runner.count_batch, []
+
+    def counting(point, seed, frames):
+        if (
+            frames != range(1)
+            and (point.link.estimator or point.entrant.method.true_channel)
+            and point.link.detector != "genie"
+        ):
+            seen.extend((point.link.name, point.snr_db, frame) for frame in frames)
+        return count_batch(point, seed, frames)
+
+    monkeypatch.setattr(runner, "count_batch", counting)
+    return seen
 
 
 @pytest.fixture

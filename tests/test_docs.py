@@ -23,7 +23,6 @@ def blocks(page, language):
 
 @each_page
 def test_examples_run(page, workdir, monkeypatch):
-    (workdir / "examples").symlink_to(ROOT / "examples")
     monkeypatch.setattr(sweep, "write_outputs", lambda *_: None)
     exec("\n".join(blocks(page, "python")), {"__name__": "example"})
     for line in "".join(blocks(page, "bash")).splitlines():

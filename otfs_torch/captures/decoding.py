@@ -14,7 +14,7 @@ from otfs_torch.captures.misfit import diagnose
 from otfs_torch.channel.paths import Paths, join_frames
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.frontend.observation import Observation
-from otfs_torch.frontend.samples import angles_per_frame, as_tensor, count_frames, noise_per_frame
+from otfs_torch.frontend.samples import angles_per_frame, as_samples, count_frames, holds_pairs, noise_per_frame
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.link.link import Link, broken_frames, refuse_broken
 from otfs_torch.link.memory import DEFAULT_BUDGET_GB, plan_batches
@@ -56,10 +56,12 @@ class Recording:
         truth: Paths | None = None,
     ) -> None:
         samples = samples.detach() if isinstance(samples, Tensor) else np.asarray(samples)
-        self.frames = count_frames(tuple(samples.shape), scenario)
-        self.samples = samples if samples.ndim > 2 else samples.reshape(self.frames, scenario.antennas, -1)
-        if not as_tensor(self.samples[:1], "samples").is_complex():
-            raise InputError(f"expected complex samples, found {samples.dtype}; save I + jQ")
+        if getattr(samples.dtype, "names", None) and len(samples.dtype.names) == 2:  # records of I and Q
+            samples = np.stack([samples[name] for name in samples.dtype.names], -1)
+        pairs = (2,) * holds_pairs(samples)
+        shape = tuple(samples.shape[: samples.ndim - len(pairs)])
+        self.frames = count_frames(shape, scenario)
+        self.samples = samples if len(shape) > 2 else samples.reshape(self.frames, scenario.antennas, -1, *pairs)
         self.noise_var = None if noise_var is None else noise_per_frame(noise_var, self.frames).cpu()
         self.angles_deg = None if angles_deg is None else angles_per_frame(angles_deg, self.frames).cpu()
         self.truth = truth
@@ -70,7 +72,7 @@ class Recording:
             raise InputError(f"expected angles_deg within ±360, found {self.angles_deg[wild][0]:g}")
         step = max(1, _CHECKED_AT_ONCE // (scenario.antennas * scenario.grid.size))
         for start in range(0, self.frames, step):
-            gaps = (~as_tensor(self.samples[start : start + step], "samples").isfinite()).flatten(1).sum(1)
+            gaps = (~as_samples(self.samples[start : start + step]).isfinite()).flatten(1).sum(1)
             if gaps.any():
                 first = int(gaps.nonzero()[0])
                 raise InputError(
@@ -101,7 +103,7 @@ class Recording:
 
     def _observe(self, link: Link, part: slice) -> tuple[Observation, Tensor]:
         """These frames, and the `[frames]` scale that each was divided by."""
-        samples = as_tensor(self.samples[part], "samples").cpu()
+        samples = as_samples(self.samples[part]).cpu()
         # Each frame is brought near 1 by a power of two, which rounds nothing and keeps single precision in range.
         peak = torch.view_as_real(samples.resolve_conj()).abs().flatten(1).amax(1).double()
         scale = torch.ldexp(torch.ones_like(peak), torch.frexp(peak).exponent)
@@ -144,6 +146,7 @@ def decode(
 
     Args:
         samples: a complex array or tensor `[frames, antennas, N·M]`, or one frame without the first axis.
+            Pairs of I and Q on a last axis of 2 do too.
         method, scenario, settings: the transmitter and the receiver, as for `load_method`; or a `Link`.
         noise_var: one antenna's noise power in the samples' scale, a number or `[frames]`. Else estimated.
         angles_deg: `[paths]` or `[frames, paths]`, with NaN for no path. Else estimated.

@@ -9,7 +9,7 @@ import torch
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenario import Scenario
-from otfs_torch.inputs.array_file import check_writable, write_arrays
+from otfs_torch.inputs.array_writer import check_writable, write_arrays
 from otfs_torch.link.link import Link
 
 FORMAT = 1

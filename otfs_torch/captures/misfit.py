@@ -7,7 +7,6 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-
 from typing import Any
 
 import torch

@@ -41,13 +41,16 @@ class CaptureFile:
 
     def __init__(self, name: str) -> None:
         self.path = Path(name).expanduser()
-        found, names = read_arrays(self.path, {*_ARRAYS, *_SETTINGS})
+        found, names = read_arrays(self.path, {*_ARRAYS, *_SETTINGS}, needed=("samples",))
         with inside(self.path):
             if "samples" not in found:
                 raise InputError(f"expected an array named 'samples', found {', '.join(names)[:200] or 'none'}")
             # MATLAB writes "not known" as an empty matrix.
             self.arrays = {key: found[key] for key in _ARRAYS if key in found and (found[key].size or key == "samples")}
-            self.settings = {key: _scalar(key, found[key]) for key in _SETTINGS if key in found and found[key].size}
+            sizes = {key: found[key].size for key in _SETTINGS if key in found}
+            self.settings = {key: _scalar(key, found[key]) for key, size in sizes.items() if size == 1}
+            for key in (key for key, size in sizes.items() if size > 1):  # a workspace's own `pilot` or `antennas`
+                warnings.warn(f"'{key}' in {self.path} is not a single value, and is not used", stacklevel=1)
             if self.settings.get("format", FORMAT) != FORMAT:
                 raise InputError(f"this release reads format {FORMAT}, found {self.settings['format']}; upgrade it")
         for name in names:
@@ -120,8 +123,6 @@ class CaptureFile:
 
 def _scalar(key: str, array: np.ndarray) -> Any:
     with inside(key):
-        if array.size != 1:
-            raise InputError(f"expected one value, found the shape {list(array.shape)}")
         value = array.item()
         if isinstance(value, float):
             # The shortest text of the stored precision: a single's 5.9 is 5.9.

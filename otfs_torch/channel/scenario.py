@@ -1,6 +1,7 @@
 """A scenario: the grid, the array, the channel and what the receiver is told."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -69,6 +70,13 @@ class Scenario(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.channel.antennas not in (None, self.antennas):
+            if self.antennas != Scenario.antennas:
+                warnings.warn(
+                    f"the channel's file sets antennas to {self.channel.antennas}, not {self.antennas}", stacklevel=1
+                )
+            object.__setattr__(self, "antennas", self.channel.antennas)
+        object.__setattr__(self, "channel", self.channel.at(self.site))
         if self.doa is None:
             object.__setattr__(self, "doa", "estimated" if self.channel.dense and self.channel.has_angles else "known")
         samples = self.antennas * self.delay_bins * self.doppler_bins

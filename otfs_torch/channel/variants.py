@@ -68,6 +68,8 @@ def variants(source: ScenarioSource, changes: Mapping[str, list[Any]]) -> list[V
             for key, value in pairs:
                 entries = with_key(entries, key, value)
             scenario = load_scenario(entries)
+            if "antennas" in changes and scenario.channel.antennas:
+                raise InputError("the channel's file sets the antennas; trace another array")
         content = scenario.by_content()
         title = f"{scenario.name}[{', '.join(f'{key}={value_at(content, key)}' for key in sorted(changes))}]"
         found[title if title not in found or found[title] == scenario else f"{title} {len(found)}"] = scenario

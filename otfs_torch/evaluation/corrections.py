@@ -52,6 +52,11 @@ CORRECTIONS = (
         lambda old: old.scenario.crowded and old.method in _FIT_CROWDED_BEAMS,
     ),
     Correction(2, "joint allows for its own error", lambda old: old.method == "joint"),
+    Correction(
+        2,
+        "a path file's padding is left out",
+        lambda old: isinstance(old.scenario.channel, UnknownChannel),
+    ),
 )
 
 

@@ -19,7 +19,7 @@ from otfs_torch.evaluation.experiment import Experiment
 from otfs_torch.evaluation.outcome import CaptureResults
 from otfs_torch.evaluation.plan import link_flags, load_variants
 from otfs_torch.frontend.samples import as_tensor
-from otfs_torch.inputs.array_file import MAX_MAT_GB, write_arrays
+from otfs_torch.inputs.array_writer import MAX_MAT_GB, write_arrays
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.files import file_name, new_folder, refuse_earlier_run
 from otfs_torch.link.assumptions import AssumptionWarning

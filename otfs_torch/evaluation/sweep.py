@@ -20,6 +20,7 @@ from otfs_torch.evaluation.team import launch
 from otfs_torch.evaluation.yardstick import warning_of
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.inputs.files import new_folder, refuse_earlier_run
+from otfs_torch.inputs.machine import claim_folder, requeued_folder
 from otfs_torch.metrics.results import make_row
 from otfs_torch.metrics.sent_frames import References
 from otfs_torch.metrics.tally import Tally
@@ -34,6 +35,7 @@ def run_sweep(experiment: Experiment, as_command: bool) -> Results | None:
     """
     plan = Plan(experiment)
     experiment, folder = plan.experiment, Path(experiment.out).expanduser() if experiment.out else None
+    folder = folder or (requeued_folder() if as_command else None)
     store = _open(folder, plan)
     results = Results(store, experiment)
     export = _checked_export(plan, store)
@@ -47,7 +49,7 @@ def run_sweep(experiment: Experiment, as_command: bool) -> Results | None:
         points = with_earlier(plan, store, team.broadcast(earlier_entries(folder) if folder else None))
         with running(team, [point for point in points if not _is_current(store, point)], forks) as runner:
             if team.is_global_zero and (folder or as_command):
-                _begin(store, folder or new_folder("eval"), plan)
+                _begin(store, folder or claim_folder(new_folder("eval")), plan)
             _count(runner, store, shown=as_command and team.is_global_zero)
         store.order_as([point.key for point in plan.points])
     if not team.is_global_zero:

@@ -22,10 +22,32 @@ def as_tensor(array: Any, what: str) -> Tensor:
     return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
 
 
+def holds_pairs(samples: Any) -> bool:
+    """Whether an array or tensor is real with a last axis of 2: I and Q, as radios save them."""
+    real = not samples.is_complex() if isinstance(samples, Tensor) else samples.dtype.kind in "iuf"
+    return real and samples.ndim > 1 and samples.shape[-1] == 2
+
+
+def as_samples(array: Any) -> Tensor:
+    """Complex samples, from complex ones or from pairs of I and Q. Unsigned integers count from their middle."""
+    samples = as_tensor(array, "samples")
+    if holds_pairs(samples):
+        middle = 0 if samples.dtype.is_signed else (torch.iinfo(samples.dtype).max + 1) / 2 - 0.5
+        pairs = samples.to(
+            torch.float64 if samples.element_size() > 2 and samples.dtype != torch.float32 else torch.float32
+        )
+        return torch.view_as_complex((pairs - middle).contiguous())
+    if not samples.is_complex():
+        raise InputError(f"expected complex samples, found {array.dtype}; save I + jQ, or I and Q on a last axis of 2")
+    return samples
+
+
 def count_frames(shape: tuple[int, ...], scenario: Scenario) -> int:
     """The number of frames in samples of this shape. One frame or one antenna may come without its axis."""
     antennas, grid = scenario.antennas, scenario.grid
     if shape == (antennas, grid.size) or (antennas == 1 and shape == (grid.size,)):
+        return 1
+    if antennas == 1 and shape == (grid.size, 1):  # a column, as MATLAB has it
         return 1
     if antennas == 1 and shape[1:] == (grid.size,) and shape[0]:
         return shape[0]
@@ -67,10 +89,8 @@ def observation_of(
     noise_estimator: NoiseEstimator | None = None,
 ) -> Observation:
     """See `Link.observe`. Only shapes and types are checked here, since values would need the host."""
-    samples = as_tensor(samples, "samples")
+    samples = as_samples(samples if isinstance(samples, Tensor) else np.asarray(samples))
     frames = count_frames(tuple(samples.shape), scenario)
-    if not samples.is_complex():
-        raise InputError(f"expected complex samples, found {samples.dtype}; save I + jQ")
     device, real = transmitter.pilot.device, transmitter.pilot.dtype.to_real()
     angles = None
     if angles_deg is not None:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -22,6 +23,7 @@ LIGHTNING_NOISE = (
     ".*LeafSpec.*",
     ".*GPU available but not used.*",
 )
+_JOB_FILE = ".slurm_job"
 _FIRST_SPECIAL_STEP = 0xFFFFFFF0  # SLURM numbers its batch, extern and interactive steps from here
 
 
@@ -74,6 +76,14 @@ def environment() -> Any:
     if _number("LOCAL_WORLD_SIZE"):
         return environments.TorchElasticEnvironment()
     if _started_by_srun() and launcher_shape() != (1, 1):
+        # Lightning reads the job's shape, where `srun -n 2` has only set the step's.
+        each, machines = launcher_shape() or (1, 1)
+        os.environ.update(
+            SLURM_NTASKS=str(each * machines), SLURM_NTASKS_PER_NODE=str(each), SLURM_NNODES=str(machines)
+        )
+        os.environ["SLURM_NODELIST"] = os.environ.get(
+            "SLURM_STEP_NODELIST", os.environ.get("SLURM_NODELIST", "localhost")
+        )
         return environments.SLURMEnvironment(auto_requeue=False)
     return environments.LightningEnvironment()
 
@@ -87,6 +97,23 @@ def one_thread() -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(threads)
+
+
+def claim_folder(folder: Path) -> Path:
+    """Mark a new folder as this SLURM job's and this command's, so that `requeued_folder` finds it."""
+    if "SLURM_JOB_ID" in os.environ:
+        (folder / _JOB_FILE).write_text(_job(), encoding="utf-8")
+    return folder
+
+
+def requeued_folder() -> Path | None:
+    """The folder under `runs/` that this command made before its job was requeued."""
+    marks = Path("runs").glob(f"*/{_JOB_FILE}") if was_requeued() else ()
+    return next((mark.parent for mark in marks if mark.read_text(encoding="utf-8") == _job()), None)
+
+
+def _job() -> str:
+    return repr([os.environ.get("SLURM_JOB_ID"), Path(sys.argv[0]).name, *sys.argv[1:]])
 
 
 def was_requeued() -> bool:

@@ -22,7 +22,7 @@ from otfs_torch.link.batches import Frames, Result
 from otfs_torch.link.checkpoint import TrainingRange
 from otfs_torch.link.pairing import build_detector, detector_name
 from otfs_torch.link.propagation import propagate
-from otfs_torch.phy.block import Block
+from otfs_torch.phy.block import Block, eager
 from otfs_torch.phy.coding import TransportCode
 from otfs_torch.phy.draws import Draws
 from otfs_torch.phy.transmitter import Transmitter
@@ -69,6 +69,7 @@ class Link(Block):
         """The information bits of a frame over its M·N samples."""
         return (self.code.payload_bits if self.code else self.transmitter.bits_per_frame) / self.scenario.grid.size
 
+    @eager
     def simulate(
         self, frames: int, snr_db: float | Tensor, seed: int | str = 0, start: int = 0, paths: Paths | None = None
     ) -> Frames:
@@ -118,6 +119,7 @@ class Link(Block):
         """
         return observation_of(self.scenario, self.transmitter, samples, noise_var, angles_deg, self._noise_estimator)
 
+    @eager
     def receive(self, observation: Observation, paths: Paths | None = None) -> Result:
         """Estimate the channel and detect. A reference has no estimator, and is handed the true `paths`."""
         if paths is None:
@@ -151,6 +153,7 @@ class Link(Block):
             self._trained_on = None
             warnings.warn(f"{self.name} is used far outside its training range: {complaint}", stacklevel=3)
 
+    @eager
     def estimate(self, observation: Observation) -> Paths:
         """The estimator's paths alone, checked for their shape."""
         if self.estimator is None:

@@ -1,12 +1,28 @@
 """The base of every module here."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.inputs.plugins import Remembering
+from otfs_torch.inputs.plugins import Remembering, is_ours
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def eager(function: Function) -> Function:
+    """Keep `torch.compile` out of a function. It has no kernels for complex tensors, and misreads views of them.
+
+    `torch.compiler.disable` alone would load the compiler with the package, which takes a second.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any, **keywords: Any) -> Any:
+        return (torch.compiler.disable(function) if torch.compiler.is_compiling() else function)(*arguments, **keywords)
+
+    return cast(Function, wrapped)
 
 
 class Block(Remembering, nn.Module):
@@ -14,6 +30,11 @@ class Block(Remembering, nn.Module):
 
     A plain module's `.double()` passes over them, and its `.to(torch.float32)` drops their imaginary parts.
     """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if is_ours(cls) and "forward" in vars(cls):
+            cls.forward = eager(cls.forward)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *arguments: Any, **keywords: Any) -> Self:
         def as_pairs(tensor: Tensor) -> Tensor:

@@ -1,12 +1,18 @@
 """What a training run shows, and what it leaves in its folder."""
 
 import math
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import RichProgressBar
-from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch.utils.tensorboard import SummaryWriter
 
 from otfs_torch.inputs.files import replacing
@@ -44,21 +50,20 @@ class RunFolder(Callback):
         if score < self.best:
             self.best = score
             self._save(trainer, "best.ckpt", weights_only=True)
-        self._save(trainer, "last.ckpt", weights_only=False)
+        self.save_last(trainer)
         if trainer.is_global_zero:
             self._log_baselines(module, trainer.global_step - 1)
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
         if not trainer.enable_validation:
             self._save(trainer, "best.ckpt", weights_only=True)
-            self._save(trainer, "last.ckpt", weights_only=False)
+            self.save_last(trainer)
         for writer in self._writers.values():
             writer.close()
 
-    def on_exception(self, trainer: Trainer, module: LightningModule, exception: BaseException) -> None:
-        """Lightning raises this between two steps, and in every process alike."""
-        if isinstance(exception, SIGTERMException) and trainer.global_step:
-            self._save(trainer, "last.ckpt", weights_only=False)
+    def save_last(self, trainer: Trainer) -> None:
+        """Save all that resuming needs. Every process must call it."""
+        self._save(trainer, "last.ckpt", weights_only=False)
 
     def state_dict(self) -> dict[str, Any]:
         return {"best": self.best}
@@ -80,3 +85,43 @@ class RunFolder(Callback):
             for tag, score in scores.items():
                 self._writers[name].add_scalar(tag, score, step)
             self._writers[name].flush()
+
+
+class StopOnSignal(Callback):
+    """On SIGTERM, finish the step, save `last.ckpt`, and exit with 128 plus the signal's number.
+
+    Lightning's own handler saves nothing and exits with 0, which a scheduler takes for a finished job. It also
+    calls the other processes from inside the handler, where it can meet a gradient's exchange and hang.
+    In a SLURM job, SIGUSR1 does the same and asks for the job to be requeued.
+    """
+
+    def __init__(self, keeper: RunFolder) -> None:
+        self._keeper, self._received = keeper, 0
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        if threading.current_thread() is threading.main_thread():  # Lightning restores the handlers afterwards
+            for number in (signal.SIGTERM, *([signal.SIGUSR1] if "SLURM_JOB_ID" in os.environ else [])):
+                signal.signal(number, self._note)
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if (batch_idx + 1) % trainer.accumulate_grad_batches or trainer.global_step >= trainer.max_steps:
+            return
+        number = self._received or signal.SIGTERM * trainer.received_sigterm
+        if trainer.world_size > 1:
+            number = int(module.all_gather(torch.tensor(number, device=module.device)).max())
+        if not number:
+            return
+        self._keeper.save_last(trainer)
+        if trainer.is_global_zero:
+            last, name = self._keeper.folder / "last.ckpt", signal.Signals(number).name
+            print(
+                f"error: {name} ended the run at step {trainer.global_step}; resume it with --ckpt_path {last}",
+                file=sys.stderr,
+            )
+            if number != signal.SIGTERM and shutil.which("scontrol"):
+                subprocess.run(["scontrol", "requeue", os.environ["SLURM_JOB_ID"]], check=False)
+        trainer.strategy.barrier()
+        raise SystemExit(128 + number)
+
+    def _note(self, number: int, _: object) -> None:
+        self._received = number

@@ -2,7 +2,6 @@
 
 import dataclasses
 import signal
-import sys
 import warnings
 from contextlib import nullcontext
 from pathlib import Path
@@ -23,7 +22,7 @@ from otfs_torch.inputs.yaml_file import to_yaml
 from otfs_torch.link.assumptions import AssumptionWarning
 from otfs_torch.link.checkpoint import Checkpoint, read_checkpoint
 from otfs_torch.link.spec import Method
-from otfs_torch.training.callbacks import RunFolder, StepBar
+from otfs_torch.training.callbacks import RunFolder, StepBar, StopOnSignal
 from otfs_torch.training.module import EstimatorTraining
 from otfs_torch.training.recipe import Training
 from otfs_torch.training.trainer import make_trainer
@@ -89,7 +88,7 @@ def _fit(run: Training, module: EstimatorTraining, as_command: bool) -> Trained:
     shows_bar = as_command if arguments["enable_progress_bar"] is None else arguments["enable_progress_bar"]
     own_bar = shows_bar and "ProgressBar" not in str(arguments["callbacks"])
     arguments = arguments | {"enable_progress_bar": shows_bar or "ProgressBar" in str(arguments["callbacks"])}
-    trainer = make_trainer(arguments, [keeper, *[StepBar()] * own_bar], may_fork=not as_command)
+    trainer = make_trainer(arguments, [keeper, StopOnSignal(keeper), *[StepBar()] * own_bar], may_fork=not as_command)
     if resumed and not in_place:
         _check_resumed(resumed, module)
     module.eval().loss("trial")  # a mistake in a user's class shows before a folder is made
@@ -103,8 +102,8 @@ def _fit(run: Training, module: EstimatorTraining, as_command: bool) -> Trained:
     try:
         with machine.one_thread() if forks else nullcontext():
             trainer.fit(module, ckpt_path=run.ckpt_path, weights_only=True)
-    except SIGTERMException:
-        _exit_as_terminated(keeper.folder, trainer.global_step)
+    except SIGTERMException:  # before the first step
+        raise SystemExit(128 + signal.SIGTERM) from None
     if trainer.interrupted:
         raise KeyboardInterrupt
 
@@ -117,9 +116,11 @@ def _fit(run: Training, module: EstimatorTraining, as_command: bool) -> Trained:
 
 def _after_requeue(run: Training) -> Training:
     """A job that SLURM has requeued runs its script again, and goes on from what it saved."""
-    if run.out and machine.was_requeued() and (last := Path(run.out).expanduser() / "last.ckpt").exists():
-        return dataclasses.replace(run, ckpt_path=str(last))
-    return run
+    folder = Path(run.out).expanduser() if run.out else machine.requeued_folder()
+    if folder is None or not machine.was_requeued():
+        return run
+    last = folder / "last.ckpt"
+    return dataclasses.replace(run, out=str(folder), ckpt_path=str(last) if last.exists() else run.ckpt_path)
 
 
 def _check_resumed(resumed: Checkpoint, module: EstimatorTraining) -> bool:
@@ -144,21 +145,13 @@ def _set_logger(trainer: Trainer, arguments: dict[str, Any], folder: Path) -> No
         trainer.loggers = []
 
 
-def _exit_as_terminated(folder: Path, step: int) -> None:
-    """Lightning exits with 0, which a scheduler takes for a finished job."""
-    if machine.is_first_process():
-        advice = f"; resume it with --ckpt_path {folder / 'last.ckpt'}" * bool(step)
-        print(f"error: SIGTERM ended the run after {step} steps{advice}", file=sys.stderr)
-    raise SystemExit(128 + signal.SIGTERM)
-
-
 def _folder(run: Training, resumed_in: Path | None) -> Path:
     if resumed_in:
         if Path(run.ckpt_path or "").name != "last.ckpt" and (resumed_in / "last.ckpt").exists():
             raise InputError(f"resuming here would replace {resumed_in / 'last.ckpt'}; choose a new --out")
         return resumed_in
     if run.out is None:
-        return new_folder(Method(run.method).short_name)
+        return machine.claim_folder(new_folder(Method(run.method).short_name))
     folder = Path(run.out).expanduser()
     last = folder / "last.ckpt"
     if not (machine.was_requeued() and not (folder / "best.ckpt").exists() and not (folder / "results.csv").exists()):

@@ -29,6 +29,7 @@ class _Parser(jsonargparse.ArgumentParser):
         raise InputError(message.split("\nErrors:")[0][:300])
 
 
+@cache
 def trainer_parser() -> jsonargparse.ArgumentParser:
     """A parser of the flags `--trainer.*`."""
     parser = _Parser(add_help=False, usage=argparse.SUPPRESS)
@@ -75,6 +76,7 @@ def make_trainer(arguments: Mapping[str, Any], callbacks: list[Callback], may_fo
     parser = trainer_parser()
     built = parser.instantiate(parser.parse_object({"trainer": arguments})).trainer.as_dict() | objects
     built |= {"callbacks": [*callbacks, *_listed(built["callbacks"])], "enable_checkpointing": False}
+    built["default_root_dir"] = "runs"  # under SLURM, Lightning would resume any hpc_ckpt in the working folder
     if not any("Environment" in type(plugin).__name__ for plugin in _listed(built["plugins"])):
         built["plugins"] = [*_listed(built["plugins"]), machine.environment()]
     try:

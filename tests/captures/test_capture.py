@@ -57,14 +57,17 @@ def recorded():
         ("--methods embedded --scenario odd.yaml", "a.mat"),
         ("--methods perfect_csi --scenario eva", "a.mat"),
         ("--methods joint --scenario cdl_d", "a.npz"),
+        ("--methods sbl --scenario tdl_c --set whole_bins=delay", "a.mat"),
+        ("--methods matched_bound --scenario siso", "a.npz"),
         ("--methods cross_mf --qam 16 --code-rate 1/2", "a.npz"),
     ],
 )
 def test_export_then_capture_gives_the_same_counts(evaluate, flags, file):
     Path("odd.yaml").write_text("{delay_bins: 33, antennas: 9, subcarriers: centred, search: {delay_us: [-1, 4]}}")
-    (simulated,) = evaluate(f"{flags} --snr -6 --frames {3 if 'joint' in flags else 36} --export {file}")
+    (simulated,) = evaluate(f"{flags} --snr -6 --frames {3 if 'dl_' in flags else 36} --export {file}")
     (captured,) = evaluate(f"--capture {file}")
     assert int(simulated["bit_errors"]) > 0
+    assert "samples" not in captured["warning"]
     assert [captured[key] for key in COUNTS] == [simulated[key] for key in COUNTS]
     assert float(captured["nmse_db"] or 0) == pytest.approx(float(simulated["nmse_db"] or 0), abs=0.01)
 
@@ -144,3 +147,30 @@ def test_export_refuses_several_points_and_an_existing_file(evaluate, refusal):
     Path("a.npz").write_text("mine")
     assert "already exists" in refusal(evaluate, "--methods cross_mf --snr 0 --export a.npz")
     assert Path("a.npz").read_text() == "mine"
+
+
+def element(kind, content):
+    """A data element of a MAT file, padded to eight bytes."""
+    return np.array([kind, len(content)], "<u4").tobytes() + content + bytes(-len(content) % 8)
+
+
+def test_a_workspace_may_hold_class_objects_and_other_things(evaluate, recorded):
+    arrays, errors = recorded
+    savemat("a.mat", arrays | {"method": {"a struct": 1}, "antennas": np.eye(3), "notes": np.array([[1, "a"]], object)})
+    flags = element(6, np.array([17, 0], "<u4").tobytes())  # class 17, opaque, has no dimensions
+    opaque = element(14, flags + b"".join(element(1, text) for text in (b"when", b"MCOS", b"datetime")))
+    raw = Path("a.mat").read_bytes()
+    Path("a.mat").write_bytes(raw[:128] + opaque + raw[128:] + opaque)
+    (row,) = evaluate("--capture a.mat --methods cross_mf")
+    assert int(row["bit_errors"]) == sum(errors)
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"), [("a.npz", "int16"), ("a.npz", "uint16"), ("v7.mat", "int32"), ("v73.mat", "int16")]
+)
+def test_i_and_q_may_be_integer_pairs(evaluate, recorded, name, dtype):
+    arrays, errors = recorded
+    pairs = np.stack([arrays["samples"].real, arrays["samples"].imag], -1) * 2000 + 32768 * (dtype == "uint16")
+    SAVERS[name](name, arrays | {"samples": pairs.round().astype(dtype), "noise_var": 2000.0**2})
+    (row,) = evaluate(f"--capture {name} --methods cross_mf")
+    assert int(row["bit_errors"]) == pytest.approx(sum(errors), abs=2)

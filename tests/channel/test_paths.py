@@ -47,3 +47,28 @@ def test_gradients_are_right():
 def test_wrong_shapes_are_named():
     with pytest.raises(otfs.InputError, match=r"found \[2, 3\], \[2, 4\]"):
         otfs.Paths(otfs.load_scenario().grid, torch.zeros(2, 3), torch.zeros(2, 4), torch.zeros(2, 3, 8))
+
+
+@given(st.integers(2, 7), st.integers(2, 5), st.booleans())
+def test_the_matrix_is_the_dense_one_in_both_domains(M, N, centred):
+    paths = random_paths(M, N, centred)
+    dense, to_time = reference.channel(paths, frame=1).reshape(2, M * N, -1), reference.inverse_zak(M, N)
+    assert np.allclose(paths.matrix("time")[1], dense)
+    assert np.allclose(paths.matrix("delay_doppler")[1], to_time.conj().T @ dense @ to_time)
+
+
+def test_given_paths_times_the_symbols_are_the_noiseless_samples():
+    scenario = otfs.load_scenario("siso", delay_bins=15, doppler_bins=7, antennas=2)
+    link = otfs.load_method("sbl", scenario, qam=16)
+    paths = otfs.Paths(scenario.grid, torch.tensor([[0.3, 0.9]]), torch.tensor([[-0.6, 0.2]]), gaussian(1, 2, 2))
+    frames = link.simulate(3, 200.0, paths=paths)
+    for domain, view in (("time", lambda x: x), ("delay_doppler", otfs.zak)):
+        received = frames.paths.matrix(domain) @ view(frames.sent).flatten(1)[:, None, :, None]
+        assert torch.allclose(received.squeeze(-1), view(frames.observation.samples).flatten(2), atol=1e-4)
+    with pytest.raises(otfs.InputError, match="Doppler of 3 bins lies outside the search window"):
+        link.simulate(1, 0.0, paths=otfs.Paths(scenario.grid, paths.delay, paths.doppler * 5, paths.weights))
+
+
+def test_a_matrix_that_would_not_fit_is_refused():
+    with pytest.raises(otfs.InputError, match="free memory"):
+        random_paths(4096, 1024).matrix("time")

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import otfs_torch as otfs
-from tests.helpers import SMALL
+from tests.helpers import SMALL, scores
 from tests.reference import ROOT
 
 
@@ -58,3 +58,31 @@ def test_random_paths_keep_their_distance():
 def test_bad_scenarios_are_refused_with_their_cure(changes, message):
     with pytest.raises(otfs.InputError, match=message):
         otfs.load_scenario("paper", **changes)
+
+
+def test_siso_is_the_textbook_case():
+    siso = otfs.load_scenario("siso", whole_bins="delay")
+    paths = paths_of(siso, 20)
+    assert (siso.antennas, siso.grid.shape, siso.grid.centred) == (1, (16, 64), True)
+    assert (siso.grid.prefix, siso.site.max_doppler_hz) == pytest.approx((4, 1853), rel=1e-3)
+    assert paths.delay[0].tolist() == [0, 0, 0, 0, 0, 1, 1, 2, 2]
+    assert not torch.equal(paths.doppler, paths.doppler.round())
+
+
+def test_a_base_merges_its_channels_keys_unless_the_kind_changes(workdir):
+    (workdir / "site").mkdir()
+    (workdir / "site" / "below.yaml").write_text("{base: tdl_c, antennas: 2}")
+    (workdir / "site" / "above.yaml").write_text("{base: below.yaml, channel: {delay_spread_ns: 30}}")
+    above = otfs.load_scenario("site/above.yaml")
+    assert (above.name, above.antennas, above.carrier_ghz) == ("above", 2, 4)
+    assert above.channel.to_mapping() == {"kind": "tdl", "profile": "C", "delay_spread_ns": 30}
+    assert otfs.load_scenario({"base": "tdl_e", "channel": {"kind": "cdl"}}).channel.delay_spread_ns == 300
+    (workdir / "site" / "below.yaml").write_text("base: above.yaml")
+    with pytest.raises(otfs.InputError, match="its own base"):
+        otfs.load_scenario("site/above.yaml")
+
+
+@pytest.mark.parametrize("name", ["cdl_c", "random", "tdl_d", "eva"])
+def test_every_kind_runs_on_one_antenna(name):
+    scenario = otfs.load_scenario(name, antennas=1, delay_bins=32, doppler_bins=12)
+    assert scores("sbl", 25, 4, scenario)[0] < 5e-3

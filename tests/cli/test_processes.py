@@ -11,18 +11,6 @@ from pathlib import Path
 from tests.reference import ROOT
 
 SWEEP = "--methods cross_mf,unfolded --snr -8,0 --max-frames 600"
-SPY = """
-import os, torch, otfs_torch
-class Spy(otfs_torch.Estimator):
-    def __init__(self):
-        super().__init__()
-        self.gain = torch.nn.Parameter(torch.ones(()))
-    def forward(self, seen):
-        if self.training:
-            with open("rank" + os.environ.get("LOCAL_RANK", "0"), "a") as file:
-                print(seen.beams.abs().sum().item(), self.gain.item(), file=file)
-        return seen.paths(seen.sines, seen.sines, seen.sines * self.gain)
-"""
 
 
 def python(*arguments, **environment):
@@ -51,14 +39,23 @@ def test_two_processes_killed_and_resumed_by_torchrun_count_as_one(evaluate):
     assert Path("two/results.csv").read_text() == Path("one/results.csv").read_text()
 
 
-def test_training_ranks_see_different_frames_and_share_their_weights(workdir):
-    Path("spy.py").write_text(SPY)
-    flags = "--method spy.py:Spy --trainer.max_steps 3 --data.batch_size 2 --data.validation_batches 1"
-    python(ROOT / "train.py", *flags.split(), "--device", "cpu", "--trainer.devices", "2")
-    first, second = ([line.split() for line in Path(name).read_text().splitlines()] for name in ("rank0", "rank1"))
-    assert len({frames for frames, _ in first + second}) == 6
-    assert [gain for _, gain in first] == [gain for _, gain in second] != ["1.0"] * 3
-    assert [path.name for path in Path("runs").iterdir()] == ["Spy-001"]
+def test_python_trains_on_two_processes_without_starting_its_script_again(workdir):
+    script = """
+import os, torch, otfs_torch as otfs
+print("started")
+class Spy(otfs.Estimator):
+    def __init__(self):
+        super().__init__()
+        self.gain = torch.nn.Parameter(torch.tensor(1j))
+    def forward(self, seen):
+        open("process" + str(os.getpid()), "w").close()
+        return seen.paths(seen.sines, seen.sines, seen.sines * self.gain)
+spy = Spy()
+print(otfs.train(spy, devices=2, device="cpu", max_steps=2, batch_size=2, validation_batches=1), spy.gain.item())
+"""
+    *started, path, gain = python("-u", "-c", script).split()
+    assert started == ["started"] and Path(path).exists() and 0 < abs(complex(gain) - 1j) < 0.1
+    assert len(list(workdir.glob("process*"))) == 3
 
 
 def test_the_package_help_and_a_typo_load_neither_lightning_nor_matplotlib():
@@ -74,7 +71,7 @@ print({"lightning", "matplotlib", "sionna"} & set(sys.modules))
     assert "--capture" in shown and shown.endswith("set()\n")
 
 
-def test_the_wheel_carries_its_configs_and_weights(workdir):
+def test_the_wheel_carries_its_configs_weights_and_examples(workdir):
     from hatchling.builders.wheel import WheelBuilder
 
     with zipfile.ZipFile(next(iter(WheelBuilder(str(ROOT)).build(directory="dist", versions=["standard"])))) as wheel:
@@ -84,6 +81,8 @@ def test_the_wheel_carries_its_configs_and_weights(workdir):
 import otfs_torch
 from otfs_torch.cli.evaluate import parse
 print(otfs_torch.__file__, otfs_torch.load_method("unfolded", "eva").name)
+methods = ["custom_estimator.py:Example", "examples/custom_detector.py:Example", "learned_pilot.py:Example"]
+assert len(otfs_torch.evaluate(methods, "custom_channel.py:Example", snr=0, frames=1).rows) == 3
 print(parse(["--config", "configs/paper_snr.yaml"]).published)
 """
     package, method, published = python("-c", script, PYTHONPATH="site").split()

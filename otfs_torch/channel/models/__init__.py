@@ -4,18 +4,19 @@ import re
 from typing import Any
 
 from otfs_torch.channel.models.cdl import CdlChannel
+from otfs_torch.channel.models.cir import CirChannel
 from otfs_torch.channel.models.common import ChannelModel
 from otfs_torch.channel.models.listed import ListedChannel
+from otfs_torch.channel.models.path_table import FileChannel
 from otfs_torch.channel.models.random import RandomChannel
 from otfs_torch.channel.models.tdl import TdlChannel
-from otfs_torch.channel.models.traced import FileChannel
 from otfs_torch.channel.models.user import Channel, UserChannel
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.settings import tidy_keys
 
 KINDS: dict[str, type[ChannelModel]] = {
-    model.kind: model for model in (ListedChannel, RandomChannel, CdlChannel, TdlChannel, FileChannel)
+    model.kind: model for model in (ListedChannel, RandomChannel, CdlChannel, TdlChannel, FileChannel, CirChannel)
 }
 
 

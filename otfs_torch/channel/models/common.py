@@ -4,7 +4,7 @@ import hashlib
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -71,6 +71,15 @@ class ChannelModel(Settings):
     def dense(self) -> bool:
         """Whether the rays are too many or too close for a beam each."""
         return False
+
+    @property
+    def antennas(self) -> int | None:
+        """The size of the array, if the model sets it."""
+        return None
+
+    def at(self, site: Site) -> Self:
+        """The model as it is drawn at this site."""
+        return self
 
     def closest_beams(self, site: Site) -> float:
         """How close two rays can lie on the array, in beams of 2/antennas in sin θ."""
