@@ -36,7 +36,7 @@ def export_frames(path: Path, link: Link, frames: int, snr_db: float, seed: int)
     settings |= {"search_delay_us": scenario.search.delay_us, "search_doppler_hz": scenario.search.doppler_hz}
     settings |= {"method": link.name, "qam": sender.qam.order, "pdr_db": sender.pdr_db, "snr_db": snr_db, "seed": seed}
     settings |= {"pilot": sender.pilot_name, "pilot_symbols": sender.pilot.detach().cpu().numpy()}
-    settings |= {"code_rate": link.code and link.code.rate}
+    settings |= {"waveform": sender.waveform.name, "code_rate": link.code and link.code.rate}
     given = {key: value for key, value in settings.items() if value is not None}
     write_arrays(path, _batches(link, frames, snr_db, seed), given)
 

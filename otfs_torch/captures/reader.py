@@ -17,6 +17,7 @@ from otfs_torch.frontend.samples import as_tensor
 from otfs_torch.inputs import values
 from otfs_torch.inputs.array_file import read_arrays
 from otfs_torch.inputs.errors import InputError, inside
+from otfs_torch.phy.waveforms import parse_waveform
 
 _TRUTH = ("true_delay", "true_doppler", "true_weights")
 _ARRAYS = ("samples", "bits", "payload", "noise_var", "angles_deg", "pilot_symbols", "search_delay_us", *_TRUTH)
@@ -29,6 +30,7 @@ _SETTINGS: dict[str, values.Parser[Any]] = dict.fromkeys(SCENARIO_KEYS, values.t
     "search_doppler_hz": values.number(),
     "method": values.text,
     "pilot": values.name,
+    "waveform": parse_waveform,
     "qam": values.qam_order,
     "pdr_db": values.number(-200, 200),
     "snr_db": values.number(-200, 200),

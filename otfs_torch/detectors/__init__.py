@@ -6,6 +6,7 @@ from otfs_torch.detectors.lmmse import Lmmse
 from otfs_torch.detectors.mp import Mp
 from otfs_torch.detectors.mrc import Mrc, MrcIc
 from otfs_torch.detectors.mrc_iter import MrcIter
+from otfs_torch.detectors.one_tap import OneTap
 
 DETECTORS: dict[str, type[Detector]] = {
     "mrc": Mrc,
@@ -14,4 +15,5 @@ DETECTORS: dict[str, type[Detector]] = {
     "ep": Ep,
     "mp": Mp,
     "mrc_iter": MrcIter,
+    "one_tap": OneTap,
 }

@@ -7,29 +7,29 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
-from otfs_torch.detectors.core.equaliser import STEPS, Equaliser, Message
+from otfs_torch.detectors.core.equaliser import STEPS, DenseEqualiser, Equaliser, Message
 from otfs_torch.detectors.core.interface import Detection, Detector
 from otfs_torch.detectors.core.slots import SlotSystem
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.transmitter import Transmitter
-from otfs_torch.phy.zak import from_bins, to_bins
 
 
 class Ep(Detector):
     """Each round solves (HᴴH + σ²/v)·x = Hᴴy + (σ²/v)·m for the prior (m, v), and then weighs the constellation.
 
     Only extrinsic means and variances pass between the two steps. The first round is `lmmse`. Differentiable.
+    The variance v is one a frame with OTFS, one a slot with DFT-s-OFDM, and one a symbol with OFDM.
 
     Args:
-        rounds: of both steps.
+        rounds: of both steps; 0 takes 10, or 4 with OFDM, whose symbols hardly interfere.
         damping: the share of each new message that is taken.
         steps: of conjugate gradients in a round; 0 chooses them by the QAM order.
     """
 
-    def __init__(self, rounds: int = 10, damping: float = 0.7, steps: int = 0) -> None:
+    def __init__(self, rounds: int = 0, damping: float = 0.7, steps: int = 0) -> None:
         super().__init__()
-        self.rounds, self.steps = values.whole(1, 1000)(rounds), values.whole(0, 10_000)(steps)
+        self.rounds, self.steps = values.whole(0, 1000)(rounds), values.whole(0, 10_000)(steps)
         self.damping = values.number(0.01, 1)(damping)
 
     def forward(self, observation: Observation, paths: Paths) -> Detection:
@@ -38,27 +38,48 @@ class Ep(Detector):
     def detect(self, observation: Observation, paths: Paths) -> tuple[Detection, Tensor]:
         """The detection, and `[frames]`: the power an antenna of what the paths leave unexplained, noise included."""
         transmitter, system = observation.transmitter, SlotSystem(observation, paths)
-        equaliser = Equaliser(system, system.received, self.steps or STEPS[transmitter.qam.order])
+        waveform, odds = transmitter.waveform, observation.prior_odds()
+        steps = self.steps or STEPS[transmitter.qam.order]
+        if waveform.name == "ofdm":
+            equaliser: Equaliser = DenseEqualiser(system)
+        else:
+            equaliser = Equaliser(system, system.received, steps, by_slot=waveform.name == "dft_s_ofdm")
         noise = floor = system.noise[:, None, None]
-        load = transmitter.data_bins / transmitter.grid.size
-        prior = Message(torch.zeros_like(equaliser.matched), torch.full_like(noise, load))
-        for _ in range(self.rounds):
+        prior = first_message(transmitter, odds, equaliser.matched)
+        rounds = self.rounds or (4 if waveform.name == "ofdm" else 10)
+        for index in range(rounds):
             seen = equaliser(prior, noise)
-            misfit = equaliser.misfit()
+            seen, misfit = (
+                Message(waveform.from_spectrum(seen.mean), waveform.from_cells(seen.variance)),
+                equaliser.misfit(),
+            )
+            if index + 1 == rounds:
+                break
             # An estimate's error acts as noise. Without this, a higher SNR would trust a wrong channel more.
             noise = torch.maximum(floor, (misfit * noise).sqrt())
-            seen = Message(to_bins(seen.mean), seen.variance)
-            fresh = weigh_constellation(transmitter, seen)
+            fresh = _weigh_constellation(transmitter, seen, odds)
             prior = Message(
-                torch.lerp(prior.mean, from_bins(fresh.mean), self.damping),
-                torch.lerp(prior.variance.sqrt(), fresh.variance.sqrt(), self.damping).square(),
+                torch.lerp(prior.mean, waveform.to_spectrum(fresh.mean), self.damping),
+                torch.lerp(prior.variance.sqrt(), waveform.to_cells(fresh.variance).sqrt(), self.damping).square(),
             )
-        return Detection(transmitter.off_grid(seen.mean), seen.variance.flatten()), misfit.flatten() * system.scale
+        detection = Detection(transmitter.off_grid(seen.mean), transmitter.each_symbol(seen.variance))
+        return detection, misfit.flatten() * system.scale
 
 
-def weigh_constellation(transmitter: Transmitter, seen: Message) -> Message:
-    """What the constellation and the guard add to `seen`, on the delay-Doppler grid."""
+def first_message(transmitter: Transmitter, odds: Tensor | None, like: Tensor) -> Message:
+    """What the guard and any prior `odds` say of the data before the samples do, in time and frequency."""
+    waveform, mask, mean = transmitter.waveform, transmitter.data_mask, torch.zeros_like(like)
+    doubt = mask.expand_as(mean.real)
+    if odds is not None:
+        soft, doubt = transmitter.qam.posterior(mean, mask.new_full((), 1e9), odds)
+        mean, doubt = waveform.to_spectrum(soft * mask), doubt * mask
+    return Message(mean, waveform.to_cells(waveform.pool(doubt)).clamp_min(1e-5))
+
+
+def _weigh_constellation(transmitter: Transmitter, seen: Message, odds: Tensor | None) -> Message:
+    """What the constellation, the guard and any prior add to `seen`, on the waveform's grid."""
     mask = transmitter.data_mask
-    soft, doubt = transmitter.qam.posterior(seen.mean, seen.variance)
-    share = ((doubt * mask).mean((1, 2), keepdim=True) / seen.variance).clamp(1e-4, 0.95)
+    soft, doubt = transmitter.qam.posterior(seen.mean, seen.variance, odds)
+    most = 0.5 if transmitter.waveform.name == "ofdm" else 0.95  # one symbol's share scatters far more than a mean
+    share = (transmitter.waveform.pool(doubt * mask) / seen.variance).clamp(1e-4, most)
     return Message((soft * mask - share * seen.mean) / (1 - share), seen.variance * share / (1 - share))

@@ -14,7 +14,7 @@ from otfs_torch.phy.maths import TINY, identity, ratio, total_power
 
 
 def lmmse(observation: Observation, paths: Paths) -> Detection:
-    """LMMSE symbols, divided by the frame's mean gain so that they are unbiased."""
+    """LMMSE symbols, each divided by the mean gain of the cells that it is spread on, so that they are unbiased."""
     grid, transmitter = observation.grid, observation.transmitter
     pilot, lowest = transmitter.pilot_spectrum, grid.lowest_subcarrier
     noise = observation.noise_var if paths.error is None else observation.noise_var + paths.error
@@ -32,10 +32,11 @@ def lmmse(observation: Observation, paths: Paths) -> Detection:
         whiten = torch.linalg.solve_triangular(factor, unit, upper=False)
         data = matched[:, slot].unsqueeze(-1) - gram @ known[slot].unsqueeze(-1)
         slots.append((whiten.mH @ (whiten @ data)).squeeze(-1))
-        gains.append(1 - ridge * total_power(whiten.mT, 2) / grid.delay_bins)
-    gain = torch.stack(gains).mean(0)
+        gains.append(1 - ridge[:, None] * total_power(whiten.mT))
+    gain = transmitter.waveform.pool(torch.stack(gains, 1).roll(lowest, -1))
     gain = gain * (gain > 1e-6)
-    spectrum = ratio(torch.stack(slots, 1).roll(lowest, -1), gain[:, None, None])
+    spectrum = ratio(torch.stack(slots, 1).roll(lowest, -1), gain)
+    gain = transmitter.each_symbol(transmitter.waveform.from_cells(gain))
     return Detection(transmitter.symbols(spectrum + pilot), symbol_variance((1 - gain).clamp_min(0), gain))
 
 

@@ -30,6 +30,8 @@ class Mp(Detector):
         taps: how many (beam, Doppler, delay) taps get messages.
     """
 
+    waveforms = ("otfs",)
+
     def __init__(self, rounds: int = 30, damping: float = 0.6, taps: int = 24) -> None:
         super().__init__()
         self.rounds, self.taps = values.whole(1, 1000)(rounds), values.whole(1, 4096)(taps)
@@ -42,9 +44,11 @@ class Mp(Detector):
         mean = graph.gain.new_zeros(observation.frames, graph.gain.shape[1] + 1, len(mask))
         square = mask.expand(mean.shape)
         best, best_variance, most = mean[:, 0], square[:, 0], torch.full_like(square[:, :1, 0], -1)
+        odds = observation.prior_odds()
+        odds = None if odds is None else odds.flatten(1, 2).unsqueeze(1)
         for _ in range(self.rounds):
             seen, variance = graph.messages(mean, (square - power(mean)).clamp_min(0))
-            soft, doubt = qam.posterior(seen, variance)
+            soft, doubt = qam.posterior(seen, variance, odds)
             mean = torch.lerp(mean, soft * mask, self.damping)
             square = torch.lerp(square, (doubt + power(soft)) * mask, self.damping)
 

@@ -11,7 +11,7 @@ from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.maths import ratio
 from otfs_torch.phy.transmitter import Transmitter
-from otfs_torch.phy.zak import inverse_zak, to_bins, to_samples, to_spectrum, zak
+from otfs_torch.phy.zak import to_samples, to_spectrum
 
 _WEIGHTS = {4: 1.0, 16: 1.0, 64: 0.25, 256: 0.05}  # those of the authors' sample code
 
@@ -27,6 +27,8 @@ class MrcIter(Detector):
         weight: ω, the share of the hard decision in what is fed back; 0 takes the source's for the QAM order.
             Up to 16-QAM it starts from a one-tap equaliser's decisions, and above from zero, as the source advises.
     """
+
+    waveforms = ("otfs", "dft_s_ofdm")
 
     def __init__(self, rounds: int = 15, weight: float = 0.0) -> None:
         super().__init__()
@@ -49,7 +51,10 @@ class MrcIter(Detector):
             output = torch.where(running[:, None, None], combined, output)
             residual = -(estimate.conj() * (to_samples(matched) + rest)).real.sum((1, 2))  # ‖y − Hx‖², less ‖y‖²
             running, lowest = running & (residual < lowest), residual
-        return Detection(transmitter.off_grid(zak(output)), symbol_variance(system.noise, energy.mean((1, 2))))
+        variance = symbol_variance(system.noise[:, None, None], transmitter.waveform.pool(energy))
+        return Detection(
+            transmitter.off_grid(transmitter.waveform.from_samples(output)), transmitter.each_symbol(variance)
+        )
 
 
 def _start(transmitter: Transmitter, system: SlotSystem, matched: Tensor) -> Tensor:
@@ -58,7 +63,8 @@ def _start(transmitter: Transmitter, system: SlotSystem, matched: Tensor) -> Ten
     one_tap = (system.responses * system.shapes.mean(-1)[:, None, None, None, None]).sum(0)
     combined = (one_tap.conj() * to_spectrum(system.received)).sum(1)
     equalised = combined / ((one_tap * one_tap.conj()).real.sum(1) + system.noise[:, None, None])
-    return inverse_zak(transmitter.qam.nearest(to_bins(equalised)) * transmitter.data_mask)
+    waveform = transmitter.waveform
+    return waveform.to_samples(transmitter.qam.nearest(waveform.from_spectrum(equalised)) * transmitter.data_mask)
 
 
 def _sweep(
@@ -69,8 +75,8 @@ def _sweep(
     outputs, estimates = [], []
     for delay, (column, old) in enumerate(zip(columns, estimate.unbind(-1), strict=True)):
         outputs.append(old + rest[..., delay] * scales[delay])
-        bins = torch.fft.fft(outputs[-1], norm="ortho")
+        bins = transmitter.waveform.from_samples(outputs[-1].unsqueeze(-1)).squeeze(-1)
         fed_back = torch.lerp(bins, transmitter.qam.nearest(bins), weight) * masks[delay]
-        estimates.append(torch.fft.ifft(fed_back, norm="ortho"))
+        estimates.append(transmitter.waveform.to_samples(fed_back.unsqueeze(-1)).squeeze(-1))
         rest = torch.addcmul(rest, column, (old - estimates[-1]).unsqueeze(-1))
     return torch.stack(outputs, -1), torch.stack(estimates, -1), rest

@@ -11,12 +11,14 @@ class Estimator(Block):
     """Subclass this, and write `forward`. Read the grid and the pilot from the observation.
 
     Attributes:
-        pilot: a name ("cross", "chirp_cross", "lattice", "single", "guarded", "spread", "none"), a
+        pilot: a name ("cross", "chirp_cross", "lattice", "single", "guarded", "spread", "dmrs", "none"), a
             tensor `[doppler bins, delay bins]`, a `Pilot`, or a method from the `Grid` to one of the last two.
             A tensor that is an `nn.Parameter`, or is made from one, is learned at constant energy.
         pdr_db: the pilot-to-data energy ratio to send where the user names none.
         detector, dense_detector: the default detector on channels of separate paths, and on dense ones.
             A class that sets neither gets `ep` wherever paths may share a beam.
+        default_waveform: "otfs", "ofdm" or "dft_s_ofdm", where the user names none.
+        uses_prior: whether it reads `observation.prior`, and so runs again in each turbo round. A user's class does.
         one_path_a_beam: whether it assumes that each path has a beam of its own. If so, a link warns where not.
         has_floor: whether it floors by design on the paper's scenario. That is a result there, and gets no warning.
         free_options: the options that may differ from those that its weights were trained with.
@@ -27,6 +29,8 @@ class Estimator(Block):
     pdr_db: float = -5.0
     detector: str = "mrc_ic"
     dense_detector: str = "lmmse"
+    default_waveform: str = "otfs"
+    uses_prior: bool = False
     one_path_a_beam: bool = False
     has_floor: bool = False
     free_options: tuple[str, ...] = ()

@@ -47,7 +47,7 @@ class Cnn(Estimator):
         level = total_power(beams.samples, 2)[..., None, None] / grid.size + beams.noise.unsqueeze(1) * 1e-3
         spectrum = to_spectrum(beams.samples) * level.rsqrt()
         raw = spectrum * transmitter.pilot_spectrum.conj() * (grid.size / transmitter.pilot_energy)
-        smooth, heard = window.response(_project(window, raw)), power(spectrum)
+        smooth, heard = window.response(window.correlate(raw) / grid.size), power(spectrum)
         noise = (beams.noise.unsqueeze(1) / level).clamp(1e-3, 1).log() / 3 + 1
         spread = torch.full_like(noise, min(window.size / transmitter.pilot_energy, 4) ** 0.5)
         raw = raw * (transmitter.pilot_energy / grid.size) ** 0.5
@@ -64,7 +64,7 @@ class Cnn(Estimator):
         ascending = torch.stack(torch.broadcast_tensors(*planes), 2).roll(-grid.lowest_subcarrier, -1)
         gain, real, imaginary = self._network(ascending).roll(grid.lowest_subcarrier, -1).unbind(2)
         response = (smooth * (gain + 1) + torch.complex(real, imaginary)) * level.sqrt()
-        return window.paths(combine(beams.vectors * beams.scale.sqrt(), _project(window, response)))
+        return window.paths(combine(beams.vectors * beams.scale.sqrt(), window.correlate(response) / grid.size))
 
     def _network(self, planes: Tensor) -> Tensor:
         """`[frames, beams, planes, slots, subcarriers]` to three planes."""
@@ -77,7 +77,3 @@ class Cnn(Estimator):
 def _block(width: int, dilation: tuple[int, int]) -> nn.Sequential:
     wide, near = nn.Conv2d(width, width, 3, padding=dilation, dilation=dilation), nn.Conv2d(width, width, 3, padding=1)
     return nn.Sequential(nn.SiLU(), wide, nn.SiLU(), near)
-
-
-def _project(window: Window, response: Tensor) -> Tensor:
-    return window.by_slot.mH @ response @ window.by_subcarrier.mH / window.grid.size

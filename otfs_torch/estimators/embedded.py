@@ -21,6 +21,7 @@ class Embedded(CancellingEstimator):
 
     pilot = "guarded"
     pdr_db = -12.5
+    uses_prior = True
 
     def __init__(self, fractional: bool = True, passes: int = 3) -> None:
         super().__init__(passes)

@@ -36,6 +36,7 @@ class UnfoldedEp(Estimator):
     pilot = "spread"
     pdr_db = _PDR_DB[4]
     detector = dense_detector = "ep"
+    uses_prior = True
     free_options = ("layers", "retries")
 
     def __init__(self, layers: int = 8, retries: int = 2) -> None:

@@ -11,14 +11,14 @@ from otfs_torch.evaluation.experiment import Experiment, read_experiment
 from otfs_torch.evaluation.folder import SETTINGS, Store
 from otfs_torch.evaluation.plan import Plan, Point
 from otfs_torch.inputs.errors import InputError
-from otfs_torch.link.spec import split_options
+from otfs_torch.link.spec import is_built_in
 
 
 def earlier_entries(folder: Path) -> dict[str, Any] | None:
     """The folder's config with our own methods only: a stored run never imports code by itself."""
     with suppress(InputError, AttributeError):
         entries = read_experiment(str(folder / CONFIG))
-        entries["methods"] = list(filter(_is_ours, entries["methods"] or ()))
+        entries["methods"] = list(filter(is_built_in, entries["methods"] or ()))
         changes = Experiment(set=entries.get("set")).set or {}
         names = [entries["detector"], *(scenario.get("channel", {}).get("kind") for scenario in entries["scenario"])]
         names += [scenario.get("base") and ":" for scenario in entries["scenario"]]
@@ -44,10 +44,3 @@ def with_earlier(plan: Plan, store: Store, entries: dict[str, Any] | None) -> li
                         points[point.key] = replace(point, experiment=replace(point.experiment, frames=frames))
                 break
     return list(points.values())
-
-
-def _is_ours(spec: str) -> bool:
-    with suppress(InputError):
-        name, options = split_options(spec)
-        return ":" not in name + options.get("detector", "")
-    return False

@@ -31,9 +31,11 @@ class Entrant:
     checkpoint: Path | None = None
     implied: bool = False
 
-    def link(self, scenario: Scenario, **settings: Any) -> Link:
+    def link(self, scenario: Scenario, default_turbo: int = 0, **settings: Any) -> Link:
         """Its link, named by its label."""
         link = load_method(self.method, scenario, checkpoint=self.checkpoint, **settings)
+        if "turbo" not in self.method.common:
+            link.turbo = default_turbo
         link.name = self.label
         named = any(isinstance(part, str) for part in (*self.method.users_parts, _users(settings.get("detector"))))
         if named and not self.checkpoint and any(list(part.parameters()) for part in users_modules(link)):

@@ -15,6 +15,7 @@ from otfs_torch.inputs.files import beside, class_beside, find_config
 from otfs_torch.inputs.plugins import construct
 from otfs_torch.inputs.settings import Settings, setting, tidy_keys
 from otfs_torch.inputs.yaml_file import read_yaml
+from otfs_torch.link.link import parse_turbo
 from otfs_torch.link.memory import DEFAULT_BUDGET_GB
 from otfs_torch.link.methods import parse_code_rate
 from otfs_torch.link.pairing import parse_detector
@@ -106,9 +107,10 @@ class Experiment(Settings):
     detector: Any = setting(
         None,
         _detector,
-        "NAME: mrc, mrc_ic, lmmse, ep, mp, mrc_iter or file.py:Class, in place of each method's own",
+        "NAME: mrc, mrc_ic, lmmse, ep, mp, mrc_iter, one_tap or file.py:Class, in place of each method's own",
     )
     code_rate: float | None = setting(None, parse_code_rate, "R: add 5G LDPC, such as 1/2; needs the extra 'coded'")
+    turbo: int = setting(0, parse_turbo, "N: rounds of feedback from the decoder, on a coded link (default: 0)")
     target_ber: float = setting(
         1e-3, values.number(1e-15, 0.5), "BER: where the leaderboard compares SNRs (default: 1e-3)"
     )

@@ -9,6 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from otfs_torch.channel.scenario import Scenario
 from otfs_torch.channel.variants import value_at
 from otfs_torch.evaluation.corrections import OUTDATED, STAMP, outdated_by
 from otfs_torch.evaluation.experiment import FORMAT
@@ -18,7 +19,7 @@ from otfs_torch.metrics.results import COLUMNS, Row, read_rows
 from otfs_torch.metrics.tally import Tally
 
 STATE = "state.json"
-SETTINGS = ("seed", "device", "detector", "code_rate")
+SETTINGS = ("seed", "device", "detector", "code_rate", "turbo")
 _SAVE_EVERY_SECONDS = 1.0
 
 
@@ -166,9 +167,14 @@ def _from_format_1(state: dict[str, Any], folder: Path) -> dict[str, Any]:
                 "parameters": parameters.get(row["method"], 0),
                 "seconds": tally["seconds"],
             }
-    kept = {name: state["identity"][name] for name in (*SETTINGS, "scenario", "methods")}
+    kept = {name: state["identity"].get(name, 0) for name in (*SETTINGS, "methods")}
+    ideal = {
+        name: getattr(Scenario, name) for name in ("amplifier_smoothness", "phase_noise_hz", "antenna_phase_error_deg")
+    }
+    kept["scenario"] = {name: scenario | ideal for name, scenario in state["identity"]["scenario"].items()}
     stamps = dict.fromkeys(state["tallies"], 1)
     extra = {"keys": [], "level": "snr_db", "target_ber": state["identity"]["target_ber"]}
+    rows = {key: row | {"waveform": "otfs", "turbo": 0} for key, row in rows.items()}
     return state | {"identity": kept, "stamps": stamps, "rows": rows} | extra
 
 

@@ -79,6 +79,7 @@ def _peak_charts(points: Sequence[Point], looks: Mapping[str, Style]) -> Iterato
 
 def _sends(link: Link) -> str:
     sender = link.transmitter
+    waveform = f"{sender.waveform.name}, " * (sender.waveform.name != "otfs")
     if sender.pdr_db is None:
-        return "no pilot"
-    return f"{link.name if sender.pilot_name == 'custom' else sender.pilot_name}, PDR {sender.pdr_db:g} dB"
+        return f"{waveform}no pilot"
+    return f"{waveform}{link.name if sender.pilot_name == 'custom' else sender.pilot_name}, PDR {sender.pdr_db:g} dB"

@@ -74,6 +74,7 @@ class Plan:
             "device": experiment.device,
             "detector": experiment.detector and stored_name(experiment.detector),
             "code_rate": experiment.code_rate,
+            "turbo": experiment.turbo,
             "scenario": {title: scenario.by_content() for title, scenario in self.variants},
             "methods": fingerprints,
         }
@@ -88,7 +89,7 @@ class Plan:
 
 def link_flags(experiment: Experiment) -> dict[str, Any]:
     """What the experiment sets on every link."""
-    return {"detector": experiment.detector, "code_rate": experiment.code_rate}
+    return {"detector": experiment.detector, "code_rate": experiment.code_rate, "default_turbo": experiment.turbo}
 
 
 def load_variants(experiment: Experiment) -> list[Variant]:

@@ -24,7 +24,8 @@ from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.files import file_name, new_folder, refuse_earlier_run
 from otfs_torch.link.assumptions import AssumptionWarning
 from otfs_torch.link.link import Link
-from otfs_torch.link.methods import ESTIMATORS, METHODS, build_estimator
+from otfs_torch.link.methods import ESTIMATORS, build_estimator
+from otfs_torch.link.spec import is_built_in
 from otfs_torch.metrics.results import Row, make_row, write_table
 from otfs_torch.metrics.tally import Tally, bit_terms, channel_terms, payload_terms
 from otfs_torch.phy.maths import total_power
@@ -128,7 +129,7 @@ class CaptureRun:
     def _default(self) -> tuple[str, ...]:
         """The file's method if it is built in, and else one that reads the file's pilot. Never a user's code."""
         named, pilot = self.file.settings.get("method"), self.file.settings.get("pilot", "cross")
-        if named in METHODS:
+        if named and is_built_in(named):
             return (named,)
         best = ("unfolded", "unfolded_ep", *["joint", "sbl"] * self.scenario.shares_beams)
         readers = [name for name in (*best, *ESTIMATORS) if _pilot_of(name) == pilot]
@@ -150,6 +151,10 @@ class CaptureRun:
             agrees = sent.shape == own.pilot.shape and total_power(sent - own.pilot, 2) < 1e-6 * own.grid.size
         else:
             agrees = self.file.settings.get("pilot", own.pilot_name) == own.pilot_name
+        if (waveform := self.file.settings.get("waveform", first.transmitter.waveform.name)) != own.waveform.name:
+            raise InputError(
+                f"{link.name} expects {own.waveform.name}, and the capture holds {waveform}; add :waveform={waveform}"
+            )
         if not agrees:
             found = self.file.settings.get("pilot", "pilot_symbols")[:40]
             raise InputError(
@@ -165,7 +170,8 @@ class CaptureRun:
 
 
 def _pilot_of(name: str) -> Any:
-    return build_estimator(name, {})[0].pilot
+    estimator = build_estimator(name, {})[0]
+    return estimator.reads_only or estimator.pilot
 
 
 def _only(key: str, given: tuple[Any, ...] | None) -> Any:

@@ -1,5 +1,6 @@
 """All that a receiver has of a batch of frames."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -27,6 +28,7 @@ class Observation:
 
     Attributes:
         crowded: the receiver is set up for channels whose paths do not each have a beam of their own.
+        prior: in a turbo round, the decoder's extrinsic LLRs `[frames, bits]`, positive for a one. Else `None`.
     """
 
     def __init__(
@@ -42,12 +44,13 @@ class Observation:
         draws: Draws | None = None,
         crowded: bool = False,
         noise_estimator: NoiseEstimator | None = None,
+        prior: Tensor | None = None,
     ) -> None:
         """Takes `samples`; or `beams`, with their angles, their noise level and `draws` for the rest.
 
         A `noise_estimator` improves on the array's own estimate, which it finds in the observation that it is given.
         """
-        self.crowded, self._noise_estimator = crowded, noise_estimator
+        self.crowded, self._noise_estimator, self.prior = crowded, noise_estimator, prior
         self.transmitter, self.grid, self.antennas = transmitter, transmitter.grid, antennas
         self._samples, self._beams, self._draws = samples, beams, draws
         self._known_angles, self._known_noise = angles, noise_var
@@ -134,9 +137,19 @@ class Observation:
         """The same observation, with some of the constructor's arguments changed."""
         same = {"transmitter": self.transmitter, "antennas": self.antennas, "samples": self.samples}
         same |= {"angles": self._known_angles, "noise_var": self._known_noise, "max_beams": self._max_beams}
-        same |= {"crowded": self.crowded, "noise_estimator": self._noise_estimator}
+        same |= {"crowded": self.crowded, "noise_estimator": self._noise_estimator, "prior": self.prior}
         arguments: dict[str, Any] = same | changes
         return Observation(**arguments)
+
+    def with_prior(self, llr: Tensor) -> "Observation":
+        """The same observation with another `prior`. Angles and noise level are not estimated again."""
+        again = copy.copy(self)
+        again.prior = llr
+        return again
+
+    def prior_odds(self) -> Tensor | None:
+        """Any `prior` on the waveform's grid, as `QAM.posterior` takes it."""
+        return None if self.prior is None else self.transmitter.on_grid(self.transmitter.qam.level_odds(self.prior))
 
     def on_dft_beams(self) -> "Observation":
         """The same observation on as many orthogonal beams as antennas, which hold any channel exactly once."""

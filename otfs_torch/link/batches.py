@@ -37,6 +37,7 @@ class Result:
     _detection: Detection = field(repr=False)
     _qam: QAM = field(repr=False)
     _code: TransportCode | None = field(repr=False)
+    _prior: Tensor | None = field(default=None, repr=False)
 
     @property
     def symbols(self) -> Tensor:
@@ -53,8 +54,9 @@ class Result:
         """`[frames, bits]`: log(P(1)/P(0)), positive for a one.
 
         The scale is the noise that each frame's symbols really show, so it includes the estimate's error.
+        After turbo rounds they are extrinsic: a bit's own prior is left out.
         """
-        return self._qam.llr(self.symbols, self._qam.fit_variance(*self._detection))
+        return self._qam.llr(self.symbols, self._qam.fit_variance(*self._detection), self._prior)
 
     @cached_property
     def payload(self) -> Tensor | None:

@@ -16,7 +16,7 @@ from otfs_torch.frontend.observation import NoiseEstimator, Observation
 from otfs_torch.frontend.samples import observation_of
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
-from otfs_torch.inputs.plugins import blaming
+from otfs_torch.inputs.plugins import blaming, is_ours
 from otfs_torch.link.assumptions import AssumptionWarning, broken_assumptions
 from otfs_torch.link.batches import Frames, Result
 from otfs_torch.link.checkpoint import TrainingRange
@@ -29,6 +29,8 @@ from otfs_torch.phy.transmitter import Transmitter
 
 __all__ = ["Frames", "Link", "Result", "broken_frames", "refuse_broken"]
 
+parse_turbo = values.whole(0, 100)
+
 
 class Link(Block):
     """A method in a scenario. `load_method` builds one.
@@ -36,6 +38,7 @@ class Link(Block):
     Attributes:
         estimator: `None` for a reference, which is handed the true channel.
         detection: the `Detector`, whose name is `detector`.
+        transmitter, scenario, code: the other parts. `code` is `None` on an uncoded link.
     """
 
     def __init__(
@@ -52,7 +55,7 @@ class Link(Block):
         self.name, self.scenario, self.code = name, scenario, code
         self.transmitter, self.estimator = transmitter, estimator
         self.detection = build_detector(detector) if isinstance(detector, str) else detector
-        self._trained_on = trained_on
+        self._trained_on, self._turbo = trained_on, 0
         self._warned: set[str] = set()
 
     @property
@@ -63,6 +66,18 @@ class Link(Block):
     @detector.setter
     def detector(self, name: str) -> None:
         self.detection = build_detector(name)
+
+    @property
+    def turbo(self) -> int:
+        """The rounds in which the decoder's extrinsic LLRs go back to the detector and the estimator."""
+        return self._turbo
+
+    @turbo.setter
+    def turbo(self, rounds: int) -> None:
+        with inside("turbo"):
+            self._turbo = parse_turbo(rounds)
+            if self._turbo and self.code is None:
+                raise InputError("feedback from the decoder needs a code; add --code-rate, such as 1/2")
 
     @property
     def bits_per_sample(self) -> float:
@@ -127,7 +142,15 @@ class Link(Block):
         elif self.estimator is not None:
             raise InputError(f"{self.name} estimates its own paths; use perfect_csi@{self.name} for true ones")
         self.warn(*self.broken_assumptions())
-        return Result(paths, self._detect(observation, paths), observation.transmitter.qam, self.code)
+        qam = observation.transmitter.qam
+        result = Result(paths, self._detect(observation, paths), qam, self.code, observation.prior)
+        for _ in range(self.turbo):
+            assert self.code is not None
+            observation = observation.with_prior(self.code.extrinsic(result.llr))
+            if self.estimator is not None and (self.estimator.uses_prior or not is_ours(type(self.estimator))):
+                paths = self.estimate(observation)
+            result = Result(paths, self._detect(observation, paths), qam, self.code, observation.prior)
+        return result
 
     forward = receive
 

@@ -14,12 +14,13 @@ from otfs_torch.inputs.files import SHIPPED
 from otfs_torch.inputs.plugins import construct
 from otfs_torch.link.checkpoint import Checkpoint, TrainingRange, read_checkpoint
 from otfs_torch.link.link import Link
-from otfs_torch.link.pairing import build_detector, default_detector, parse_detector
+from otfs_torch.link.pairing import build_detector, default_detector, detector_name, parse_detector
 from otfs_torch.link.presets import ESTIMATORS, METHODS, REFERENCES, is_reference, stored_name
 from otfs_torch.link.spec import COMMON_OPTIONS, Method, MethodSource, estimator_class, split_options
 from otfs_torch.phy.coding import TransportCode
 from otfs_torch.phy.pilots import PilotChoice
 from otfs_torch.phy.transmitter import Transmitter
+from otfs_torch.phy.waveforms import parse_waveform
 
 __all__ = ["ESTIMATORS", "METHODS", "build_estimator", "load_method", "parse_code_rate", "split_options", "stored_name"]
 
@@ -72,16 +73,23 @@ def load_method(
 
     with inside("pdr_db"):
         pdr_db = values.number(-200, 200)(common.get("pdr_db", sender.default_pdr_db(scenario.antennas, qam)))
+    with inside("waveform"):
+        waveform = parse_waveform(common.get("waveform", sender.default_waveform))
     with inside(method.name):
-        transmitter = Transmitter(scenario.grid, qam, _pilot(method, sender, common), pdr_db)
+        transmitter = Transmitter(scenario.grid, qam, _pilot(method, sender, common), pdr_db, waveform)
         if method.source in ESTIMATORS and not (method.true_channel or transmitter.pilot_energy):
             raise InputError("it estimates the channel from a pilot; choose another pilot than 'none'")
     with inside("detector"):
         detection = _detector(method, default_detector(sender, scenario, method.true_channel), common, stored)
+        if waveform not in detection.waveforms:
+            raise InputError(
+                f"{detector_name(detection)} cannot detect the waveform {waveform}; use ep, lmmse or one_tap"
+            )
     with inside("code_rate"):
         code = None if code_rate is None else TransportCode(transmitter.bits_per_frame, parse_code_rate(code_rate))
     estimator = None if method.true_channel else sender
     link = Link(method.name, scenario, transmitter, estimator, detection, code, trained_on)
+    link.turbo = common.get("turbo", 0)
     instances = [part for part in (*method.users_parts, detector) if isinstance(part, Estimator | Detector)]
     modes = {module: module.training for part in instances for module in part.modules()}
     link.eval()
@@ -98,7 +106,7 @@ def _pilot(method: Method, sender: Estimator, common: Mapping[str, Any]) -> Pilo
     if sender.reads_only and not (isinstance(pilot, str) and pilot == sender.reads_only):
         other = "perfect_csi" if method.source == "no_pilot" else "iterative or sbl"
         raise InputError(f"it works with the pilot '{sender.reads_only}' only; use {other} for another")
-    return pilot
+    return sender.pilot if sender.reads_only else pilot
 
 
 def _detector(method: Method, default: str, common: Mapping[str, Any], stored: Checkpoint | None) -> Detector:

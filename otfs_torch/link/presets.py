@@ -9,6 +9,8 @@ from otfs_torch.estimators.iterative import Iterative
 from otfs_torch.estimators.joint import Joint
 from otfs_torch.estimators.multi_pilot import MultiPilot
 from otfs_torch.estimators.multi_pilot_tuned import MultiPilotTuned, SinglePilot
+from otfs_torch.estimators.ofdm import Ofdm
+from otfs_torch.estimators.ofdm_ici import OfdmIci
 from otfs_torch.estimators.omp import Omp
 from otfs_torch.estimators.profile_net import ProfileNet
 from otfs_torch.estimators.sbl import Sbl
@@ -30,6 +32,8 @@ ESTIMATORS: dict[str, type[Estimator]] = {
     "sbl": Sbl,
     "cnn": Cnn,
     "unfolded_ep": UnfoldedEp,
+    "ofdm": Ofdm,
+    "ofdm_ici": OfdmIci,
 }
 REFERENCES = ("perfect_csi", "no_pilot", "matched_bound")
 METHODS = (*ESTIMATORS, *REFERENCES)

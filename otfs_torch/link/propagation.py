@@ -11,8 +11,9 @@ from otfs_torch.channel.models.user import UserChannel
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.frontend.observation import NoiseEstimator, Observation
+from otfs_torch.phy import hardware
 from otfs_torch.phy.draws import Draws
-from otfs_torch.phy.maths import identity, pick, power
+from otfs_torch.phy.maths import identity, phasor, pick, power
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.zak import to_spectrum
 
@@ -54,20 +55,35 @@ def propagate(
     for the scenario's, and have no angles to tell.
     """
     rays, paths = draw_channel(scenario, draws) if given is None else (None, given)
-    known = scenario.doa == "known"
+    known, wobble = scenario.doa == "known", None
+    if scenario.amplifier_backoff_db is not None:
+        sent = hardware.amplify(sent, scenario.grid, scenario.amplifier_backoff_db, scenario.amplifier_smoothness)
+    if scenario.phase_noise_hz:
+        wobble = phasor(hardware.phase_noise(draws, scenario.grid, scenario.phase_noise_hz * scenario.bins_per_hz))[
+            :, None
+        ]
     if known and rays and not (scenario.channel.dense or scenario.angle_error_deg):
-        return paths, _observe_beams(scenario, transmitter, rays, paths, sent, noise_var, draws)
-    noise = draws.normal("noise", scenario.antennas, *scenario.grid.shape)
-    return paths, Observation(
-        transmitter,
-        scenario.antennas,
-        samples=paths.forward(sent).addcmul_(noise, noise_var.sqrt()[:, None, None, None]),
-        angles=_told_angles(rays, scenario, draws) if known and rays else None,
-        noise_var=noise_var if known or tell_noise else None,
-        max_beams=scenario.max_beams,
-        crowded=scenario.crowded,
-        noise_estimator=noise_estimator,
-    )
+        observation = _observe_beams(scenario, transmitter, rays, paths, sent, noise_var, draws, wobble)
+    else:
+        noise = draws.normal("noise", scenario.antennas, *scenario.grid.shape)
+        signal = paths.forward(sent) if wobble is None else paths.forward(sent) * wobble
+        observation = Observation(
+            transmitter,
+            scenario.antennas,
+            samples=signal.addcmul_(noise, noise_var.sqrt()[:, None, None, None]),
+            angles=_told_angles(rays, scenario, draws) if known and rays else None,
+            noise_var=noise_var if known or tell_noise else None,
+            max_beams=scenario.max_beams,
+            crowded=scenario.crowded,
+            noise_estimator=noise_estimator,
+        )
+    if not scenario.antenna_phase_error_deg:
+        return paths, observation
+    # The phases become part of the true channel. Adding their effect leaves the noise as it was.
+    phases = hardware.antenna_phases(draws, scenario.antennas, scenario.antenna_phase_error_deg)
+    change = paths.forward(sent) * (phases - 1)[..., None, None] * (1 if wobble is None else wobble)
+    turned = Paths(paths.grid, paths.delay, paths.doppler, paths.weights * phases.unsqueeze(1), paths.rays)
+    return turned, observation.replace(samples=observation.samples + change)
 
 
 def _observe_beams(
@@ -78,6 +94,7 @@ def _observe_beams(
     sent: Tensor,
     noise_var: Tensor,
     draws: Draws,
+    wobble: Tensor | None,
 ) -> Observation:
     """The beams hold all that there is of the signal, so draw them alone, with their correlated noise."""
     assert rays.sines is not None
@@ -86,10 +103,11 @@ def _observe_beams(
     colour = torch.linalg.cholesky_ex(gram + 1e-14 * identity(gram))[0].to(sent.dtype)
     noise = draws.normal("beam noise", len(gram[0]), *scenario.grid.shape)
     noise = combine(colour * noise_var.sqrt()[:, None, None] * rays.present.unsqueeze(-1), noise)
+    beams = paths.spread(to_spectrum(sent), former @ paths.weights.mT, onto=noise if wobble is None else None)
     observation = Observation(
         transmitter,
         scenario.antennas,
-        beams=paths.spread(to_spectrum(sent), former @ paths.weights.mT, onto=noise),
+        beams=beams if wobble is None else noise + beams * wobble,
         angles=(rays.sines, rays.present),
         noise_var=noise_var,
         draws=draws.branch("outside the beams"),

@@ -1,6 +1,7 @@
 """Naming a method: a preset or a user's class, and the options that change its other parts."""
 
 import re
+from contextlib import suppress
 from typing import Any
 
 from otfs_torch.detectors import Detector
@@ -9,7 +10,7 @@ from otfs_torch.inputs import plugins, values
 from otfs_torch.inputs.errors import InputError, unknown
 from otfs_torch.link.presets import ESTIMATORS, METHODS, REFERENCES, TRUE_CHANNEL, is_reference
 
-COMMON_OPTIONS = ("detector", "pdr_db", "pilot", "label")
+COMMON_OPTIONS = ("detector", "pdr_db", "pilot", "waveform", "turbo", "label")
 
 
 class Method:
@@ -18,7 +19,7 @@ class Method:
     Args:
         method: a built-in name, `perfect_csi@METHOD`, `file.py:Class` or `module:Class`, each with any
             `:option=value`; or an `Estimator`. A `Detector` stands for `no_pilot` with that detector.
-        options: `detector`, `pilot`, `pdr_db`, `label`, and the arguments of the estimator's constructor.
+        options: `detector`, `pilot`, `pdr_db`, `waveform`, `turbo`, `label`, and the arguments of the estimator's constructor.
 
     Attributes:
         source: the estimator's name without `perfect_csi@`, or its instance.
@@ -135,6 +136,14 @@ def split_options(spec: str) -> tuple[str, dict[str, str]]:
             raise unknown("method", head, METHODS)
         head = values.name(head)
     return prefix + head, {key: value for key, _, value in (option.partition("=") for option in tail)}
+
+
+def is_built_in(spec: str) -> bool:
+    """Whether text from a file names one of our methods, with no user's code in its options."""
+    with suppress(InputError):
+        name, options = split_options(spec)
+        return ":" not in name + options.get("detector", "")
+    return False
 
 
 def estimator_class(name: str) -> type[Estimator]:

@@ -86,10 +86,13 @@ def save_checkpoint(method: MethodSource | Link, path: str | Path) -> Path:
 def _method_of(link: Link) -> Method:
     sender = link.transmitter
     options: dict[str, Any] = {"detector": link.detection} if link.detection.state_dict() else {}
+    if sender.waveform.name != (link.estimator or Estimator).default_waveform:
+        options["waveform"] = sender.waveform.name
     if link.estimator is None:
         return Method("perfect_csi" if sender.pilot_energy else "no_pilot", **options)
     if sender.pdr_db != link.estimator.default_pdr_db(link.scenario.antennas, sender.qam.order):
         options["pdr_db"] = sender.pdr_db
-    if sender.pilot_name != (link.estimator.pilot if isinstance(link.estimator.pilot, str) else "custom"):
+    own = link.estimator.pilot
+    if sender.pilot_name != (own if isinstance(own, str) else getattr(own, "pilot_name", "custom")):
         options["pilot"] = sender.pilot.detach().cpu() if sender.pilot_name == "custom" else sender.pilot_name
     return Method(link.estimator, **options)

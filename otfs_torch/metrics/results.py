@@ -20,10 +20,10 @@ COLUMNS = (
     *("nmse_db", "nmse_bound_db", "papr_db", "detector", "doa", "seed", "ebn0_db", "code_rate", "coded_ber"),
     *("bler", "throughput", "capped", "pilot", "nmse_low_db", "nmse_high_db", "papr_low_db", "papr_high_db"),
     *("bler_low", "bler_high", "throughput_low", "throughput_high"),
-    *("delay_rmse", "delay_bound", "doppler_rmse", "doppler_bound", "warning"),
+    *("delay_rmse", "delay_bound", "doppler_rmse", "doppler_bound", "warning", "waveform", "turbo"),
 )
-_TEXT = ("method", "scenario", "detector", "doa", "pilot", "warning", "limit")
-_WHOLE = ("qam", "frames", "bits", "bit_errors", "seed", "parameters", "bits_per_frame")
+_TEXT = ("method", "scenario", "detector", "doa", "pilot", "warning", "waveform", "limit")
+_WHOLE = ("qam", "frames", "bits", "bit_errors", "seed", "turbo", "parameters", "bits_per_frame")
 
 
 def make_row(link: Link, tally: Tally, snr_db: float | None, bound: MeanBound | None, **known: Any) -> Row:
@@ -51,7 +51,7 @@ def make_row(link: Link, tally: Tally, snr_db: float | None, bound: MeanBound | 
         peak = information / sender.grid.size
         row |= {"bler_low": low, "bler_high": high, "throughput": (1 - row["bler"]) * peak}
         row |= {"throughput_low": (1 - high) * peak, "throughput_high": (1 - low) * peak}
-    return row | {"warning": ""} | known
+    return row | {"warning": "", "waveform": sender.waveform.name, "turbo": link.turbo} | known
 
 
 def write_table(path: Path, rows: Sequence[Row]) -> None:

@@ -9,9 +9,9 @@ from torch import Tensor
 from otfs_torch.link.link import Link
 from otfs_torch.metrics.cramer_rao import cramer_rao
 from otfs_torch.phy.draws import Draws
+from otfs_torch.phy.hardware import OVERSAMPLING
 from otfs_torch.phy.papr import papr
 
-OVERSAMPLING = 4
 _BOUND_SAMPLES = 2**21
 _PEAK_SAMPLES = 2**21
 _SAMPLES_AT_ONCE = 2**18
@@ -68,7 +68,7 @@ def transmitter_key(link: Link) -> tuple[object, ...]:
     """Equal for links that send the same frames."""
     sender = link.transmitter
     pilot = sender.pilot.detach().cpu().numpy().tobytes()
-    return id(link.scenario), sender.qam.order, sender.data_bins, hash(pilot)
+    return id(link.scenario), sender.qam.order, sender.waveform.name, sender.data_bins, hash(pilot)
 
 
 def _parts(frames: int, samples: int) -> Iterator[range]:

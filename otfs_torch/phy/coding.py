@@ -1,6 +1,7 @@
 """A frame as one transport block of Sionna's 5G LDPC code."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from otfs_torch.inputs.errors import InputError
 _MAX_BLOCK_BITS = 8448
 _MAX_BLOCK_BITS_BELOW_THIRD_RATE = 3824
 _ITERATIONS = 20
+_LARGEST_INPUT = 10.0  # the decoder clips its output at 20, which would leave a sure bit no extrinsic part
 
 
 class TransportCode:
@@ -27,28 +29,36 @@ class TransportCode:
         self._information = math.ceil(self._coded * rate - 1e-6)
         self.payload_bits = self.blocks * self._information
         self._order = torch.randperm(frame_bits, generator=torch.Generator().manual_seed(0))
-        self._built: dict[torch.device, tuple[Any, Any]] = {}
+        self._built: dict[torch.device, tuple[Any, Any, Any]] = {}
         self._codec(torch.device("cpu"))
 
     def encode(self, payload: Tensor) -> Tensor:
         """`[frames, payload bits]` to `[frames, frame bits]`."""
-        encoder, _ = self._codec(payload.device)
+        encoder = self._codec(payload.device)[0]
         coded = encoder(payload.float().unflatten(1, (self.blocks, -1))).flatten(1).to(torch.int8)
         padded = torch.nn.functional.pad(coded, (0, self.frame_bits - coded.shape[1]))
         return padded[:, self._order.to(payload.device)]
 
     def decode(self, llr: Tensor) -> Tensor:
         """LLRs `[frames, frame bits]`, positive for a one, to `[frames, payload bits]`."""
-        _, decoder = self._codec(llr.device)
-        ordered = llr.detach().float()[:, self._order.argsort().to(llr.device)]
-        blocks = ordered[:, : self.blocks * self._coded].unflatten(1, (self.blocks, -1))
-        return decoder(blocks).flatten(1).to(torch.int8)
+        return self._codec(llr.device)[1](self._blocks(llr)).flatten(1).to(torch.int8)
+
+    def extrinsic(self, llr: Tensor) -> Tensor:
+        """What the code alone says of each frame bit: its LLR after decoding, less the one that went in."""
+        blocks = self._blocks(llr).clamp(-_LARGEST_INPUT, _LARGEST_INPUT)
+        learned = (self._codec(llr.device)[2](blocks) - blocks).flatten(1)
+        padded = torch.nn.functional.pad(learned, (0, self.frame_bits - learned.shape[1]), value=-_LARGEST_INPUT)
+        return padded[:, self._order.to(llr.device)].to(llr.dtype)
 
     def payload_of(self, bits: Tensor) -> Tensor:
         """The payload that error-free frame bits `[frames, frame bits]` carry."""
         return torch.cat([self.decode(20.0 * (2 * part - 1)) for part in bits.split(32)])
 
-    def _codec(self, device: torch.device) -> tuple[Any, Any]:
+    def _blocks(self, llr: Tensor) -> Tensor:
+        ordered = llr.detach().float()[:, self._order.argsort().to(llr.device)]
+        return ordered[:, : self.blocks * self._coded].unflatten(1, (self.blocks, -1))
+
+    def _codec(self, device: torch.device) -> tuple[Any, Any, Any]:
         """Sionna's blocks do not follow `.to()`, so each device gets its own."""
         if device not in self._built:
             try:
@@ -66,5 +76,6 @@ class TransportCode:
                     f"5G LDPC has no code of rate {self.rate:g} and {self._coded} bits ({error}); "
                     "change the rate or the grid"
                 ) from None
-            self._built[device] = (encoder, ldpc.LDPC5GDecoder(encoder, num_iter=_ITERATIONS, device=str(device)))
+            decoder = partial(ldpc.LDPC5GDecoder, encoder, num_iter=_ITERATIONS, device=str(device))
+            self._built[device] = encoder, decoder(), decoder(hard_out=False, return_infobits=False)
         return self._built[device]

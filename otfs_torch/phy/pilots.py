@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.inputs.errors import InputError, unknown
+from otfs_torch.phy.dmrs import reference_signals
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import phasor
 
@@ -19,10 +20,12 @@ class Pilot:
     Attributes:
         symbols: `[doppler bins, delay bins]`, at any scale: the PDR sets the energy.
         guard: true at the bins, of the same shape, that carry no data.
+        on_subcarriers: both lie on OFDM's `[slots, subcarriers]` instead, from the band's lower edge up.
     """
 
     symbols: Tensor
     guard: Tensor | None = None
+    on_subcarriers: bool = False
 
 
 PilotChoice = str | Tensor | Pilot | Callable[[Grid], Tensor | Pilot]
@@ -71,6 +74,11 @@ def spread(grid: Grid) -> Pilot:
     return Pilot(_chirp(grid.doppler_bins).unsqueeze(1) * _chirp(grid.delay_bins))
 
 
+def dmrs(grid: Grid, symbols: int = 0, comb: int = 0) -> Pilot:
+    """OFDM's reference signals, with no data on them. See `phy.dmrs.positions`."""
+    return Pilot(*reference_signals(grid, symbols, comb), on_subcarriers=True)
+
+
 PILOTS: dict[str, Callable[[Grid], Pilot]] = {
     "cross": cross,
     "chirp_cross": chirp_cross,
@@ -78,6 +86,7 @@ PILOTS: dict[str, Callable[[Grid], Pilot]] = {
     "single": single,
     "guarded": guarded,
     "spread": spread,
+    "dmrs": dmrs,
     "none": lambda grid: Pilot(_empty(grid)),
 }
 
@@ -105,7 +114,7 @@ def make_pilot(choice: PilotChoice, grid: Grid) -> Pilot:
         raise InputError("the pilot holds NaN or infinite values")
     if guard is not None and guard.all():
         raise InputError("the pilot's guard leaves no bin for data; use a larger grid or a smaller search window")
-    return Pilot(symbols, guard)
+    return Pilot(symbols, guard, pilot.on_subcarriers)
 
 
 def _empty(grid: Grid) -> Tensor:

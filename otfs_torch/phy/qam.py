@@ -55,19 +55,27 @@ class QAM:
         mean = (halves.sum(1) if self.order > 4 else halves.squeeze(1)) * (2 * self.half_spacing)
         return _symbols(mean), (len(boundaries) - certainty).clamp_min(0) * (2 * self.half_spacing**2)
 
-    def posterior(self, symbols: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """Each symbol's exact posterior mean and variance, for any shape and a `variance` that broadcasts to it."""
+    def posterior(self, symbols: Tensor, variance: Tensor, odds: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Each symbol's exact posterior mean and variance, for any shape and a `variance` that broadcasts to it.
+
+        `odds` are a prior, as `level_odds` gives it.
+        """
         axes, slope = torch.view_as_real(symbols.resolve_conj()), (2 / variance).unsqueeze(-1)
-        if self.order == 4:
+        if self.order == 4 and odds is None:
             mean = ((axes * (2 * self.half_spacing * slope)).sigmoid() - 0.5) * (2 * self.half_spacing)
             square: Tensor | float = 0.5
         else:
             levels = self._levels(axes)
             stacked = levels.view(-1, *[1] * axes.ndim)
-            odds = torch.addcmul(stacked.square() * slope / -2, stacked, axes * slope).softmax(0)
-            mean, square = torch.tensordot(torch.stack([levels, levels.square()]), odds, 1)
+            logits = torch.addcmul(stacked.square() * slope / -2, stacked, axes * slope)
+            weights = (logits if odds is None else logits + odds.movedim(-1, 0)).softmax(0)
+            mean, square = torch.tensordot(torch.stack([levels, levels.square()]), weights, 1)
         real, imaginary = (square - mean.square()).unbind(-1)
         return torch.view_as_complex(mean), (real + imaginary).clamp_min(0)
+
+    def level_odds(self, llr: Tensor) -> Tensor:
+        """`[frames, symbols, 2, levels]`: the log-odds of each level of each axis, from LLRs `[frames, bits]`."""
+        return llr.unflatten(1, (-1, self._depth, 2)).mT @ self._labels(llr).to(llr.dtype).mT
 
     def nearest(self, symbols: Tensor) -> Tensor:
         """The nearest constellation points, for any shape."""
@@ -93,16 +101,22 @@ class QAM:
             factor = ((odds * misses).sum((1, 2)).unsqueeze(1) / symbols.shape[-1]).clamp_min(1)
         return (shape * factor).view_as(floor)
 
-    def llr(self, symbols: Tensor, variance: Tensor) -> Tensor:
-        """Exact log(P(1)/P(0)) of each bit: positive for a one."""
+    def llr(self, symbols: Tensor, variance: Tensor, prior: Tensor | None = None) -> Tensor:
+        """Exact log(P(1)/P(0)) of each bit: positive for a one. `prior` LLRs count for the symbol's other bits."""
         axes = _axes(symbols)
         odds = self._log_odds(axes, variance)
-        labels = self._label(self._levels(axes).repeat_interleave(2)).view(-1, self._depth, 2)
+        if prior is not None:
+            odds = odds + self.level_odds(prior).flatten(1, 2).mT
         planes = []
-        for label in labels.select(-1, 0).unbind(1):
+        for label in self._labels(axes).unbind(1):
             zeros, ones = (odds.index_select(1, half).logsumexp(1) for half in label.argsort().chunk(2))
             planes.append((ones - zeros).unflatten(-1, (-1, 2)))
-        return torch.stack(planes, -2).flatten(1)
+        llr = torch.stack(planes, -2).flatten(1)
+        return llr if prior is None else llr - prior
+
+    def _labels(self, like: Tensor) -> Tensor:
+        """`[levels, bits of an axis]`."""
+        return self._label(self._levels(like).repeat_interleave(2)).view(-1, self._depth, 2).select(-1, 0)
 
     def _levels(self, like: Tensor) -> Tensor:
         count = 2**self._depth

@@ -30,6 +30,8 @@ _BUILT_IN = {
     "sbl": Style("#2166ac", ">", "--"),
     "cnn": Style("#66a61e", "s", "--"),
     "unfolded_ep": Style("#c51b28", "o", "--"),
+    "ofdm": Style("#e08214", "<", "-."),
+    "ofdm_ici": Style("#01665e", "^", "--"),
     "perfect_csi": Style("#808080", "x", ":"),
     "no_pilot": Style("#222222", "+", ":"),
     "matched_bound": Style("#555555", ".", ":"),

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otfs_torch.detectors.core.slots import SlotChannel
-from otfs_torch.phy.maths import conjugate_gradients, real_dot, total_power
+from otfs_torch.detectors.core.slots import SlotChannel, SlotSystem
+from otfs_torch.phy.maths import conjugate_gradients, identity, power, real_dot, total_power
 
 # Deep fades decide the errors of a dense constellation, and they are the last to converge.
 STEPS = {4: 3, 16: 8, 64: 20, 256: 48}
@@ -32,9 +32,15 @@ class Equaliser:
         solution: `[2, frames, slots, subcarriers]`, for the data and for the probe.
     """
 
-    def __init__(self, channel: SlotChannel, received: Tensor, steps: int, start: Tensor | None = None) -> None:
-        """`received` is y, `[frames, antennas, slots, samples]`. `start` is the `solution` for a similar channel."""
+    def __init__(
+        self, channel: SlotChannel, received: Tensor, steps: int, start: Tensor | None = None, by_slot: bool = False
+    ) -> None:
+        """`received` is y, `[frames, antennas, slots, samples]`. `start` is the `solution` for a similar channel.
+
+        A message has one variance a frame, or one a slot with `by_slot`.
+        """
         self.channel, self.received, self.steps = channel, received, steps
+        self._pooled = (2,) if by_slot else (1, 2)
         self.matched = channel.adjoint(received)
         probe = torch.from_numpy(_probe(*received.shape[-2:]))
         self.probe = probe.to(self.matched, non_blocking=True).expand_as(self.matched)
@@ -52,8 +58,8 @@ class Equaliser:
         self.solution, self._image = self.solution + change, self._image + image
 
         data, probed = self.solution
-        trace = real_dot(2 * self.probe - self._image[1] - ridge * probed, probed, 2) / probed[0].numel()
-        self._loss = ridge * torch.maximum(trace, scaling.mean((1, 2), keepdim=True))
+        trace = real_dot(2 * self.probe - self._image[1] - ridge * probed, probed) / probed.shape[-1]
+        self._loss = ridge * torch.maximum(*(x.mean(self._pooled, keepdim=True) for x in (trace, scaling)))
         gain = (1 - self._loss).clamp_min(1e-4)
         return Message(prior.mean + (data - prior.mean) / gain, prior.variance * self._loss / gain + 1e-9)
 
@@ -61,8 +67,29 @@ class Equaliser:
         """`[frames, 1, 1]`: the noise level that the last solution's residual shows."""
         energy, data = total_power(self.received, 3)[:, None, None], self.solution[0]
         residual = energy + real_dot(data, self._image[0] - 2 * self.matched, 2)
-        freedom = (self.received.shape[1] - 1 + self._loss) * data[0].numel()
+        freedom = (self.received.shape[1] - 1 + self._loss.mean((1, 2), keepdim=True)) * data[0].numel()
         return residual.clamp_min(1e-6 * energy + 1e-20) / (freedom + 1)
+
+
+class DenseEqualiser(Equaliser):
+    """The same step with a variance for each subcarrier, as OFDM needs. It inverts each slot's M × M system."""
+
+    def __init__(self, system: SlotSystem) -> None:
+        super().__init__(system, system.received, steps=0)
+        self._grams = system.grams()
+
+    def __call__(self, prior: Message, noise: Tensor) -> Message:
+        ridge = (noise / prior.variance).expand_as(self.matched.real).clamp_min(1e-6)
+        unit = identity(self._grams)
+        factor = torch.linalg.cholesky_ex(self._grams + ridge.unsqueeze(-1) * unit)[0]
+        whiten = torch.linalg.solve_triangular(factor, unit, upper=False)
+        rest = self.matched.unsqueeze(-1) - self._grams @ prior.mean.unsqueeze(-1)
+        change = (whiten.mH @ (whiten @ rest)).squeeze(-1)
+        self.solution = (prior.mean + change).unsqueeze(0)
+        self._image = (self._grams @ self.solution.unsqueeze(-1)).squeeze(-1)
+        self._loss = ridge * power(whiten).sum(-2)
+        gain = (1 - self._loss).clamp_min(1e-5)
+        return Message(prior.mean + change / gain, noise / ridge * self._loss / gain + 1e-9)
 
 
 @lru_cache(maxsize=16)

@@ -17,7 +17,13 @@ class Detection(NamedTuple):
 
 
 class Detector(Block):
-    """Subclass this, and write `forward`. The constructor's arguments are options, as in `:detector.rounds=5`."""
+    """Subclass this, and write `forward`. The constructor's arguments are options, as in `:detector.rounds=5`.
+
+    Attributes:
+        waveforms: those that it can detect. `observation.transmitter.symbols` and `spectrum` serve them all.
+    """
+
+    waveforms: tuple[str, ...] = ("otfs", "ofdm", "dft_s_ofdm")
 
     def forward(self, observation: Observation, paths: Paths) -> tuple[Tensor, Tensor]:
         """The data symbols in `observation`, given the channel `paths`, true or estimated.
@@ -26,5 +32,7 @@ class Detector(Block):
             symbols: `[frames, data bins]`, with the pilot taken out. They are unbiased: a point of the
                 unit-power constellation plus noise.
             variance: that noise's power, `[frames]` or `[frames, data bins]`.
+
+        In a turbo round it may use `observation.prior`, but must leave each symbol's own prior out of its output.
         """
         raise NotImplementedError(f"{type(self).__name__} must define forward(observation, paths)")

@@ -81,8 +81,8 @@ class SlotSystem(SlotChannel):
         self.scale = (heard + observation.noise_var + 1e-6 * gain).detach() + TINY
         self.noise = (observation.noise_var / self.scale).clamp_min(10 * torch.finfo(self.scale.dtype).eps)
         self._paths, self._level = paths, self.scale / transmitter.symbol_energy
-        self.shapes = torch.from_numpy(slot_shapes(self.grid)).to(paths.weights, non_blocking=True)
-        super().__init__(self.shapes, self._responses())
+        shapes = torch.from_numpy(slot_shapes(self.grid)).to(paths.weights, non_blocking=True)
+        super().__init__(shapes, slot_responses(paths, shapes, self._level))
         self._dense = observation.antennas * _SUBCARRIERS_AN_ANTENNA > self.grid.delay_bins
         self.received = observation.samples * self.scale.rsqrt()[:, None, None, None]
         if transmitter.pilot_energy:
@@ -107,15 +107,16 @@ class SlotSystem(SlotChannel):
         lowest = self.grid.lowest_subcarrier
         return torch.stack([gram.mT.roll((lowest, lowest), (1, 2)) for gram in slot_grams(self._paths, self._level)], 1)
 
-    def _responses(self) -> Tensor:
-        """`[shapes, frames, antennas, slots, subcarriers]`."""
-        grid, paths = self.grid, self._paths
-        on_shapes = grid.sample_ramp(paths.doppler) @ self.shapes.mH / grid.delay_bins
-        turns = (on_shapes.unsqueeze(3) * grid.slot_ramp(paths.doppler).unsqueeze(2)).flatten(2)
-        weights = paths.weights * self._level.rsqrt()[:, None, None]
-        by_delay = weights.unflatten(1, (-1, paths.rays)).mT @ turns.unflatten(1, (-1, paths.rays))
-        responses = by_delay.flatten(2).mT @ grid.delay_ramp(paths.shared_delays)
-        return responses.unflatten(1, (weights.shape[-1], len(self.shapes), -1)).movedim(2, 0).contiguous()
+
+def slot_responses(paths: Paths, shapes: Tensor, level: Tensor) -> Tensor:
+    """`[shapes, frames, antennas, slots, subcarriers]`: H/√level on orthogonal `shapes` of mean power 1."""
+    grid = paths.grid
+    on_shapes = grid.sample_ramp(paths.doppler) @ shapes.mH / grid.delay_bins
+    turns = (on_shapes.unsqueeze(3) * grid.slot_ramp(paths.doppler).unsqueeze(2)).flatten(2)
+    weights = paths.weights * level.rsqrt()[:, None, None]
+    by_delay = weights.unflatten(1, (-1, paths.rays)).mT @ turns.unflatten(1, (-1, paths.rays))
+    responses = by_delay.flatten(2).mT @ grid.delay_ramp(paths.shared_delays)
+    return responses.unflatten(1, (weights.shape[-1], len(shapes), -1)).movedim(2, 0).contiguous()
 
 
 @lru_cache(maxsize=64)

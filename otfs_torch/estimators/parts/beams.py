@@ -22,12 +22,14 @@ class Beams(NamedTuple):
         vectors: `[frames, antennas, beams]`.
         noise: `[frames, 1, 1]`, σ².
         scale: `[frames, 1, 1]`, the power that was divided out.
+        odds: the observation's `prior_odds`.
     """
 
     samples: Tensor
     vectors: Tensor
     noise: Tensor
     scale: Tensor
+    odds: Tensor | None
 
     def strengths(self, unit: float) -> tuple[Tensor, Tensor]:
         """The least and the most signal that each beam's power allows, times `unit`: `[frames, beams, 1, 1]`."""
@@ -37,7 +39,7 @@ class Beams(NamedTuple):
 
     def of(self, frames: Tensor) -> "Beams":
         """The frames with these indices."""
-        return Beams(*(part[frames] for part in self))
+        return Beams(*(part if part is None else part[frames] for part in self))  # type: ignore[arg-type]
 
 
 def form_beams(observation: Observation) -> list[Beams]:
@@ -53,4 +55,5 @@ def form_beams(observation: Observation) -> list[Beams]:
     bases = [vectors[..., -_MOST_EIGENBEAMS:].to(observation.dtype)]
     if antennas > _MOST_EIGENBEAMS:
         bases.append(torch.fft.ifft(identity(vectors), norm="ortho").to(observation.dtype).expand_as(vectors))
-    return [Beams(combine(basis.mH * scale.rsqrt(), observation.samples), basis, noise, scale) for basis in bases]
+    odds = observation.prior_odds()
+    return [Beams(combine(basis.mH * scale.rsqrt(), observation.samples), basis, noise, scale, odds) for basis in bases]

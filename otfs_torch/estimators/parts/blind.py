@@ -7,6 +7,7 @@ from torch import Tensor
 
 from otfs_torch.channel.array import combine
 from otfs_torch.detectors.core.equaliser import Equaliser, Message
+from otfs_torch.detectors.ep import first_message
 from otfs_torch.estimators.parts.beams import Beams
 from otfs_torch.estimators.parts.prior import Learning, Prior, Profiles, flat_profiles
 from otfs_torch.estimators.parts.scoring import Information, scoring_step
@@ -14,7 +15,7 @@ from otfs_torch.estimators.parts.tuning import Constants, Tuner, constants
 from otfs_torch.estimators.parts.window import Window
 from otfs_torch.phy.maths import identity, power, total_power
 from otfs_torch.phy.transmitter import Transmitter
-from otfs_torch.phy.zak import from_bins, to_bins, to_spectrum
+from otfs_torch.phy.zak import to_spectrum
 
 FEATURES = 14
 _EMPTY = 1e-10  # a power that counts as none, in a frame scaled to power 1
@@ -54,9 +55,9 @@ class BlindFit:
         self.window = Window(transmitter.grid, beams.samples)
         self.noise = beams.noise.clamp_max(0.03) if schedule.learn_noise else beams.noise
         self._pilot = transmitter.pilot_spectrum * transmitter.symbol_energy**-0.5
-        self._load = transmitter.data_bins / transmitter.grid.size
-        self._data = Message(torch.zeros_like(beams.samples[:, 0]), torch.full_like(self.noise, self._load))
-        self._soft = self._data.mean
+        mean, variance = first_message(transmitter, beams.odds, beams.samples[:, 0])
+        self._data = self._first = Message(mean, variance.mean((1, 2), keepdim=True))
+        self._soft = torch.zeros_like(mean)
         self.error = self._shown = self._predicted = self._moved = torch.ones_like(self.noise)
         self._from_pilot()
         self._solution: Tensor | None = None
@@ -74,20 +75,22 @@ class BlindFit:
 
         It is relative to the square of half the constellation's spacing. A frame that has converged has none.
         """
-        left = self.beams.samples - self.window.channel(self.coefficients)(self._pilot + from_bins(self._soft))
+        left = self.beams.samples - self.window.channel(self.coefficients)(
+            self._pilot + self.transmitter.waveform.to_spectrum(self._soft)
+        )
         response = self.window.response(self.coefficients)
         along = power((response.conj() * to_spectrum(left)).sum(1)) / (power(response).sum(1) + _EMPTY)
         cell = self._strengths[1].sum((1, 2, 3)) * self.transmitter.qam.half_spacing**2
         return ((along.mean((1, 2)) - self.noise.flatten()) / cell).nan_to_num(nan=torch.inf)
 
     def _from_pilot(self) -> None:
-        """The first estimate, with the data as noise."""
-        beams, energy = self.beams._replace(noise=self.noise), self.transmitter.pilot_energy
+        """The first estimate, with the data as noise as far as no prior tells it."""
+        beams, known = self.beams._replace(noise=self.noise), self._pilot + self._first.mean
         self._strengths = beams.strengths(self.transmitter.symbol_energy)
         self._profiles = flat_profiles(self.window, self._strengths[1])
-        per_pilot = self.transmitter.symbol_energy / energy
-        measured = self.window.project(beams.samples[None], self._pilot[None, None]) * per_pilot
-        noise = (self._strengths[1] * self._load + self.noise.unsqueeze(1)) * per_pilot
+        energy = total_power(known, 2)[:, None, None, None]
+        measured = self.window.project(beams.samples[None], known[None]) / energy
+        noise = (self._strengths[1] * self._first.variance.unsqueeze(1) + self.noise.unsqueeze(1)) / energy
         tuning = self._constants(-1)
         prior = self._learn(self._profiles, measured, noise, tuning.learning, self._strengths)
         self._profiles, self.coefficients = prior.profiles, prior.shrink(measured, noise)
@@ -111,22 +114,23 @@ class BlindFit:
         seen = equaliser(
             Message(self._pilot + old.mean, old.variance), self.noise + tuning.symbol_inflation * self.error
         )
-        bins = to_bins(seen.mean - self._pilot)
+        bins = self.transmitter.waveform.from_spectrum(seen.mean - self._pilot)
         with torch.no_grad():
-            soft, doubt = qam.posterior(bins, seen.variance)
+            soft, doubt = qam.posterior(bins, seen.variance, self.beams.odds)
             self._predicted = seen.variance.detach()
             self._shown = (doubt * mask + power(soft * mask - bins)).mean((1, 2), keepdim=True)
         variance = torch.maximum(seen.variance, self._shown) * tuning.symbol_noise
         bins = bins * tuning.symbol_gain ** variance.detach().mul(10).clamp_max(1)
-        soft, doubt = qam.posterior(bins, variance)
+        soft, doubt = qam.posterior(bins, variance, self.beams.odds)
         self._soft = soft * mask
 
         share = ((doubt * mask).mean((1, 2), keepdim=True) / variance * tuning.onsager).clamp(1e-4, 0.98)
         spread = variance * share / (1 - share)
-        # A message that is vaguer than the constellation itself is drawn toward zero.
-        scale = (self._load / spread).clamp_max(1) * tuning.mean_scale ** spread.detach().clamp_max(1)
-        fresh = from_bins((self._soft - share * bins) * (scale / (1 - share)))
-        deviation = (old.variance.sqrt() + tuning.variance_odds * spread.clamp_max(self._load).sqrt()) / (
+        # A message that is vaguer than the first one is drawn toward it.
+        scale = (self._first.variance / spread).clamp_max(1) * tuning.mean_scale ** spread.detach().clamp_max(1)
+        fresh = self.transmitter.waveform.to_spectrum((self._soft - share * bins) / (1 - share))
+        fresh = self._first.mean + (fresh - self._first.mean) * scale
+        deviation = (old.variance.sqrt() + tuning.variance_odds * spread.minimum(self._first.variance).sqrt()) / (
             1 + tuning.variance_odds
         )
         self._data = Message(old.mean + (fresh - old.mean) * tuning.mean_step, deviation.square())

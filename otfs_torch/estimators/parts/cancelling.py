@@ -41,7 +41,8 @@ class CancellingEstimator(Estimator):
         paths = self.fit(observation, beams, noise, signal * transmitter.symbol_energy)
         for _ in range(self.passes - 1):
             symbols, variance = detect(observation, paths)
-            soft, _ = transmitter.qam.soften(symbols, transmitter.qam.fit_variance(symbols, variance, rounds=2))
+            variance = transmitter.qam.fit_variance(symbols, variance, rounds=2)
+            soft, _ = (transmitter.qam.soften if variance.ndim == 1 else transmitter.qam.posterior)(symbols, variance)
             gains = observation.beam_gains(paths)
             assert gains is not None
             mixing = gains.diag_embed() if gains.ndim == 2 else gains.mT

@@ -10,7 +10,6 @@ from otfs_torch.channel.paths import Paths
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.maths import power, steps
 from otfs_torch.phy.transmitter import Transmitter
-from otfs_torch.phy.zak import zak
 
 _MAX_SAMPLES = 2**26
 _MARGIN = 0.2  # atoms reach this far past the window at least, so that its edges are spanned too
@@ -19,7 +18,7 @@ _ZONE_STEP = 3.0
 
 
 class Dictionary:
-    """Atoms on a lattice over the search window, `oversampling` to a bin, each `[bins]` on the delay-Doppler grid.
+    """Atoms on a lattice over the search window, `oversampling` to a bin, each `[bins]` on the waveform's grid.
 
     A dictionary that would be too large gets fewer atoms to a bin, down to two. Bins fall into a few zones by how
     much data can leak into them: one zone under a superimposed pilot, and several around a guard.
@@ -31,7 +30,7 @@ class Dictionary:
     """
 
     def __init__(self, transmitter: Transmitter, oversampling: int) -> None:
-        self.grid, pilot = transmitter.grid, transmitter.pilot_spectrum
+        self.grid, self.waveform, pilot = transmitter.grid, transmitter.waveform, transmitter.pilot_spectrum
         while oversampling > 2 and self._samples(oversampling) > _MAX_SAMPLES // 2:
             oversampling -= 1
         if self._samples(oversampling) > _MAX_SAMPLES:
@@ -42,7 +41,8 @@ class Dictionary:
         delays, dopplers = ((steps(len(axis), pilot) + axis[0]) / oversampling for axis in self._axes(oversampling))
         self.delay, self.doppler = (x.flatten() for x in torch.meshgrid(delays, dopplers, indexing="ij"))
         self._run = len(dopplers)
-        self.atoms = torch.cat([zak(self.grid.shift(pilot[None], delay, dopplers)).flatten(1) for delay in delays])
+        shifted = (self.grid.shift(pilot[None], delay, dopplers) for delay in delays)
+        self.atoms = torch.cat([self.waveform.from_samples(samples).flatten(1) for samples in shifted])
         self.zones, self.leakage = self._zones(transmitter, delays, dopplers)
 
     @cached_property
@@ -80,9 +80,13 @@ class Dictionary:
         mask = transmitter.data_mask
         if transmitter.data_bins == self.grid.size:
             return mask.view(1, -1), mask.new_ones(1)
-        along_delay = power(torch.fft.ifft(self.grid.delay_ramp(delays))).mean(0)
-        along_doppler = power(torch.fft.fft(self.grid.slot_ramp(dopplers), norm="forward")).mean(0)
-        spread = torch.fft.fft2(along_doppler.unsqueeze(1) * along_delay)
+        across = power(torch.fft.ifft(self.grid.delay_ramp(delays))).mean(0)
+        down = power(torch.fft.fft(self.grid.slot_ramp(dopplers), norm="forward")).mean(0)
+        if self.waveform.name != "otfs":  # the prefix keeps slots apart
+            down = (steps(len(down), down) == 0).to(down.dtype)
+        if self.waveform.name == "ofdm":
+            across = power(torch.fft.fft(self.grid.sample_ramp(dopplers), norm="forward")).mean(0)
+        spread = torch.fft.fft2(down.unsqueeze(1) * across)
         leaked = torch.fft.ifft2(torch.fft.fft2(mask) * spread).real.flatten().clamp(1e-6, 1)
         zone = (leaked.log() / -math.log(_ZONE_STEP)).round().clamp_max(_ZONES - 1)
         zones = (zone == steps(_ZONES, mask).unsqueeze(1)).to(mask.dtype)

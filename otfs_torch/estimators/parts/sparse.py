@@ -15,7 +15,6 @@ from otfs_torch.estimators.parts.safe_start import safe_start
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.maths import TINY, identity, power, ratio, solve, total_power
-from otfs_torch.phy.zak import from_bins, zak
 
 _EP_ROUNDS = 5
 _COHERENCE = 3
@@ -54,13 +53,14 @@ class SparseEstimator(Estimator):
     """
 
     detector = dense_detector = "ep"
+    uses_prior = True
 
     def __init__(self, pilot: Any, passes: int, oversampling: int) -> None:
         super().__init__()
         self.passes, self.oversampling = values.whole(1, 100)(passes), values.whole(2, 16)(oversampling)
         self.pilot = values.name(pilot) if isinstance(pilot, str) else pilot
         # Under the data, a pilot has to outweigh it.
-        self.pdr_db = -10.0 if isinstance(pilot, str) and self.pilot == "guarded" else -5.0
+        self.pdr_db = -10.0 if isinstance(pilot, str) and self.pilot in ("guarded", "dmrs") else -5.0
 
     def fit(self, dictionary: Dictionary, measurement: Measurement, state: Any) -> SparseFit:
         """One pass's paths. `state` is the last pass's, or `None`."""
@@ -130,16 +130,22 @@ def _measure(
     disturbance = (noise * directions).unsqueeze(1) + interference.unsqueeze(1) * leakage
     # The floor keeps the normal equations within single precision.
     floor = 1e-6 * dictionary.energies[:, 0].sum()
-    return Measurement(zak(focused).flatten(2), 1 / torch.maximum(disturbance, floor), directions)
+    return Measurement(
+        dictionary.waveform.from_samples(focused).flatten(2), 1 / torch.maximum(disturbance, floor), directions
+    )
 
 
 def _cancel(observation: Observation, paths: Paths) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The samples less the data, and less the pilot too; the power of the data's doubt; and `ep`'s noise level."""
     transmitter, qam = observation.transmitter, observation.transmitter.qam
     (symbols, variance), misfit = Ep(_EP_ROUNDS).detect(observation, paths)
-    soft, doubt = qam.posterior(symbols, qam.fit_variance(symbols, variance, rounds=2).unsqueeze(1))
+    odds = None if observation.prior is None else qam.level_odds(observation.prior)
+    soft, doubt = qam.posterior(symbols, qam.fit_variance(symbols, variance, rounds=2).view(len(symbols), -1), odds)
     system = SlotSystem(observation, paths)
-    data, size = system(from_bins(transmitter.on_grid(soft))), system.scale.sqrt()[:, None, None, None]
+    data, size = (
+        system(transmitter.waveform.to_spectrum(transmitter.on_grid(soft))),
+        system.scale.sqrt()[:, None, None, None],
+    )
     gain = system.strength.mean((1, 2)) * system.scale
     return observation.samples - data * size, (system.received - data) * size, doubt.mean(1) * gain, misfit
 
@@ -155,5 +161,5 @@ def _noise_left(observation: Observation, residual: Tensor, spent: Tensor, misfi
     bins = observation.grid.size - transmitter.data_bins
     if bins < _SMALLEST_GUARD:
         return misfit
-    left = (power(zak(residual)) * (1 - transmitter.data_mask)).sum((1, 2, 3))
+    left = (power(transmitter.waveform.from_samples(residual)) * (1 - transmitter.data_mask)).sum((1, 2, 3))
     return ratio(left, (bins * observation.antennas - spent).clamp_min(bins / 2))

@@ -63,6 +63,10 @@ class Window:
         """`[frames, beams, slots, subcarriers]`: the one-tap response, which leaves out the leakage."""
         return self.by_slot @ coefficients @ self.by_subcarrier
 
+    def correlate(self, response: Tensor) -> Tensor:
+        """The adjoint of `response`."""
+        return self.by_slot.mH @ response @ self.by_subcarrier.mH
+
     def project(self, received: Tensor, sent: Tensor) -> Tensor:
         """The adjoint of coefficients ↦ H·sent, summed over the first axis of both arguments.
 

@@ -1,0 +1,55 @@
+"""OFDM's usual equaliser: one tap a subcarrier, with the leakage between subcarriers counted as noise."""
+
+import torch
+from torch import Tensor
+
+from otfs_torch.channel.paths import Paths
+from otfs_torch.detectors.core.interface import Detection, Detector
+from otfs_torch.detectors.core.slots import slot_responses
+from otfs_torch.frontend.observation import Observation
+from otfs_torch.phy.maths import TINY, power, steps, total_power
+from otfs_torch.phy.zak import to_spectrum
+
+
+class OneTap(Detector):
+    """x̂ = hᴴ·C⁻¹·y/(hᴴ·C⁻¹·h) in each cell, with C = σ²·I + g·gᴴ.
+
+    h is the channel's mean over the slot, and g its slope, which is what leaks: |g|² is the power that the
+    neighbours put into a subcarrier. An array rejects that direction. An estimate's `error` adds to σ².
+    With OFDM each symbol gets its own variance. With the other waveforms this is the MMSE frequency-domain equaliser.
+    """
+
+    def forward(self, observation: Observation, paths: Paths) -> Detection:
+        transmitter, waveform = observation.transmitter, observation.transmitter.waveform
+        noise = observation.noise_var if paths.error is None else observation.noise_var + paths.error
+        level = (total_power(observation.samples, 3) / observation.grid.size + noise + TINY).detach()
+        level = level + 1e-6 * total_power(paths.weights, 2).detach()
+        mean, slope = slot_responses(paths, mean_and_slope(observation.samples), level)
+        received = to_spectrum(observation.samples * level.rsqrt()[:, None, None, None])
+        matched, gain = combine_cells(mean, slope, received, (noise / level).clamp_min(1e-7)[:, None, None])
+
+        energy = transmitter.symbol_energy
+        weight = 1 / (1 + gain * energy)
+        loss = waveform.pool(weight)
+        useful = waveform.pool(gain * energy * weight) + 1e-6
+        data = (matched - gain * transmitter.pilot_spectrum) * (weight * energy**0.5 / useful)
+        variance = transmitter.each_symbol(waveform.from_cells(loss / useful))
+        return Detection(transmitter.off_grid(waveform.from_spectrum(data)), variance)
+
+
+def mean_and_slope(like: Tensor) -> Tensor:
+    """`[2, samples]`: a constant and a straight line over a slot, each of mean power 1."""
+    line = steps(like.shape[-1], like) - (like.shape[-1] - 1) / 2
+    return torch.stack([torch.ones_like(line), line * (12 / (like.shape[-1] ** 2 - 1)) ** 0.5]).to(like.dtype)
+
+
+def combine_cells(mean: Tensor, slope: Tensor, received: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """hᴴ·C⁻¹·y and hᴴ·C⁻¹·h over the antennas of `[frames, antennas, slots, subcarriers]`."""
+    leaked = power(slope).sum(1) + noise
+    if mean.shape[1] == 1:
+        return (mean.conj() * received).squeeze(1) / leaked, power(mean).squeeze(1) / leaked
+    shared = torch.linalg.vecdot(slope, mean, dim=1)
+    combiner = torch.addcmul(mean, slope, (shared / leaked).unsqueeze(1), value=-1)
+    # The same as hᴴ·C⁻¹·h, as a sum of squares that cannot round below zero.
+    gain = power(combiner).sum(1) / noise + power(shared / leaked)
+    return torch.linalg.vecdot(combiner, received, dim=1) / noise, gain
