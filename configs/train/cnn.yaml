@@ -1,6 +1,6 @@
 method: cnn
 learning_rate: 0.002
-data: # the channels of unfolded_ep
+data:
   batch_size: 12
   pdr_offset_db: [-5, 5]
   array_snr_db: [0, 21]

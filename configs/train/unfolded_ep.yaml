@@ -15,7 +15,7 @@ data:
   paths: [2, 14]
   rays: [1, 1, 6] # random paths and clusters, and never a shipped profile
   doa: known # it reads the noise level only
-  validation_batches: 24
+  validation_batches: 32
 trainer:
-  max_steps: 2000
+  max_steps: 1000
   val_check_interval: 200

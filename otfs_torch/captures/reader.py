@@ -107,7 +107,7 @@ class CaptureFile:
             if bits.dtype.kind not in "biuf" or not (valid := (bits == 0) | (bits == 1)).all():
                 found = bits[~valid][0] if bits.dtype.kind in "biuf" else bits.dtype
                 raise InputError(f"expected {key} of 0 and 1, found {found}")
-        return torch.from_numpy(bits.reshape(frames, count).astype(np.int8))
+        return torch.from_numpy(bits.reshape(frames, count).astype(np.int8, order="C"))
 
     def truth(self, scenario: Scenario, frames: int) -> Paths | None:
         """The true paths, if the file has them."""

@@ -42,7 +42,7 @@ class Paths:
         self.delay, self.doppler, self.weights = (delay.to(real), doppler.to(real), weights.to(real.to_complex()))
         # Set where the weights are known to be gains·steering, which lets a detector work on the beams.
         self.on_beams: tuple[Tensor, Tensor] | None = None
-        # On an estimate, `[frames]`: its error's power at one antenna, which `lmmse` adds to the noise.
+        # On an estimate, `[frames]`: its error's power at one antenna, which `lmmse`, `ep` and `one_tap` add to the noise.
         self.error: Tensor | None = None
         # On true paths, the frames `[frames, slots, samples]` that went through them: the matched-filter bound's genie.
         self.sent: Tensor | None = None
@@ -119,6 +119,7 @@ class Paths:
         """The same paths on another device, with weights of the complex type `dtype` if given."""
         weights = self.weights.to(device, dtype)
         moved = Paths(self.grid, self.delay.to(device), self.doppler.to(device), weights, self.rays)
+        moved.error = None if self.error is None else self.error.to(moved.delay)
         moved.sent = None if self.sent is None else self.sent.to(weights)
         return moved
 

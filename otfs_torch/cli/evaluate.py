@@ -13,6 +13,7 @@ from otfs_torch.inputs.errors import InputError, unknown
 from otfs_torch.link.methods import METHODS
 
 _OPTIONS = {field.name: field.metadata["about"] for field in dataclasses.fields(Experiment) if field.metadata["about"]}
+_BARE = {"ckpt": NEWEST, "suite": "true"}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -69,7 +70,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     for key, about in _OPTIONS.items():
         value, _, text = about.partition(": ")
-        bare: dict[str, Any] = {"nargs": "?", "const": NEWEST} if key == "ckpt" else {}
+        bare: dict[str, Any] = {"nargs": "?", "const": _BARE[key]} if key in _BARE else {}
         parser.add_argument(
             _flag(key), dest=key, action="append", metavar=value.replace("[LABEL=]", "LABEL="), help=text, **bare
         )

@@ -37,6 +37,7 @@ def run(command: Callable[[list[str]], None], arguments: Sequence[str] | None) -
     try:
         with warnings.catch_warnings():
             warnings.showwarning = say_once
+            warnings.simplefilter("always", AssumptionWarning)
             for pattern in machine.LIGHTNING_NOISE:
                 warnings.filterwarnings("ignore", pattern)
             command(join_negative_values(sys.argv[1:] if arguments is None else arguments))

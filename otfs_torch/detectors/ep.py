@@ -44,7 +44,7 @@ class Ep(Detector):
             equaliser: Equaliser = DenseEqualiser(system)
         else:
             equaliser = Equaliser(system, system.received, steps, by_slot=waveform.name == "dft_s_ofdm")
-        noise = floor = system.noise[:, None, None]
+        noise = floor = (system.noise + (0 if paths.error is None else paths.error / system.scale))[:, None, None]
         prior = first_message(transmitter, odds, equaliser.matched)
         rounds = self.rounds or (4 if waveform.name == "ofdm" else 10)
         for index in range(rounds):

@@ -3,14 +3,17 @@
 The prefix keeps slots apart, so (HᴴH + σ²/Es)⁻¹·Hᴴ(y − H·pilot) is one M × M system a slot.
 """
 
+from collections.abc import Iterator
+
 import torch
+from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.detectors.core.interface import Detection, Detector
 from otfs_torch.detectors.core.matched import MatchedFilter, symbol_variance
-from otfs_torch.detectors.core.slots import slot_grams
 from otfs_torch.frontend.observation import Observation
-from otfs_torch.phy.maths import TINY, identity, ratio, total_power
+from otfs_torch.phy.maths import TINY, identity, phasor, ratio, steps, total_power
+from otfs_torch.phy.zak import to_samples
 
 
 def lmmse(observation: Observation, paths: Paths) -> Detection:
@@ -26,7 +29,7 @@ def lmmse(observation: Observation, paths: Paths) -> Detection:
     ridge = (noise / transmitter.symbol_energy / level).clamp_min(30 * torch.finfo(level.dtype).eps)
 
     slots, gains = [], []
-    for slot, gram in enumerate(slot_grams(paths, level)):
+    for slot, gram in enumerate(_slot_grams(paths, level)):
         unit = identity(gram)
         factor = torch.linalg.cholesky_ex(gram + ridge[:, None, None] * unit)[0]
         whiten = torch.linalg.solve_triangular(factor, unit, upper=False)
@@ -45,3 +48,35 @@ class Lmmse(Detector):
 
     def forward(self, observation: Observation, paths: Paths) -> Detection:
         return lmmse(observation, paths)
+
+
+def _slot_grams(paths: Paths, level: Tensor) -> Iterator[Tensor]:
+    """Each slot's HᴴH/level, `[frames, subcarriers, subcarriers]` in ascending order, without forming H.
+
+    With taps of gain g_a[m] and ramp r_a[f], entry (f, f + d) is Σ_ab conj(r_a[f])·r_b[f]·t_ab[d]·c_ab[d],
+    where t_ab[d] is r_b's turn over d subcarriers and c_ab the inverse DFT of g_aᴴ·g_b.
+    """
+    grid, size = paths.grid, paths.grid.delay_bins
+    delay, rays = paths.shared_delays, paths.rays
+    weights = (paths.weights * level.rsqrt()[:, None, None]).unflatten(1, (-1, rays))
+    within = grid.sample_ramp(paths.doppler).unflatten(1, (-1, rays)).mT
+    between = grid.slot_ramp(paths.doppler).unflatten(1, (-1, rays))
+    onto_whole_taps = None
+    if delay.shape[1] > size:  # then the M whole taps, which span every delay, are fewer
+        onto_whole_taps = to_samples(grid.delay_ramp(delay)).mT * size**-0.5
+        delay = steps(size, delay).expand(len(delay), -1)
+
+    ramps = grid.delay_ramp(delay).roll(-grid.lowest_subcarrier, -1)
+    pairs = (ramps.conj().unsqueeze(2) * ramps.unsqueeze(1)).flatten(1, 2).mT
+    turns = phasor(delay.unsqueeze(-1) * steps(size, delay) * (-2 * torch.pi / size)).unsqueeze(1)
+    for slot in range(grid.doppler_bins):
+        taps = within @ (weights * between[..., slot, None])  # [frames, taps, samples, antennas]
+        if onto_whole_taps is not None:
+            taps = (onto_whole_taps @ taps.flatten(2)).unflatten(2, taps.shape[2:])
+        by_sample = taps.transpose(1, 2).contiguous()
+        products = (by_sample @ by_sample.mH).permute(0, 3, 2, 1)
+        diagonals = pairs @ (torch.fft.ifft(products) * turns).flatten(1, 2)
+        # Reading rows of M + 1 as rows of M moves row f right by f places.
+        padded = torch.nn.functional.pad(diagonals, (0, 1)).flatten(1)
+        upper = padded[:, : size * size].unflatten(1, (size, size)).triu()
+        yield upper + upper.triu(1).mH

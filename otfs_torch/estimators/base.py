@@ -20,6 +20,7 @@ class Estimator(Block):
         default_waveform: "otfs", "ofdm" or "dft_s_ofdm", where the user names none.
         uses_prior: whether it reads `observation.prior`, and so runs again in each turbo round. A user's class does.
         one_path_a_beam: whether it assumes that each path has a beam of its own. If so, a link warns where not.
+        weakest_pilot: the pilot energy under the data, in symbol energies, below which it loses frames and warns.
         has_floor: whether it floors by design on the paper's scenario. That is a result there, and gets no warning.
         free_options: the options that may differ from those that its weights were trained with.
         reads_only: the name of the one pilot that it can read, if `:pilot=` must not change it.
@@ -32,9 +33,11 @@ class Estimator(Block):
     default_waveform: str = "otfs"
     uses_prior: bool = False
     one_path_a_beam: bool = False
+    weakest_pilot: float = 20.0
     has_floor: bool = False
     free_options: tuple[str, ...] = ()
     reads_only: str | None = None
+    _overridable = ("pilot",)
 
     def default_pdr_db(self, antennas: int, qam: int) -> float:
         """`pdr_db`. Override this where the best PDR depends on the array or the QAM order."""

@@ -12,7 +12,7 @@ from otfs_torch.channel.array import combine
 from otfs_torch.channel.paths import Paths
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.estimators.parts.beams import Beams, form_beams
-from otfs_torch.estimators.parts.window import Window
+from otfs_torch.estimators.parts.window import Window, window_axes
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy import dmrs, pilots
@@ -94,14 +94,15 @@ def _filters(grid: Grid, slots: tuple[int, ...], subcarriers: tuple[int, ...]) -
     Returns the ways into that basis and out of it to the window's, the singular values, and each direction's power.
     """
     window = Window(grid, torch.zeros(1, dtype=torch.complex128))
+    doppler, delay = window_axes(grid)
     cells = [(index + grid.lowest_subcarrier) % grid.delay_bins for index in subcarriers]
 
-    def axis(basis: Tensor, atoms: Tensor, places: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        root, chosen = atoms.numpy() / math.sqrt(atoms.shape[1]), np.eye(len(basis))[places]
+    def axis(basis: Tensor, root: np.ndarray, places: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        chosen = np.eye(len(basis))[places]
         left, singular, right = np.linalg.svd(chosen @ basis.numpy() @ root, full_matrices=False)
         return left.conj().T @ chosen, root @ right.conj().T, singular
 
-    into_time, out_of_time, in_time = axis(window.by_slot, window.doppler_atoms, list(slots))
-    into_frequency, out_of_frequency, in_frequency = axis(window.by_subcarrier.T, window.delay_atoms, cells)
+    into_time, out_of_time, in_time = axis(window.by_slot, doppler.even, list(slots))
+    into_frequency, out_of_frequency, in_frequency = axis(window.by_subcarrier.T, delay.even, cells)
     reach = np.outer(*(np.sum(np.abs(out) ** 2, 0) for out in (out_of_time, out_of_frequency)))
     return into_time, into_frequency.T, out_of_time, out_of_frequency.T, np.outer(in_time, in_frequency), reach

@@ -34,7 +34,7 @@ class OfdmIci(Ofdm):
     detector = dense_detector = "ep"
     uses_prior = True
 
-    def __init__(self, symbols: int = 0, comb: int = 0, passes: int = 8) -> None:
+    def __init__(self, symbols: int = 0, comb: int = 0, passes: int = 12) -> None:
         super().__init__(symbols, comb)
         self.passes = values.whole(1, 100)(passes)
 

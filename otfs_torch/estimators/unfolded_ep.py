@@ -14,8 +14,9 @@ from otfs_torch.estimators.parts.tuning import Constants
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 
-_PDR_DB = {4: -13.0, 16: -10.5, 64: -7.5, 256: -4.5}  # on one antenna
+_PDR_DB = {4: -13.0, 16: -11.0, 64: -7.5, 256: -4.5}  # on one antenna
 _DEPTH = {4: 1, 16: 1, 64: 2, 256: 3}  # a denser constellation takes longer to lock onto
+_ON_LARGE_ARRAYS = 0.625  # of the layers
 _UNCONVERGED = 0.03
 _STEEPEST_FRAME = 4.0  # dB of a frame's NMSE for a unit of one layer's outputs
 
@@ -28,7 +29,7 @@ class UnfoldedEp(Estimator):
     from what the frame shows so far. Untrained, they are plain constants.
 
     Args:
-        layers: up to 16-QAM. 64-QAM takes twice as many, and 256-QAM three times.
+        layers: up to 16-QAM. 64-QAM takes twice as many, and 256-QAM three times. Over six antennas take 5/8.
         retries: how often a frame that has not converged is tried again, from another start with the plain
             constants and more layers. Training makes no retries.
     """
@@ -36,6 +37,7 @@ class UnfoldedEp(Estimator):
     pilot = "spread"
     pdr_db = _PDR_DB[4]
     detector = dense_detector = "ep"
+    weakest_pilot = 12.0
     uses_prior = True
     free_options = ("layers", "retries")
 
@@ -46,18 +48,18 @@ class UnfoldedEp(Estimator):
 
     def default_pdr_db(self, antennas: int, qam: int) -> float:
         """An array lets the pilot be weaker, and a denser constellation needs a stronger one."""
-        return self.pdr_db + _PDR_DB[qam] - _PDR_DB[4] - round(min(math.log2(antennas), 3))
+        return self.pdr_db + _PDR_DB[qam] - _PDR_DB[4] - round(min(math.log2(antennas), 2))
 
     def forward(self, observation: Observation) -> Paths:
         transmitter, beams = observation.transmitter, form_beams(observation)
         depth = _DEPTH[transmitter.qam.order]
-        layers = self.layers * depth
+        layers = math.ceil(self.layers * depth * (_ON_LARGE_ARRAYS if len(beams) > 1 else 1))
         fit = BlindFit(transmitter, beams[0], Schedule(layers, layers // 6), self._tune)
         coefficients, error = fit.on_antennas(*beams[1:]), fit.error
         if self.retries and not (self.training and torch.is_grad_enabled()) and not error.is_meta:
             coefficients, error = self._retry(observation, beams, fit.misfit(), coefficients, error)
         paths = fit.window.paths(coefficients)
-        paths.error = (error * beams[0].scale).flatten()
+        paths.error = (2 * error * beams[0].scale).flatten()  # the symbols have absorbed about as much again
         return paths
 
     def _retry(

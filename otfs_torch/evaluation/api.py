@@ -1,6 +1,6 @@
 """`otfs.evaluate`, which `eval.py` calls too."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from otfs_torch.evaluation import merge, recorded, sweep
+from otfs_torch.evaluation import merge, recorded, suite, sweep
 from otfs_torch.evaluation.experiment import Experiment, read_experiment
 from otfs_torch.evaluation.outcome import Results
 from otfs_torch.inputs.machine import choose_accelerator
@@ -53,9 +53,11 @@ def with_config(options: dict[str, Any], config: str | Path | None) -> Experimen
 
 
 def run_experiment(experiment: Experiment, as_command: bool = False) -> Results | None:
-    """Merge runs, receive a capture or sweep. A command always has a folder."""
+    """Merge runs, run the suite, receive a capture or sweep. A command always has a folder."""
     experiment = replace(experiment, device=choose_accelerator(experiment.device))
-    run = merge.run_merge if experiment.from_runs else recorded.run_capture if experiment.capture else sweep.run_sweep
+    run: Callable[[Experiment, bool], Results | None] = sweep.run_sweep
+    if experiment.from_runs or experiment.suite or experiment.capture:
+        run = merge.run_merge if experiment.from_runs else suite.run_suite if experiment.suite else recorded.run_capture
     with _leaving_no_trace(experiment):
         results = run(experiment, as_command)
     if results is not None:

@@ -1,6 +1,7 @@
 """An experiment: the options of `eval.py`, which are also the keys of its config file."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -119,6 +120,7 @@ class Experiment(Settings):
     from_runs: tuple[str, ...] | None = setting(
         None, _runs, "RUN,RUN: merge these runs' rows and draw them, in place of simulating; --methods picks"
     )
+    suite: bool = setting(False, values.flag, ": run the methods on the standing benchmark, and rank them among ours")
     export: str | None = setting(
         None, values.text, "FILE: write the frames of one method at one point, as .npz or .mat"
     )
@@ -142,6 +144,16 @@ class Experiment(Settings):
         super().__post_init__()
         if self.snr and self.ebn0:
             raise InputError("--ebn0 stands in place of --snr; give one of them")
+
+
+def refuse_others(experiment: Experiment, allowed: Collection[str], flag: str) -> None:
+    """With `flag`, an option that is not `allowed` would be passed over."""
+    for key, default in vars(Experiment()).items():
+        if (
+            key not in (*allowed, "out", "style", "device", "memory_gb", "recorded")
+            and getattr(experiment, key) != default
+        ):
+            raise InputError(f"--{key.replace('_', '-')} has no effect with {flag}; leave it out")
 
 
 def split_label(entry: str) -> tuple[str | None, str]:

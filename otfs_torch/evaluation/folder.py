@@ -135,7 +135,7 @@ def read_store(folder: Path) -> Store:
             raise InputError(f"{path} has format {state['format']}, and this release reads up to {FORMAT}; upgrade it")
         state = _from_format_1(state, folder) if state["format"] == 1 else state
         store = Store(**{name: state[name] for name in ("identity", "stamps", "rows", "keys", "level", "target_ber")})
-        store.tallies = {key: Tally(**{k: float(v) for k, v in sums.items()}) for key, sums in state["tallies"].items()}
+        store.tallies = {key: Tally.from_saved(sums) for key, sums in state["tallies"].items()}
         store.finished = bool(state["finished"]) and (folder / "results.csv").exists()
         _drop_outdated(store)
         store.table()

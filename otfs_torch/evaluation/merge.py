@@ -5,7 +5,7 @@ from pathlib import Path
 
 from otfs_torch.evaluation.config import CONFIG
 from otfs_torch.evaluation.corrections import OUTDATED
-from otfs_torch.evaluation.experiment import Experiment
+from otfs_torch.evaluation.experiment import Experiment, refuse_others
 from otfs_torch.evaluation.folder import SETTINGS, STATE, Store, parse_key, read_store
 from otfs_torch.evaluation.outcome import Results
 from otfs_torch.evaluation.outputs import write_outputs
@@ -14,14 +14,12 @@ from otfs_torch.inputs.errors import InputError, inside, unknown
 from otfs_torch.inputs.files import new_folder, refuse_earlier_run, write_text
 from otfs_torch.inputs.yaml_file import to_yaml
 
-_APPLY = ("from_runs", "methods", "out", "style", "published", "target_ber", "device", "memory_gb", "recorded")
+_APPLY = ("from_runs", "methods", "style", "published", "target_ber")
 
 
 def run_merge(experiment: Experiment, as_command: bool) -> Results:
     """Merge the runs, into the rows that `out` may already hold, and draw them."""
-    for key, default in vars(Experiment()).items():
-        if key not in _APPLY and getattr(experiment, key) != default:
-            raise InputError(f"--{key.replace('_', '-')} is for simulated frames; leave it out with --from")
+    refuse_others(experiment, _APPLY, "--from")
     folder = Path(experiment.out).expanduser() if experiment.out else None
     if folder and not (folder / STATE).exists():
         refuse_earlier_run(folder)
@@ -31,7 +29,7 @@ def run_merge(experiment: Experiment, as_command: bool) -> Results:
     labels = _picked(experiment, [parse_key(key).label for run in runs.values() for key in run.rows])
     for name, run in runs.items():
         with inside(f"{name} cannot be merged with the others"):
-            _take(store, run, labels)
+            take_rows(store, run, labels)
     store.order_as(sorted(store.rows, key=lambda key: [*labels, parse_key(key).label].index(parse_key(key).label)))
 
     if folder or as_command:
@@ -41,7 +39,7 @@ def run_merge(experiment: Experiment, as_command: bool) -> Results:
         if not (store.folder / CONFIG).exists():
             sources = tuple(str(Path(name).expanduser().resolve()) for name in runs)
             config = replace(experiment, from_runs=sources, methods=tuple(labels), out=None).to_mapping()
-            write_text(store.folder / CONFIG, to_yaml({key: config[key] for key in _APPLY[:6] if key in config}))
+            write_text(store.folder / CONFIG, to_yaml({key: config[key] for key in _APPLY if key in config}))
         results.write_tables(store.folder)
         write_outputs(store.folder, results, [])
         store.finished = True
@@ -72,7 +70,7 @@ def _picked(experiment: Experiment, labels: list[str]) -> list[str]:
     return list(dict.fromkeys(picked))
 
 
-def _take(store: Store, run: Store, labels: list[str]) -> None:
+def take_rows(store: Store, run: Store, labels: list[str]) -> None:
     """Add a run's rows. Of two counts of one point the current one stays, and then the longer."""
     methods = {label: mark for label, mark in run.identity["methods"].items() if label in labels}
     own = store.identity["scenario"]

@@ -1,15 +1,19 @@
 """The figures, the TensorBoard runs and the page of a finished evaluation."""
 
 import re
+import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from otfs_torch.evaluation.config import CONFIG
 from otfs_torch.evaluation.outcome import Results
 from otfs_torch.evaluation.plan import Point
+from otfs_torch.evaluation.workers import usable_cores, workers
 from otfs_torch.inputs.files import replacing, write_text
+from otfs_torch.inputs.machine import one_thread
 from otfs_torch.link.link import Link
 from otfs_torch.metrics.sent_frames import References, transmitter_key
 from otfs_torch.report import curves, text
@@ -19,25 +23,16 @@ from otfs_torch.report.pgfplots import pgfplots
 
 
 def write_outputs(folder: Path, results: Results, points: Sequence[Point]) -> None:
-    """`figures/` as PNG, PDF and pgfplots, `tensorboard/` and `report.html`. `points` have the links to picture."""
-    from otfs_torch.report.drawing import draw
-    from otfs_torch.report.events import write_events
-    from otfs_torch.report.frame import draw_frame
-
+    """`figures/`, `tensorboard/` and `report.html`. `points` have the links to picture."""
     points = [point for point in points if point.title == points[0].title]
-    charts, pictures = [*results.charts(), *_peak_charts(points, results.looks)], {}
-    for chart in charts:
-        pictures[chart.name] = _save(draw(chart, results.style), folder / "figures", chart.name, results.style)
-        write_text(folder / "figures" / f"{chart.name}.tex", pgfplots(chart))
-    if estimating := [point for point in points if point.link.estimator]:
-        # The cross is the pilot that the eye can find, and a checkpoint is what its owner came to see.
-        shown = max(
-            estimating, key=lambda p: (p.link.transmitter.pilot_name == "cross", bool(p.entrant.checkpoint), p.snr_db)
-        )
-        frame = draw_frame(shown.link, shown.snr_db, shown.experiment.seed, results.style)
-        pictures["frame"] = _save(frame, folder / "figures", "frame", results.style)
-    write_events(folder / "tensorboard", charts, pictures)
-    _remove_stale(folder, pictures)
+    estimating = [point for point in points if point.link.estimator]
+    # The cross is the pilot that the eye can find, and a checkpoint is what its owner came to see.
+    shown = max(
+        estimating,
+        key=lambda p: (p.link.transmitter.pilot_name == "cross", bool(p.entrant.checkpoint), p.snr_db),
+        default=None,
+    )
+    pictures = write_figures(folder, [*results.charts(), *_peak_charts(points, results.looks)], results.style, shown)
     table, leaders = results.tables()
     same_frames = len({row["seed"] for row in results.rows}) == 1 and results.store.identity["device"] != "mixed"
     config = (folder / CONFIG).read_text(encoding="utf-8")
@@ -45,15 +40,37 @@ def write_outputs(folder: Path, results: Results, points: Sequence[Point]) -> No
     write_text(folder / "report.html", report)
 
 
-def _save(figure: Any, folder: Path, name: str, style: Mapping[str, Any]) -> bytes:
-    from otfs_torch.report.drawing import render
+def write_figures(
+    folder: Path, charts: Sequence[Chart], style: Mapping[str, Any], shown: Point | None = None
+) -> dict[str, bytes]:
+    """Each chart as PNG, PDF, pgfplots and TensorBoard's events, and a frame of the point `shown`. Returns the PNGs."""
+    from otfs_torch.report.drawing import draw, render
+    from otfs_torch.report.events import write_events
+    from otfs_torch.report.frame import draw_frame, view_frame
 
-    for kind in ("pdf", "png"):
-        content = render(figure, kind, style)
-        figure.set_layout_engine("none")  # the layout takes most of the time, and holds for both
-        with replacing(folder / f"{name}.{kind}") as scratch:
-            scratch.write_bytes(content)
-    return content
+    drawings: dict[str, Callable[[], Any]] = {}
+    if shown:  # first, since it takes longest
+        with warnings.catch_warnings(action="ignore"):
+            drawings["frame"] = partial(draw_frame, view_frame(shown.link, shown.snr_db, shown.experiment.seed), style)
+    drawings |= {chart.name: partial(draw, chart, style) for chart in charts}
+
+    def save(name: str) -> bytes:
+        figure = drawings[name]()
+        for kind in ("pdf", "png"):
+            content = render(figure, kind, style)
+            figure.set_layout_engine("none")  # the layout takes most of the time, and holds for both
+            with replacing(folder / "figures" / f"{name}.{kind}") as scratch:
+                scratch.write_bytes(content)
+        return content
+
+    cores = max(1, min(usable_cores(), len(drawings)))
+    with one_thread(), workers(save, cores) as mapper:
+        pictures = dict(zip(drawings, mapper(list(drawings)), strict=True))
+    for chart in charts:
+        write_text(folder / "figures" / f"{chart.name}.tex", pgfplots(chart))
+    write_events(folder / "tensorboard", charts, pictures)
+    _remove_stale(folder, pictures)
+    return pictures
 
 
 def _remove_stale(folder: Path, pictures: Mapping[str, bytes]) -> None:

@@ -41,7 +41,8 @@ class Point:
 class Plan:
     """An experiment with its defaults filled in, and its `points` in the table's order."""
 
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, experiment: Experiment, only: str | None = None) -> None:
+        """With `only`, the entrant of that label alone gets points."""
         self.variants = load_variants(experiment)
         defaults = [scenario.defaults or Defaults() for _, scenario in self.variants]
         ranges = [experiment.snr or experiment.ebn0 or own.snr or _DEFAULT_SNR for own in defaults]
@@ -53,6 +54,7 @@ class Plan:
             frames=experiment.frames or (_EXPORTED_FRAMES if experiment.export else None),
         )
         self.entrants = gather_entrants(experiment.methods or (), experiment.ckpt, experiment.detector)
+        self.entrants = [entrant for entrant in self.entrants if only in (None, entrant.label)]
         senders = list(itertools.product(experiment.qam or (), self.entrants, experiment.pdr or (None,)))
         _check_count(len(senders) * sum(map(len, ranges)), experiment)
 
@@ -60,6 +62,7 @@ class Plan:
         for (title, scenario), levels in zip(self.variants, ranges, strict=True):
             for qam, entrant, pdr_db in senders:
                 link = entrant.link(scenario, qam=qam, pdr_db=pdr_db, **link_flags(experiment))
+                link.draws_on_cpu = experiment.suite
                 shift = 10 * math.log10(link.bits_per_sample) if experiment.ebn0 else 0.0
                 for point in (Point(entrant, link, level + shift, title, experiment) for level in levels):
                     points.setdefault(point.key, point)  # without a pilot, every PDR is the same point

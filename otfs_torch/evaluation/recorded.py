@@ -110,7 +110,7 @@ class CaptureRun:
                 if link.estimator and self.recording.truth:
                     truth = self.recording.truth.of(part).to("cpu", torch.complex128)
                     terms |= channel_terms(decoded.paths, truth, not self.scenario.shares_beams)
-                tally, warning = tally + Tally.of(**terms), decoded.warning
+                tally, warning = tally + Tally.of(part.start, **terms), decoded.warning
                 report(int(tally.frames))
                 tensors = {key: value for key, value in vars(decoded).items() if isinstance(value, torch.Tensor)}
                 yield {key: value.numpy() for key, value in tensors.items()} | path_arrays(decoded.paths, self.scenario)

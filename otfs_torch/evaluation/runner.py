@@ -24,7 +24,7 @@ from otfs_torch.link.assumptions import AssumptionWarning
 from otfs_torch.link.link import broken_frames, refuse_broken
 from otfs_torch.link.memory import MAX_CPU_BATCH, Batching, plan_batches
 from otfs_torch.metrics import intervals
-from otfs_torch.metrics.tally import TALLY_FIELDS, Tally, bit_terms, channel_terms, payload_terms
+from otfs_torch.metrics.tally import Tally, bit_terms, channel_terms, payload_terms
 from otfs_torch.phy.papr import papr
 
 _FIRST_LOOK = MAX_CPU_BATCH
@@ -51,7 +51,7 @@ def count_batch(point: Point, seed: int, frames: range) -> Tally:
             terms |= payload_terms(result.payload, batch.payload)
         peaks = papr(batch.sent, link.scenario.grid).double()
         terms |= {"papr": peaks, "squared_papr": peaks.square(), "broken_frames": broken_frames(result)}
-    return Tally.of(**terms) + Tally(seconds=seconds)
+    return Tally.of(frames.start, **terms) + Tally(seconds=seconds)
 
 
 def is_tight(point: Point, tally: Tally) -> bool:
@@ -104,17 +104,17 @@ class Runner:
         counted = self._map(jobs[rank::processes])
         if processes == 1:
             return counted
-        table = torch.zeros(len(jobs), TALLY_FIELDS, dtype=torch.float64, device=self.team.device)
+        table = torch.zeros(len(jobs), len(Tally().as_list()), dtype=torch.float64, device=self.team.device)
         for row, tally in zip(table[rank::processes], counted, strict=True):
-            row.copy_(torch.tensor(list(vars(tally).values()), dtype=torch.float64))
+            row.copy_(torch.tensor(tally.as_list(), dtype=torch.float64))
         torch.distributed.all_reduce(table)
-        return [Tally(*row) for row in table.tolist()]
+        return [Tally.from_list(row) for row in table.tolist()]
 
 
 @contextmanager
-def running(team: Any, points: Sequence[Point], cores: int | None = None) -> Iterator[Runner]:
+def running(team: Any, points: Sequence[Point]) -> Iterator[Runner]:
     """Move the links to the device, try each on one frame to size its batches, and start the workers."""
-    cores = cores or (usable_cores() if team.device.type == "cpu" else 1)
+    cores = getattr(team, "forks", None) or (usable_cores() if team.device.type == "cpu" else 1)
 
     def work(job: Job) -> Tally:
         point = points[job[0]]

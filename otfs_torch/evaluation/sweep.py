@@ -2,6 +2,7 @@
 
 import shutil
 import warnings
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -30,27 +31,24 @@ from otfs_torch.report.progress import progress_bar
 def run_sweep(experiment: Experiment, as_command: bool) -> Results | None:
     """Count every point, and write the results. Only the first process returns them.
 
-    A command always has a folder, and its `devices` are processes that Lightning starts. Python writes only to
-    `out`, and on a CPU takes `devices` for its workers, since a notebook cannot be started again.
+    A command always has a folder. Python writes only to `out`.
     """
     plan = Plan(experiment)
     experiment, folder = plan.experiment, Path(experiment.out).expanduser() if experiment.out else None
     folder = folder or (requeued_folder() if as_command else None)
-    store = _open(folder, plan)
+    store = open_store(folder, plan)
     results = Results(store, experiment)
     export = _checked_export(plan, store)
-    forks = experiment.devices if experiment.device == "cpu" and not as_command else None
-    team = launch(experiment.device, None if forks else experiment.devices)
+    team = launch(experiment.device, experiment.devices, may_fork=not as_command)
     store = results.store = team.broadcast(store)  # machines need not share a disk
 
     points = plan.points
     redrawn = store.target_ber != experiment.target_ber or bool(experiment.style)
     if changed := redrawn or not (store.finished and all(_has_row(store, point) for point in points)):
         points = with_earlier(plan, store, team.broadcast(earlier_entries(folder) if folder else None))
-        with running(team, [point for point in points if not _is_current(store, point)], forks) as runner:
-            if team.is_global_zero and (folder or as_command):
-                _begin(store, folder or claim_folder(new_folder("eval")), plan)
-            _count(runner, store, shown=as_command and team.is_global_zero)
+        writes = team.is_global_zero and (folder or as_command)
+        begin = partial(_begin, store, folder, plan) if writes else lambda: None
+        count_missing(team, store, points, begin, shown=as_command)
         store.order_as([point.key for point in plan.points])
     if not team.is_global_zero:
         return None
@@ -65,7 +63,14 @@ def run_sweep(experiment: Experiment, as_command: bool) -> Results | None:
     return results
 
 
-def _open(folder: Path | None, plan: Plan) -> Store:
+def count_missing(team: Any, store: Store, points: Sequence[Point], begin: Callable[[], object], shown: bool) -> None:
+    """Give each point a current row in the store. `begin` is called once each has passed a trial frame."""
+    with running(team, [point for point in points if not _is_current(store, point)]) as runner:
+        begin()
+        _count(runner, store, shown and team.is_global_zero)
+
+
+def open_store(folder: Path | None, plan: Plan) -> Store:
     """The folder's store with the plan taken in. Refuses a folder that holds anything else's results."""
     if folder and not (folder / STATE).exists():
         refuse_earlier_run(folder)
@@ -93,8 +98,9 @@ def _is_current(store: Store, point: Point) -> bool:
     return warning is not None and OUTDATED not in warning and _has_row(store, point)
 
 
-def _begin(store: Store, folder: Path, plan: Plan) -> None:
+def _begin(store: Store, folder: Path | None, plan: Plan) -> None:
     """Claim the folder. A table that has outdated rows is kept as a copy."""
+    folder = folder or claim_folder(new_folder("eval"))
     table, copy = folder / "results.csv", folder / "results.before-correction.csv"
     if store.outdated() and table.exists() and not copy.exists():
         shutil.copy2(table, copy)

@@ -11,23 +11,26 @@ T = TypeVar("T")
 
 
 class Alone:
-    """What a runner uses of `lightning.Fabric`, for one process."""
+    """What a runner uses of `lightning.Fabric`, for one process. `forks` is how many workers it is to have."""
 
     global_rank, world_size, is_global_zero = 0, 1, True
 
-    def __init__(self, device: str) -> None:
-        self.device = torch.device(device)
+    def __init__(self, device: str, forks: int | None = None) -> None:
+        self.device, self.forks = torch.device(device), forks
 
     def broadcast(self, value: T) -> T:
         """The first process's `value`."""
         return value
 
 
-def launch(device: str, devices: int | None) -> Any:
-    """`Alone`, or a launched `Fabric` of `devices` processes on each machine, or of those that a launcher started."""
+def launch(device: str, devices: int | None, may_fork: bool) -> Any:
+    """`Alone`, or a launched `Fabric` of `devices` processes on each machine, or of those that a launcher started.
+
+    Lightning starts the script again for each, which a notebook does not survive. With `may_fork`, CPUs are forks.
+    """
     shape = machine.process_shape(devices)
-    if shape == (1, 1):
-        return Alone(device)
+    if shape == (1, 1) or (may_fork and device == "cpu" and machine.launcher_shape() is None):
+        return Alone(device, devices if may_fork and device == "cpu" else None)
     from lightning.fabric import Fabric
 
     machine.quieten_lightning()

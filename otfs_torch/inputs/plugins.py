@@ -73,14 +73,14 @@ class Remembering:
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
         instance = super().__new__(cls)
         given = dict(zip(constructor_defaults(cls), arguments, strict=False)) | keywords
-        vars(instance)["_given"] = {key: value for key, value in given.items() if _is_plain(value)}
+        vars(instance)["_constructed_with"] = {key: value for key, value in given.items() if _is_plain(value)}
         return instance
 
 
 def options_of(instance: Remembering) -> dict[str, Any]:
     """The plain values among the arguments that it was built with, its defaults included."""
     defaults = constructor_defaults(type(instance))
-    given = {key: value for key, value in vars(instance).get("_given", {}).items() if key in defaults}
+    given = {key: value for key, value in vars(instance).get("_constructed_with", {}).items() if key in defaults}
     return {key: value for key, value in defaults.items() if type(value) in _PARSERS} | given
 
 

@@ -8,9 +8,7 @@ from otfs_torch.estimators.joint import Joint
 from otfs_torch.link.pairing import PATH_BY_PATH
 from otfs_torch.phy.transmitter import Transmitter
 
-# In symbol energies. Under the data, each 4 less lose about ten times as many frames to a false peak.
-_WEAKEST_SUPERIMPOSED_PILOT = 20
-_WEAKEST_GUARDED_PILOT = 8
+_WEAKEST_GUARDED_PILOT = 8  # in symbol energies
 _JOINT_FLOORS_UP_TO = {4: 1, 16: 2, 64: 8, 256: math.inf}  # antennas, by QAM order
 _JOINT_FLOORS_ABOVE_DB = 15  # SNR, with the array's gain
 
@@ -29,7 +27,7 @@ def broken_assumptions(
     elif scenario.shares_beams and detector in PATH_BY_PATH:
         found.append(f"its detector {detector} assumes one path a beam, and here paths share a beam; use :detector=ep")
     if estimator and transmitter.pilot_energy:
-        found += _weak_pilot(transmitter)
+        found += _weak_pilot(transmitter, estimator)
     if isinstance(estimator, Joint) and snr_db is not None and _joint_floors(scenario, transmitter.qam.order, snr_db):
         found.append("it assumes an array that averages the data out of its pilot, and floors here; use unfolded_ep")
     return found
@@ -40,9 +38,9 @@ def _joint_floors(scenario: Scenario, qam: int, snr_db: float) -> bool:
     return high and scenario.shares_beams and scenario.antennas <= _JOINT_FLOORS_UP_TO[qam]
 
 
-def _weak_pilot(transmitter: Transmitter) -> list[str]:
+def _weak_pilot(transmitter: Transmitter, estimator: Estimator) -> list[str]:
     grid = transmitter.grid
-    needed = _WEAKEST_SUPERIMPOSED_PILOT if transmitter.data_bins == grid.size else _WEAKEST_GUARDED_PILOT
+    needed = estimator.weakest_pilot if transmitter.data_bins == grid.size else _WEAKEST_GUARDED_PILOT
     if transmitter.pilot_energy >= needed * transmitter.symbol_energy:
         return []
     pdr_db = math.ceil(10 * math.log10(needed / transmitter.data_bins))

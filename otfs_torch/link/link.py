@@ -39,6 +39,7 @@ class Link(Block):
         estimator: `None` for a reference, which is handed the true channel.
         detection: the `Detector`, whose name is `detector`.
         transmitter, scenario, code: the other parts. `code` is `None` on an uncoded link.
+        draws_on_cpu: set it for the same frames on a GPU as on a CPU, at some cost in speed.
     """
 
     def __init__(
@@ -56,6 +57,7 @@ class Link(Block):
         self.transmitter, self.estimator = transmitter, estimator
         self.detection = build_detector(detector) if isinstance(detector, str) else detector
         self._trained_on, self._turbo = trained_on, 0
+        self.draws_on_cpu = False
         self._warned: set[str] = set()
 
     @property
@@ -97,7 +99,7 @@ class Link(Block):
         with inside("frames"):
             frames = values.whole(1, 2**31)(frames)
         pilot = self.transmitter.pilot
-        draws = Draws(seed, frames, start, pilot.device, pilot.dtype.to_real())
+        draws = Draws(seed, frames, start, pilot.device, pilot.dtype.to_real(), self.draws_on_cpu)
         if isinstance(snr_db, Tensor):
             noise_var = (10 ** (-snr_db.to(draws.device, draws.dtype) / 10)).expand(frames)
         else:

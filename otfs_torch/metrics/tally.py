@@ -1,8 +1,8 @@
 """The sums that a point's row is made from."""
 
-import dataclasses
+import operator
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -11,10 +11,16 @@ from otfs_torch.channel.paths import Paths, squared_error
 from otfs_torch.metrics import intervals
 from otfs_torch.phy.maths import power, total_power
 
+FOLDS = 8
+
 
 @dataclass(frozen=True)
 class Tally:
-    """Sums over frames, except for the maximum `worst_frame`. Its fields are those of a saved run."""
+    """Sums over frames, except for the maximum `worst_frame`. Its fields are those of a saved run.
+
+    `folds` are the errors by frame index modulo `FOLDS`: of bits, or on a coded link of blocks. Methods see the same
+    frames, so these give the interval of a gap between two of them.
+    """
 
     frames: float = 0
     bit_errors: float = 0
@@ -35,10 +41,29 @@ class Tally:
     squared_papr: float = 0
     broken_frames: float = 0
     seconds: float = 0
+    folds: tuple[float, ...] = (0,) * FOLDS
 
     def __add__(self, other: Self) -> "Tally":
         sums = {name: value + getattr(other, name) for name, value in vars(self).items()}
+        sums["folds"] = tuple(map(operator.add, self.folds, other.folds))
         return Tally(**sums | {"worst_frame": max(self.worst_frame, other.worst_frame)})
+
+    def as_list(self) -> list[float]:
+        """All its numbers in a row."""
+        return [*list(vars(self).values())[:-1], *self.folds]
+
+    @classmethod
+    def from_list(cls, numbers: list[float]) -> Self:
+        """The inverse of `as_list`."""
+        return cls(*numbers[:-FOLDS], tuple(numbers[-FOLDS:]))  # type: ignore[arg-type,call-arg]
+
+    @classmethod
+    def from_saved(cls, sums: dict[str, Any]) -> Self:
+        """From its fields as a saved run has them."""
+        fields: dict[str, Any] = {
+            name: tuple(map(float, x)) if name == "folds" else float(x) for name, x in sums.items()
+        }
+        return cls(**fields)
 
     def ber_interval(self, frame_bits: int) -> tuple[float, float]:
         """The BER's 95% interval."""
@@ -46,16 +71,16 @@ class Tally:
         return intervals.ber_interval(int(self.frames), frame_bits, *counts)
 
     @classmethod
-    def of(cls, **per_frame: Tensor) -> Self:
+    def of(cls, first_frame: int = 0, **per_frame: Tensor) -> Self:
         """From values `[frames]`, in one transfer to the host."""
-        sums = {name: values.double().sum() for name, values in per_frame.items()}
-        if "bit_errors" in per_frame:
-            sums["worst_frame"] = per_frame["bit_errors"].max().double()
-        frames = len(next(iter(per_frame.values())))
-        return cls(frames, **dict(zip(sums, torch.stack(list(sums.values())).tolist(), strict=True)))
-
-
-TALLY_FIELDS = len(dataclasses.fields(Tally))
+        table = torch.stack([values.double() for values in per_frame.values()]).cpu()
+        rows, frames = dict(zip(per_frame, table, strict=True)), table.shape[1]
+        sums: dict[str, Any] = dict(zip(rows, table.sum(1).tolist(), strict=True))
+        if "bit_errors" in rows:
+            fold, errors = (torch.arange(frames) + first_frame) % FOLDS, rows.get("block_errors", rows["bit_errors"])
+            sums["worst_frame"] = float(rows["bit_errors"].max())
+            sums["folds"] = tuple(torch.bincount(fold, errors, minlength=FOLDS).tolist())
+        return cls(frames, **sums)
 
 
 def bit_terms(decided: Tensor, sent: Tensor) -> dict[str, Tensor]:

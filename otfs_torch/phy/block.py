@@ -31,10 +31,19 @@ class Block(Remembering, nn.Module):
     A plain module's `.double()` passes over them, and its `.to(torch.float32)` drops their imaginary parts.
     """
 
+    _overridable: tuple[str, ...] = ()
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if is_ours(cls) and "forward" in vars(cls):
             cls.forward = eager(cls.forward)
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        """As in `nn.Module`, but a parameter may take the place of a class's default, as a learned `pilot` does."""
+        if name in self._overridable and param is not None:
+            self._parameters[name] = vars(self)[name] = param
+        else:
+            super().register_parameter(name, param)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *arguments: Any, **keywords: Any) -> Self:
         def as_pairs(tensor: Tensor) -> Tensor:
@@ -43,4 +52,6 @@ class Block(Remembering, nn.Module):
             pairs = fn(torch.view_as_real(tensor.resolve_conj()))
             return fn(tensor) if pairs.is_complex() else torch.view_as_complex(pairs.contiguous())
 
-        return super()._apply(as_pairs, *arguments, **keywords)
+        super()._apply(as_pairs, *arguments, **keywords)
+        vars(self).update({name: self._parameters[name] for name in self._overridable if name in self._parameters})
+        return self

@@ -17,7 +17,7 @@ def positions(grid: Grid, symbols: int = 0, comb: int = 0) -> tuple[tuple[int, .
     """The OFDM symbols that carry reference signals, and their subcarriers from the band's lower edge.
 
     Args:
-        symbols: how many of the N, evenly spread. 0 takes as many as the window's Doppler needs, and two at least.
+        symbols: how many of the N, evenly spread. 0 takes as many as the window's Doppler needs, and one more.
         comb: every how many subcarriers. 0 takes twice as many as the window's delays need, and every sixth at least.
     """
     slots, subcarriers = grid.shape
@@ -25,7 +25,7 @@ def positions(grid: Grid, symbols: int = 0, comb: int = 0) -> tuple[tuple[int, .
         raise InputError(
             f"{symbols} symbols with a comb of {comb} do not fit {slots} symbols of {subcarriers} subcarriers"
         )
-    symbols = symbols or min(slots, math.ceil(2 * _TIME_MARGIN * grid.max_doppler + 0.5))
+    symbols = symbols or min(slots, math.ceil(2 * _TIME_MARGIN * grid.max_doppler + 1))
     needed = 2 * (grid.max_delay - grid.min_delay + 1)
     comb = comb or max(2, min(_WIDEST_COMB, int(subcarriers / needed)))
     # Toward the frame's ends, since interpolating beats extrapolating.

@@ -22,6 +22,7 @@ class Draws:
 
     Every named stream is cut into fixed blocks of frames, and each block has a generator of its own.
     So a frame is the same in any batch or process, and its channel is the same whatever bits it carries.
+    CUDA's generators give other numbers than the CPU's, unless they are drawn `on_cpu` and then moved.
     """
 
     seed: int | str
@@ -29,6 +30,7 @@ class Draws:
     start: int = 0
     device: torch.device = torch.device("cpu")
     dtype: torch.dtype = torch.float32
+    on_cpu: bool = False
 
     def branch(self, name: str) -> "Draws":
         """Independent draws for the same frames, from which these cannot be recovered."""
@@ -62,7 +64,7 @@ class Draws:
         size = min(_MAX_BLOCK_FRAMES, 2 ** max(0, int(math.log2(_MAX_BLOCK_VALUES / math.prod(shape)))))
         first, last = self.start // size, (self.start + self.frames - 1) // size
         # The meta device has no generator.
-        source = self.device if self.device.type == "cuda" else "cpu"
+        source = self.device if self.device.type == "cuda" and not self.on_cpu else "cpu"
         blocks = torch.empty((last - first + 1, size, *shape), dtype=dtype, device=source)
         generator, key = torch.Generator(source), self.block_seed(stream, 0)
         for index, block in enumerate(blocks.unbind(), first):

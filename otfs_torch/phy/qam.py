@@ -30,7 +30,7 @@ class QAM:
         """Map bits to symbols whose parts have the type `dtype`."""
         signs = 1 - 2 * bits.to(torch.int8)
         # An int16 holds the pair of signs for both axes, and picking pairs whole is much the faster.
-        pairs = signs.contiguous().view(torch.int16).unflatten(-1, (-1, self._depth))
+        pairs = signs.reshape(-1).view(torch.int16).view(len(bits), -1).unflatten(-1, (-1, self._depth))
         planes = pairs.movedim(-1, 0).clone(memory_format=torch.contiguous_format)
         *outer, level = planes.view(torch.int8)
         for index, sign in enumerate(reversed(outer), 1):

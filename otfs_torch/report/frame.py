@@ -1,7 +1,7 @@
 """One frame's picture, with its true and its estimated paths."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 import torch
@@ -24,8 +24,26 @@ _MOST_PATHS = 40
 _MOST_BEAMS = 8
 
 
+class FrameView(NamedTuple):
+    """What the picture shows, on the CPU. Each pair is along delay and along Doppler.
+
+    Attributes:
+        received: `[doppler bins, delay bins]`, the power summed over the beams.
+        ambiguity: `[dopplers, delays]`, the correlation with the pilot at the `shifts`.
+        profiles: shifts, and each beam's power `[beams, shifts]` there.
+    """
+
+    title: str
+    received: Tensor
+    ambiguity: Tensor
+    shifts: tuple[Tensor, Tensor]
+    profiles: tuple[tuple[Tensor, Tensor], ...]
+    truth: tuple[Tensor, Tensor]
+    estimate: tuple[Tensor, Tensor]
+
+
 @torch.no_grad()
-def draw_frame(link: Link, snr_db: float, seed: int, style: Mapping[str, Any] | None = None) -> Figure:
+def view_frame(link: Link, snr_db: float, seed: int) -> FrameView:
     """The run's first frame: as received, against the pilot, and along each axis."""
     frame = link.simulate(1, torch.tensor(snr_db), seed)
     seen, grid = frame.observation, link.scenario.grid
@@ -35,27 +53,31 @@ def draw_frame(link: Link, snr_db: float, seed: int, style: Mapping[str, Any] | 
     delays = torch.linspace(grid.min_delay - 1, grid.max_delay + 1, _POINTS)
     dopplers = torch.linspace(-grid.max_doppler - 1, grid.max_doppler + 1, _POINTS)
     ambiguity = _ambiguity(seen, delays, dopplers)
+    profiles = (delays, ambiguity.amax(1)), (dopplers, ambiguity.amax(2))
+    if link.transmitter.pilot_name == "cross":
+        (slots, samples), (slot, sample), (u, v) = grid.shape, centre(grid), integrated_profiles(seen.beams[0].cpu())
+        profiles = (torch.arange(samples) - sample, power(u)), (torch.arange(slots) - slot, power(v))
+    title, received = as_text(link.name, 24) + f", one frame at {snr_db:.3g} dB", power(zak(seen.beams[0])).sum(0).cpu()
+    return FrameView(title, received, ambiguity.sum(0), (delays, dopplers), profiles, truth, estimate)
+
+
+def draw_frame(view: FrameView, style: Mapping[str, Any] | None = None) -> Figure:
+    """Four panels, one above the other. Their places are fixed, which saves a layout that takes a second."""
+    (delays, dopplers), (slots, samples) = view.shifts, view.received.shape
     with styled(style):
         width = matplotlib.rcParams["figure.figsize"][0]
-        figure = Figure((width, 1.9 * width), layout="constrained")
-        figure.suptitle(as_text(link.name, 24) + f", one frame at {snr_db:.3g} dB")
-        received, window, by_delay, by_doppler = figure.subplots(4)
-        slots, samples = grid.shape
-        _image(received, power(zak(seen.beams[0])).sum(0), (-0.5, samples - 0.5, -0.5, slots - 0.5))
-        received.set_title("Received grid, summed over the beams")
-        _image(window, ambiguity.sum(0), (*delays[[0, -1]].tolist(), *dopplers[[0, -1]].tolist()))
+        figure = Figure((width, 1.9 * width))
+        figure.suptitle(view.title, y=0.995)
+        places = {"left": 0.17, "right": 0.97, "bottom": 0.06, "top": 0.935, "hspace": 0.72}
+        received, window, *profiles = figure.subplots(4, gridspec_kw=places)
+        _image(received, view.received, (-0.5, samples - 0.5, -0.5, slots - 0.5))
+        received.set_title(f"Received grid, in a range of {_RANGE_DB} dB")
+        _image(window, view.ambiguity, (*delays[[0, -1]].tolist(), *dopplers[[0, -1]].tolist()))
         window.set_title("Pilot correlation: ○ true, × estimated")
-        window.plot(*truth, "o", mfc="none", color="white", ms=6, label="true")
-        window.plot(*estimate, "x", color="#ff3b3b", label="estimated")
-
-        if link.transmitter.pilot_name == "cross":
-            u, v = integrated_profiles(seen.beams[0])
-            slot, sample = centre(grid)
-            profiles = (torch.arange(samples) - sample, power(u)), (torch.arange(slots) - slot, power(v))
-        else:
-            profiles = (delays, ambiguity.amax(1)), (dopplers, ambiguity.amax(2))
-        for axis, (axes, name, span) in enumerate(((by_delay, "Delay", delays), (by_doppler, "Doppler", dopplers))):
-            _profile(axes, *profiles[axis], truth[axis], estimate[axis])
+        window.plot(*view.truth, "o", mfc="none", color="white", ms=6)
+        window.plot(*view.estimate, "x", color="#ff3b3b")
+        for axis, (axes, name, span) in enumerate(zip(profiles, ("Delay", "Doppler"), view.shifts, strict=True)):
+            _profile(axes, *view.profiles[axis], view.truth[axis], view.estimate[axis])
             axes.set(title=f"{name} profile of each beam", xlabel=f"{name} (bins)", xlim=(span[0] - 2, span[-1] + 2))
     return figure
 
@@ -78,18 +100,16 @@ def _decibels(powers: Tensor) -> Tensor:
 
 def _image(axes: Axes, powers: Tensor, extent: tuple[float, ...]) -> None:
     left, right, bottom, top = extent
-    picture = axes.imshow(
+    axes.imshow(
         _decibels(powers), origin="lower", aspect="auto", extent=(left, right, bottom, top), vmin=-_RANGE_DB, vmax=0
     )
     axes.grid(False)
-    axes.figure.colorbar(picture, label="dB")
     axes.set(xlabel="Delay (bins)", ylabel="Doppler (bins)")
 
 
 def _profile(axes: Axes, shifts: Tensor, powers: Tensor, truth: Tensor, estimate: Tensor) -> None:
     floor = -_RANGE_DB - 10
     axes.plot(shifts, _decibels(powers).mT, lw=1)
-    axes.vlines(truth, floor, 3, color="0.3", lw=0.8, ls="--", label="true")
-    axes.plot(estimate, torch.full_like(estimate, 3), "x", color="#ff3b3b", label="estimated")
+    axes.vlines(truth, floor, 3, color="0.3", lw=0.8, ls="--")
+    axes.plot(estimate, torch.full_like(estimate, 3), "x", color="#ff3b3b")
     axes.set(ylabel="Power (dB)", ylim=(floor, 6))
-    axes.legend(loc="lower right", frameon=True)

@@ -4,7 +4,7 @@ import base64
 from collections.abc import Mapping, Sequence
 from html import escape
 
-from otfs_torch.report.chart import Style
+from otfs_torch.report.chart import BOUND_STYLE, Style
 from otfs_torch.report.text import TextTable
 
 _CSS = """
@@ -20,6 +20,9 @@ i { display: inline-block; width: .8em; height: .8em; border-radius: 50%; margin
 figure { margin: 0 } img { width: 100%; max-width: 460px }
 .warnings { color: #8a4b00 }
 figcaption, .note { white-space: pre-line; color: #666; font-size: 13px }
+.beside { display: flex; flex-wrap: wrap; gap: 1.5em; align-items: start }
+.beside > div { flex: 1 1 640px; min-width: 0 }
+.beside figure { flex: 0 1 400px } dt { font-weight: 600; margin-top: .6em }
 pre { background: #f6f6f6; padding: 1em; overflow-x: auto }
 """
 
@@ -34,8 +37,8 @@ def page(
     same_frames: bool = True,
 ) -> str:
     """The report, from PNG `pictures` by name. The one named `frame` gets a section of its own."""
-    charts = "".join(_figure(name, png) for name, png in pictures.items() if name != "frame")
-    frame = f"<h2>One frame</h2>{_figure('frame', pictures['frame'])}" if "frame" in pictures else ""
+    charts = "".join(html_figure(name, png) for name, png in pictures.items() if name != "frame")
+    frame = f"<h2>One frame</h2>{html_figure('frame', pictures['frame'])}" if "frame" in pictures else ""
     items = "".join(f"<li>{escape(warning)}</li>" for warning in warnings)
     warned = f'<h2>Warnings</h2><ul class="warnings">{items}</ul>' if items else ""
     fairness = (
@@ -43,18 +46,7 @@ def page(
         if same_frames
         else "These rows come from runs with different seeds or devices, so their frames differ."
     )
-    return f"""<!doctype html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<link rel="icon" href="data:,">
-<title>otfs-torch report</title>
-<style>{_CSS}</style>
-</head>
-<body>
-<h1>otfs-torch report</h1>
-{warned}
+    body = f"""{warned}
 <h2>Leaderboard</h2>
 {html_table(leaderboard, styles)}
 <h2>Curves</h2>
@@ -65,12 +57,31 @@ def page(
 {html_table(results, styles)}
 <h2>The config that repeats this run</h2>
 <pre>{escape(config)}</pre>
+"""
+    return document("otfs-torch report", body)
+
+
+def document(title: str, body: str) -> str:
+    """A whole page."""
+    return f"""<!doctype html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<link rel="icon" href="data:,">
+<title>{escape(title)}</title>
+<style>{_CSS}</style>
+</head>
+<body>
+<h1>{escape(title)}</h1>
+{body}
 </body>
 </html>
 """
 
 
-def _figure(name: str, png: bytes) -> str:
+def html_figure(name: str, png: bytes) -> str:
+    """A picture inside the page, with the name of its PDF."""
     source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
     caption = f"<figcaption>figures/{escape(name)}.pdf</figcaption>"
     return f'<figure><img alt="{escape(name)}" src="{source}">{caption}</figure>\n'
@@ -80,7 +91,7 @@ def html_table(table: TextTable, styles: Mapping[str, Style]) -> str:
     """The table, with each method's colour, and its note."""
     head = "".join(f"<th>{escape(name)}</th>" for name in table.header)
     body = "\n".join(
-        f'<tr><td><i style="background:{styles[method].colour}"></i>{escape(method)}</td>'
+        f'<tr><td><i style="background:{styles.get(method, BOUND_STYLE).colour}"></i>{escape(method)}</td>'
         + "".join(f"<td>{escape(cell)}</td>" for cell in cells)
         + "</tr>"
         for method, *cells in table.rows

@@ -13,6 +13,7 @@ class TextTable(NamedTuple):
     header: list[str]
     rows: list[list[str]]
     note: str
+    title: str = ""
 
 
 def warnings_of(rows: Sequence[Row]) -> list[str]:
@@ -21,32 +22,38 @@ def warnings_of(rows: Sequence[Row]) -> list[str]:
     return list(dict.fromkeys(f"{row['method']} on {row['scenario']}: {row['warning']}" for row in warned))
 
 
-def results_table(rows: Sequence[Row], keys: Sequence[str] = ()) -> TextTable:
-    """The columns that a reader looks at first, among them the scenario `keys` that were set."""
+def numbered_warnings(rows: Sequence[Row]) -> tuple[Callable[[Row], str], str]:
+    """A column of footnote marks, and the footnotes."""
     texts = dict.fromkeys(row["warning"] for row in rows if row["warning"])
     numbers = {text: f"({number})" for number, text in enumerate(texts, 1)}
+    legend = "".join(f"\n{number} {text[0].upper()}{text[1:]}." for text, number in numbers.items())
+    return lambda row: numbers.get(row["warning"], ""), legend
+
+
+def results_table(rows: Sequence[Row], keys: Sequence[str] = ()) -> TextTable:
+    """The columns that a reader looks at first, among them the scenario `keys` that were set."""
+    mark, legend = numbered_warnings(rows)
     columns = {
-        "method": _cell("method"),
-        "scenario": _cell("scenario", only=len({row["scenario"] for row in rows}) > 1),
+        "method": cell("method"),
+        "scenario": cell("scenario", only=len({row["scenario"] for row in rows}) > 1),
         **_set_columns(keys),
-        "QAM": _cell("qam"),
-        "SNR": _cell("snr_db", ".4g"),
-        "PDR": _cell("pdr_db", "g"),
+        "QAM": cell("qam"),
+        "SNR": cell("snr_db", ".4g"),
+        "PDR": cell("pdr_db", "g"),
         "frames": lambda row: f"{row['frames']}{'*' * bool(row['capped'])}",
         "BER": _rate("ber"),
         "95% interval": lambda row: f"{row['ber_low']:.2e} to {row['ber_high']:.2e}" if row["ber"] else "",
-        "NMSE": _cell("nmse_db", ".1f"),
-        "bound": _cell("nmse_bound_db", ".1f"),
-        "PAPR": _cell("papr_db", ".1f"),
+        "NMSE": cell("nmse_db", ".1f"),
+        "bound": cell("nmse_bound_db", ".1f"),
+        "PAPR": cell("papr_db", ".1f"),
         "BLER": _rate("bler"),
-        "throughput": _cell("throughput", ".3f"),
-        "warning": lambda row: numbers.get(row["warning"], ""),
+        "throughput": cell("throughput", ".3f"),
+        "warning": mark,
     }
     note = "Levels are in dB."
     note += " *: stopped at the frame cap, with a wider interval than asked." * any(row["capped"] for row in rows)
     note += " <: no errors, so an upper limit." * any(0 in (row["ber"], row["bler"]) for row in rows)
-    note += "".join(f"\n{number} {text[0].upper()}{text[1:]}." for text, number in numbers.items())
-    return _table(columns, rows, note)
+    return make_table(columns, rows, note + legend)
 
 
 def leaderboard_table(lines: Sequence[Row], keys: Sequence[str] = ()) -> TextTable:
@@ -54,24 +61,25 @@ def leaderboard_table(lines: Sequence[Row], keys: Sequence[str] = ()) -> TextTab
     loads = {tuple(line[key] for key in ("scenario", *keys, "qam", "bits_per_frame")) for line in lines}
     unequal = len(loads) > len({load[:-1] for load in loads})
     columns = {
-        "method": _cell("method"),
-        "scenario": _cell("scenario", only=len({line["scenario"] for line in lines}) > 1),
+        "method": cell("method"),
+        "scenario": cell("scenario", only=len({line["scenario"] for line in lines}) > 1),
         **_set_columns(keys),
-        "QAM": _cell("qam"),
-        "PDR": _cell("pdr_db", "g"),
+        "QAM": cell("qam"),
+        "PDR": cell("pdr_db", "g"),
         f"SNR for BER {lines[0]['target_ber']:g}": lambda line: line["limit"] or f"{line['snr_db']:.2f}",
-        "gap to no_pilot": _cell("gap_db", "+.2f"),
-        "bits a frame": _cell("bits_per_frame", ",", only=unequal),
-        "PAPR": _cell("papr_db", ".1f"),
-        "parameters": _cell("parameters", ","),
-        "ms a frame": _cell("ms_per_frame", ".3g"),
+        "gap to no_pilot": cell("gap_db", "+.2f"),
+        "bits a frame": cell("bits_per_frame", ",", only=unequal),
+        "PAPR": cell("papr_db", ".1f"),
+        "parameters": cell("parameters", ","),
+        "ms a frame": cell("ms_per_frame", ".3g"),
     }
     note = "Levels are in dB. The time is the receiver's, on one core or one GPU."
     note += " Fewer bits a frame get more energy each, which lowers the BER; --code-rate compares throughput." * unequal
-    return _table(columns, lines, note)
+    return make_table(columns, lines, note)
 
 
-def _cell(key: str, form: str = "", only: bool = True) -> Callable[[Row], str]:
+def cell(key: str, form: str = "", only: bool = True) -> Callable[[Row], str]:
+    """A column that shows `key` in the format `form`, if `only` holds."""
     return lambda row: format(row[key], form) if only and row[key] is not None else ""
 
 
@@ -83,8 +91,9 @@ def _rate(key: str) -> Callable[[Row], str]:
     return lambda row: "" if row[key] is None else f"{row[key]:.2e}" if row[key] else f"<{row[key + '_high']:.1e}"
 
 
-def _table(columns: dict[str, Any], rows: Sequence[Row], note: str) -> TextTable:
-    cells = {name: [cell(row) for row in rows] for name, cell in columns.items()}
+def make_table(columns: dict[str, Any], rows: Sequence[Row], note: str) -> TextTable:
+    """From a function of the row for each column. A column that is empty throughout is left out."""
+    cells = {name: [show(row) for row in rows] for name, show in columns.items()}
     cells = {name: column for name, column in cells.items() if any(column)}
     return TextTable(list(cells), [list(row) for row in zip(*cells.values(), strict=True)], note)
 
@@ -103,4 +112,4 @@ def plain_text(table: TextTable) -> str:
         )
         for line in lines
     ]
-    return "\n".join([*map(str.rstrip, aligned), table.note])
+    return "\n".join([*[table.title] * bool(table.title), *map(str.rstrip, aligned), table.note])

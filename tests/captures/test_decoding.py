@@ -60,7 +60,7 @@ def test_the_scale_changes_no_decision(method, scale):
 def test_a_long_capture_goes_in_batches_that_the_budget_sets():
     link = otfs.load_method("cross_mf")
     samples = link.simulate(40, 0.0).observation.samples.numpy()
-    batches = [decoded.bits for _, decoded in Recording(samples, link.scenario).batches(link, memory_gb=0.1)]
+    batches = [decoded.bits for _, decoded in Recording(samples, link.scenario).batches(link, memory_gb=0.05)]
     assert len(batches) >= 5
     assert torch.equal(torch.cat(batches), otfs.decode(samples, link).bits)
 

@@ -29,9 +29,9 @@ def test_a_run_grows_by_methods_points_and_frames_and_counts_nothing_twice(evalu
     evaluate("--methods no_pilot --snr -8,-4 --frames 50", out="run")
     grown = evaluate("--methods cross_mf --snr -8,-4 --frames 50", out="run")
     assert len(counted) == len(set(counted)) == 4 * 50
-    assert grown == evaluate("--methods cross_mf,no_pilot --snr -8,-4 --frames 50")
+    assert counts(grown) == counts(evaluate("--methods cross_mf,no_pilot --snr -8,-4 --frames 50"))
     assert grown == evaluate("--methods cross_mf --snr -8 --frames 10", out="run")
-    assert grown == evaluate("--config run/config.yaml")
+    assert counts(grown) == counts(evaluate("--config run/config.yaml"))
 
 
 def test_a_swept_key_grows_too(evaluate):

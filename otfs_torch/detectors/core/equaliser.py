@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.detectors.core.slots import SlotChannel, SlotSystem
-from otfs_torch.phy.maths import conjugate_gradients, identity, power, real_dot, total_power
+from otfs_torch.phy.maths import conjugate_gradients, identity, real_dot, total_power
 
 # Deep fades decide the errors of a dense constellation, and they are the last to converge.
 STEPS = {4: 3, 16: 8, 64: 20, 256: 48}
@@ -87,7 +87,7 @@ class DenseEqualiser(Equaliser):
         change = (whiten.mH @ (whiten @ rest)).squeeze(-1)
         self.solution = (prior.mean + change).unsqueeze(0)
         self._image = (self._grams @ self.solution.unsqueeze(-1)).squeeze(-1)
-        self._loss = ridge * power(whiten).sum(-2)
+        self._loss = ridge * total_power(whiten.mT)
         gain = (1 - self._loss).clamp_min(1e-5)
         return Message(prior.mean + change / gain, noise / ridge * self._loss / gain + 1e-9)
 

@@ -1,6 +1,6 @@
 """The channel slot by slot. The prefix keeps slots apart, so H is one M × M block for each."""
 
-from collections.abc import Iterator
+import itertools
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -10,10 +10,10 @@ from torch import Tensor
 from otfs_torch.channel.paths import Paths
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.phy.grid import Grid
-from otfs_torch.phy.maths import TINY, phasor, power, steps, total_power
+from otfs_torch.phy.maths import TINY, power, total_power
 from otfs_torch.phy.zak import to_samples, to_spectrum
 
-_WEAKEST_SHAPE = 4e-4  # what is left out lies over 65 dB under the channel
+_WEAKEST_SHAPE = 4e-4  # what is left out lies over 65 dB under the channel; up to 16-QAM, 54 dB will do
 _SUBCARRIERS_AN_ANTENNA = 32  # with fewer, a product with the dense HᴴH beats two transforms an antenna
 
 
@@ -80,9 +80,9 @@ class SlotSystem(SlotChannel):
         heard = total_power(observation.samples, 3) / self.grid.size
         self.scale = (heard + observation.noise_var + 1e-6 * gain).detach() + TINY
         self.noise = (observation.noise_var / self.scale).clamp_min(10 * torch.finfo(self.scale.dtype).eps)
-        self._paths, self._level = paths, self.scale / transmitter.symbol_energy
-        shapes = torch.from_numpy(slot_shapes(self.grid)).to(paths.weights, non_blocking=True)
-        super().__init__(shapes, slot_responses(paths, shapes, self._level))
+        weakest = _WEAKEST_SHAPE * (5 if transmitter.qam.order <= 16 else 1)
+        shapes = torch.from_numpy(slot_shapes(self.grid, weakest=weakest)).to(paths.weights, non_blocking=True)
+        super().__init__(shapes, slot_responses(paths, shapes, self.scale / transmitter.symbol_energy))
         self._dense = observation.antennas * _SUBCARRIERS_AN_ANTENNA > self.grid.delay_bins
         self.received = observation.samples * self.scale.rsqrt()[:, None, None, None]
         if transmitter.pilot_energy:
@@ -104,8 +104,17 @@ class SlotSystem(SlotChannel):
 
     @cached_property
     def _transposed_grams(self) -> Tensor:
-        lowest = self.grid.lowest_subcarrier
-        return torch.stack([gram.mT.roll((lowest, lowest), (1, 2)) for gram in slot_grams(self._paths, self._level)], 1)
+        """Entry (f', f) is Σ_qr R_r[f']·conj(R_q[f])·c_qr[f − f'], with c_qr the DFT of conj(shape_q)·shape_r."""
+        cells = torch.arange(self.grid.delay_bins, device=self.shapes.device)
+        kernels = torch.fft.fft(self.shapes.conj().unsqueeze(1) * self.shapes, norm="forward")
+        kernels = kernels[..., (cells - cells.unsqueeze(1)) % len(cells)]
+        by_slot, conjugates = (x.movedim(2, 3).contiguous() for x in (self.responses, self._conjugates[1]))
+        half = (by_slot[0].mT @ conjugates[0]) * (kernels[0, 0] / 2)
+        for first, second in list(itertools.combinations_with_replacement(range(len(kernels)), 2))[1:]:
+            half.addcmul_(
+                by_slot[second].mT @ conjugates[first], kernels[first, second], value=0.5 + (first != second) / 2
+            )
+        return half.add(half.mH).contiguous()
 
 
 def slot_responses(paths: Paths, shapes: Tensor, level: Tensor) -> Tensor:
@@ -126,35 +135,3 @@ def slot_shapes(grid: Grid, margin: float = 0.5, weakest: float = _WEAKEST_SHAPE
     turns = np.outer(dopplers, np.arange(grid.delay_bins)) * grid.sample_time / grid.doppler_bins
     _, strengths, shapes = np.linalg.svd(np.exp(2j * np.pi * turns), full_matrices=False)
     return shapes[strengths > weakest * strengths[0]] * grid.delay_bins**0.5
-
-
-def slot_grams(paths: Paths, level: Tensor) -> Iterator[Tensor]:
-    """Each slot's HᴴH/level, `[frames, subcarriers, subcarriers]` in ascending order, without forming H.
-
-    With taps of gain g_a[m] and ramp r_a[f], entry (f, f + d) is Σ_ab conj(r_a[f])·r_b[f]·t_ab[d]·c_ab[d],
-    where t_ab[d] is r_b's turn over d subcarriers and c_ab the inverse DFT of g_aᴴ·g_b.
-    """
-    grid, size = paths.grid, paths.grid.delay_bins
-    delay, rays = paths.shared_delays, paths.rays
-    weights = (paths.weights * level.rsqrt()[:, None, None]).unflatten(1, (-1, rays))
-    within = grid.sample_ramp(paths.doppler).unflatten(1, (-1, rays)).mT
-    between = grid.slot_ramp(paths.doppler).unflatten(1, (-1, rays))
-    onto_whole_taps = None
-    if delay.shape[1] > size:  # then the M whole taps, which span every delay, are fewer
-        onto_whole_taps = to_samples(grid.delay_ramp(delay)).mT * size**-0.5
-        delay = steps(size, delay).expand(len(delay), -1)
-
-    ramps = grid.delay_ramp(delay).roll(-grid.lowest_subcarrier, -1)
-    pairs = (ramps.conj().unsqueeze(2) * ramps.unsqueeze(1)).flatten(1, 2).mT
-    turns = phasor(delay.unsqueeze(-1) * steps(size, delay) * (-2 * torch.pi / size)).unsqueeze(1)
-    for slot in range(grid.doppler_bins):
-        taps = within @ (weights * between[..., slot, None])  # [frames, taps, samples, antennas]
-        if onto_whole_taps is not None:
-            taps = (onto_whole_taps @ taps.flatten(2)).unflatten(2, taps.shape[2:])
-        by_sample = taps.transpose(1, 2).contiguous()
-        products = (by_sample @ by_sample.mH).permute(0, 3, 2, 1)
-        diagonals = pairs @ (torch.fft.ifft(products) * turns).flatten(1, 2)
-        # Reading rows of M + 1 as rows of M moves row f right by f places.
-        padded = torch.nn.functional.pad(diagonals, (0, 1)).flatten(1)
-        upper = padded[:, : size * size].unflatten(1, (size, size)).triu()
-        yield upper + upper.triu(1).mH

@@ -102,7 +102,9 @@ class SparseEstimator(Estimator):
                 noise = _noise_left(observation, residual, spent, misfit).clamp_min(1e-8).minimum(limit)
             interference = _interference(residual, caution * doubt, noise)
         weights = paths.weights * scale.sqrt()[:, None, None]
-        return Paths(paths.grid, paths.delay, paths.doppler, weights, paths.rays), noise * scale
+        paths = Paths(paths.grid, paths.delay, paths.doppler, weights, paths.rays)
+        paths.error = unknowns * scale / (measurement.precision @ dictionary.energies).mean(1) / measurement.directions
+        return paths, noise * scale
 
 
 def _signal_filter(samples: Tensor, noise: Tensor, pilot_energy: float) -> Tensor:

@@ -26,11 +26,13 @@ class Axis(NamedTuple):
         nodes: `[size]`, the shifts in bins whose combinations span the window.
         weights: `[size, size]`, from coefficients to the nodes' weights.
         atoms: `[size, atoms]`, the coefficients of evenly spaced shifts.
+        even: `[size, ·]`, a root of the coefficients' covariance for shifts that are uniform over the window.
     """
 
     nodes: np.ndarray
     weights: np.ndarray
     atoms: np.ndarray
+    even: np.ndarray
 
 
 class Window:
@@ -47,7 +49,7 @@ class Window:
         def tensor(array: np.ndarray) -> Tensor:
             return torch.from_numpy(array).to(like if array.dtype.kind == "c" else like.real, non_blocking=True)
 
-        doppler, delay = _axes(grid)
+        doppler, delay = window_axes(grid)
         self.grid, self.size = grid, len(doppler.nodes) * len(delay.nodes)
         self.doppler_atoms, self.delay_atoms = tensor(doppler.atoms), tensor(delay.atoms)
         self._nodes = tensor(doppler.nodes), tensor(delay.nodes)
@@ -86,7 +88,8 @@ class Window:
 
 
 @lru_cache(maxsize=256)
-def _axes(grid: Grid) -> tuple[Axis, Axis]:
+def window_axes(grid: Grid) -> tuple[Axis, Axis]:
+    """Doppler, and delay."""
     slots, samples = grid.shape
     in_time = (slots, 1 / slots), (samples, grid.sample_time / slots)
     return (
@@ -109,13 +112,15 @@ def _axis(low: float, high: float, ramps: tuple[tuple[int, float], ...]) -> Axis
     strengths, directions = np.linalg.eigh(overlaps(nodes, nodes))
     weights = directions / np.sqrt(np.maximum(strengths, 1e-9))
     shifts = np.linspace(low, high, math.ceil((high - low) / _ATOM_SPACING) + 1)
-    return Axis(nodes, weights, weights.T @ overlaps(nodes, shifts))
+    points, shares = np.polynomial.legendre.leggauss(len(fine))
+    even = weights.T @ overlaps(nodes, low + (points + 1) * (high - low) / 2) * np.sqrt(shares / 2)
+    return Axis(nodes, weights, weights.T @ overlaps(nodes, shifts), even)
 
 
 @lru_cache(maxsize=256)
 def _tables(grid: Grid) -> tuple[np.ndarray, ...]:
     """The shapes; the basis on them, by slot and by subcarrier; and from coefficients to weights along each axis."""
-    (slots, samples), (doppler, delay) = grid.shape, _axes(grid)
+    (slots, samples), (doppler, delay) = grid.shape, window_axes(grid)
     middle_time = ((slots - 1) + (samples - 1) * grid.sample_time) / slots
     middle_frequency = (2 * grid.lowest_subcarrier + samples - 1) / samples
     to_dopplers = np.exp(-1j * np.pi * middle_time * doppler.nodes)[:, None] * doppler.weights

@@ -1,0 +1,54 @@
+"""`python -m benchmarks.standing [METHOD ...]`: count the suite's shipped results, for these methods or for all.
+
+Only what is missing is counted. To count a method again, name it.
+"""
+
+import json
+import warnings
+from dataclasses import replace
+
+from otfs_torch.cli import shell
+from otfs_torch.detectors import DETECTORS
+from otfs_torch.evaluation.folder import STATE, parse_key, read_store
+from otfs_torch.evaluation.plan import Plan
+from otfs_torch.evaluation.runner import count_batch
+from otfs_torch.evaluation.tasks import SUITE, count_task, tasks
+from otfs_torch.evaluation.team import Alone
+from otfs_torch.link.presets import METHODS
+
+SHIPPED_METHODS = (*METHODS, *(f"no_pilot:detector={name}" for name in DETECTORS))
+FIRST_FRAMES = SUITE / "first_frames.json"
+
+
+def first_frame(task, method):
+    """The bit errors and the channel's error in the task's first frame at its lowest SNR: a quick fingerprint."""
+    point = Plan(replace(task, methods=(method,), snr=task.snr[:1])).points[0]
+    with warnings.catch_warnings(action="ignore"):
+        tally = count_batch(point, task.seed, range(1))
+    return [tally.bit_errors, float(f"{tally.error:.4g}")]
+
+
+def main(again):
+    firsts = json.loads(FIRST_FRAMES.read_text()) if FIRST_FRAMES.exists() else {}
+    for name, task in tasks().items():
+        if again and (SUITE / name / STATE).exists():
+            _forget(SUITE / name, again)
+        for method in again or SHIPPED_METHODS:
+            count_task(replace(task, methods=(method,), device="cpu"), Alone("cpu"), SUITE / name, None, shown=True)
+            if method in again or method not in firsts.setdefault(name, {}):
+                firsts[name][method] = first_frame(task, method)
+        FIRST_FRAMES.write_text(json.dumps(firsts) + "\n")
+
+
+def _forget(folder, methods):
+    store = read_store(folder)
+    for table in (store.tallies, store.stamps, store.rows):
+        for key in [key for key in table if parse_key(key).label in methods]:
+            del table[key]
+    store.identity["methods"] = {label: x for label, x in store.identity["methods"].items() if label not in methods}
+    store.folder = folder
+    store.save()
+
+
+if __name__ == "__main__":
+    shell.run(main, None)

@@ -1,0 +1,84 @@
+"""Each published method's citation, and where ours departs from it."""
+
+from typing import NamedTuple
+
+
+class Source(NamedTuple):
+    """Plain text, for the suite's report and the docs."""
+
+    citation: str
+    departure: str
+
+
+_PAPER = (
+    "Marchese and Savazzi, Superimposed Cross-Pilots: Addressing Fractional Shifts in DoA-Aided OTFS, arXiv 2602.21801"
+)
+_KANAZAWA = "Kanazawa et al., arXiv 2501.15935"
+_CROWDED = "On a crowded array it works on DFT beams."
+
+SOURCES = {
+    "cross_mf": Source(
+        _PAPER,
+        "The PDR is a ratio of frame energies, the gain is divided by the pilot's energy, and the coarse peak is "
+        "sought in the search window: these give the paper's figures, and its text does not.",
+    ),
+    "multi_pilot": Source(
+        f"{_KANAZAWA}, as the baseline of Marchese and Savazzi",
+        "One pass, with one antenna's threshold, as that paper's curves show. multi_pilot_tuned is the fair version.",
+    ),
+    "multi_pilot_tuned": Source(
+        _KANAZAWA, f"Each beam has its own threshold, and soft symbols cancel the data. {_CROWDED}"
+    ),
+    "single_pilot": Source(
+        "Yuan, Li, Wei, Yuan and Ng, Data-Aided Channel Estimation for OTFS Systems with a Superimposed Pilot and "
+        "Data Transmission Scheme, IEEE Wireless Commun. Lett., 2021",
+        f"Our detectors stand in for its sum-product one. {_CROWDED}",
+    ),
+    "embedded": Source(
+        "Raviteja, Phan and Hong, Embedded Pilot-Aided Channel Estimation for OTFS in Delay-Doppler Channels, "
+        "IEEE Trans. Veh. Technol., 2019",
+        "It fits fractional paths down to the source's threshold of 3σ, and cancels the data that leaks into the "
+        "guard. embedded:fractional=false:passes=1 is the source's own.",
+    ),
+    "omp": Source(
+        "Shen, Dai, An, Fan and Heath, Channel Estimation for Orthogonal Time Frequency Space (OTFS) Massive MIMO, "
+        "IEEE Trans. Signal Process., 2019",
+        "Quarter-bin atoms shared by the antennas, an order-recursive choice, a threshold in place of a known path "
+        "count, and passes that cancel the data.",
+    ),
+    "sbl": Source(
+        "Wei, Yuan, Li, Yuan and Ng, Off-Grid Channel Estimation with Sparse Bayesian Learning for OTFS Systems, "
+        "arXiv 2101.05629",
+        "Half-bin atoms in place of its first-order off-grid terms, MacKay's update, and passes that cancel the data.",
+    ),
+    "cnn": Source(
+        "Soltani, Pourahmadi, Mirzaei and Sheikhzadeh, Deep Learning-Based Channel Estimation, "
+        "IEEE Commun. Lett., 2019",
+        "One residual network for all SNRs, on a superimposed pilot. It also sees the received power, and its output "
+        "is projected onto the search window.",
+    ),
+    "ofdm": Source(
+        "Hoeher, Kaiser and Robertson, Two-Dimensional Pilot-Symbol-Aided Channel Estimation by Wiener Filtering, "
+        "ICASSP 1997; DM-RS as in 3GPP TS 38.211",
+        "The reference signals' density follows the search window, and may lie outside 5G's few patterns.",
+    ),
+    "ofdm_ici": Source(
+        "Mostofi and Cox, ICI Mitigation for Pilot-Aided OFDM Mobile Systems, IEEE Trans. Wireless Commun., 2005",
+        "The window's basis in place of straight lines, soft symbols as further pilots, and ep as the detector.",
+    ),
+    "ep": Source(
+        "Li, Yuan, Wei and Yuan, Cross Domain Iterative Detection for Orthogonal Time Frequency Space Modulation, "
+        "arXiv 2101.03822",
+        "Conjugate gradients in place of an inverse, damping, and a noise level that follows the residual.",
+    ),
+    "mp": Source(
+        "Raviteja, Phan, Hong and Viterbo, Interference Cancellation and Iterative Detection for Orthogonal Time "
+        "Frequency Space Modulation, IEEE Trans. Wireless Commun., 2018",
+        "The 24 strongest taps get messages, and the others are cancelled and not dropped. Any array.",
+    ),
+    "mrc_iter": Source(
+        "Thaj and Viterbo, Low Complexity Iterative Rake Decision Feedback Equalizer for Zero-Padded OTFS Systems, "
+        "IEEE Trans. Veh. Technol., 2020",
+        "The version with a prefix in each slot from their book, on HᴴH, which serves fractional delays and arrays.",
+    ),
+}

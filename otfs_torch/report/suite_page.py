@@ -1,0 +1,66 @@
+"""The suite's tables and its `report.html`."""
+
+from collections.abc import Mapping, Sequence
+from html import escape
+
+from otfs_torch.link.sources import Source
+from otfs_torch.metrics.results import Row
+from otfs_torch.report.chart import Style
+from otfs_torch.report.page import document, html_figure, html_table
+from otfs_torch.report.text import TextTable, cell, make_table, numbered_warnings
+
+_HOW = (
+    "The gap is the SNR that a method needs for the task's error rate, less that of no_pilot, which knows the channel "
+    "and sends no pilot. ± is its 95% interval, from the frames that both saw. A method with fewer bits a frame has "
+    "more energy for each, and pays in throughput. The time is the receiver's on one core, in draws of 32 × 1024 "
+    "complex noise samples. Detectors are given the true channel. ◀ marks your methods."
+)
+
+
+def ranking_table(lines: Sequence[Row], goal: str, kind: str) -> TextTable:
+    """One task's estimators or detectors, best first."""
+    mark, legend = numbered_warnings(lines)
+    columns = {
+        kind: cell("method"),
+        " ": lambda line: "◀" * line["yours"],
+        "SNR": cell("snr_db", ".2f"),
+        "gap": _gap,
+        "bits a frame": cell("bits_per_frame", ","),
+        "PAPR": cell("papr_db", ".1f"),
+        "parameters": cell("parameters", ","),
+        "time": lambda line: f"{float(format(line['noise_draws'], '.2g')):g}" if line["noise_draws"] else "",
+        "warning": mark,
+        "outcome": lambda line: (line["outcome"] or "")[:160],
+    }
+    return make_table(columns, lines, f"Levels are in dB.{legend}")._replace(title=f"{goal}. The {kind}s")
+
+
+def page(
+    version: str,
+    sections: Sequence[tuple[TextTable, tuple[str, bytes]]],
+    styles: Mapping[str, Style],
+    sources: Mapping[str, Source],
+    notes: Sequence[str],
+    config: str,
+) -> str:
+    """The report, from each ranking with the name and PNG of its chart."""
+    rankings = "".join(
+        f'<h2>{escape(table.title)}</h2><div class="beside"><div>{html_table(table, styles)}</div>'
+        f"{html_figure(*picture)}</div>"
+        for table, picture in sections
+    )
+    cited = "".join(
+        f"<dt>{escape(name)}</dt><dd>{escape(citation)}. <em>Here:</em> {escape(departure)}</dd>"
+        for name, (citation, departure) in sources.items()
+    )
+    said = "".join(f'<p class="warnings">{escape(note)}</p>' for note in notes)
+    ending = f"<h2>The config that repeats this run</h2><pre>{escape(config)}</pre>"
+    body = f"<p>{_HOW}</p>{said}{rankings}<h2>Sources, and where we depart from them</h2><dl>{cited}</dl>{ending}"
+    return document(f"otfs-torch suite, version {version}", body)
+
+
+def _gap(line: Row) -> str:
+    if line["gap_db"] is None:
+        return ""
+    margin = "?" if line["gap_high_db"] is None else f"{line['gap_high_db'] - line['gap_db']:.2f}"
+    return f"{line['gap_db']:+.2f} ± {margin}"
