@@ -1,6 +1,7 @@
 """`make docs`: redraw every figure and table in the README, the docs and the model cards.
 
-A table stands between `<!-- table: NAME -->` and `<!-- end -->`. Names as arguments redraw only those.
+A table stands between `<!-- table: NAME -->` and `<!-- end -->`. As arguments, the names of tables, runs or pages
+redraw only those.
 """
 
 import re
@@ -8,7 +9,7 @@ import shutil
 from functools import cache
 from pathlib import Path
 
-from benchmarks import runs, speed, tables
+from benchmarks import one_antenna, reviewer, runs, speed, superimposed, tables  # noqa: F401 (they add tables)
 from otfs_torch.cli import shell
 from otfs_torch.inputs import machine
 
@@ -16,6 +17,7 @@ FIGURES = {
     "paper_snr": ["ber_snr_qam4", "ber_snr_qam16"],
     "paper_pdr": ["ber_pdr_qam4", "ber_pdr_qam16", "papr_pdr_qam4"],
     "headline": ["ber_snr_qam16", "nmse_snr_qam16", "papr_ccdf_qam4"],
+    "siso": ["ber_snr_qam16", "nmse_snr_qam16"],
     "stress": ["ber_scenario_qam16"],
     "throughput": ["throughput_snr_qam16", "papr_ccdf_qam16"],
 }
@@ -42,7 +44,9 @@ def main(names: list[str]) -> None:
             shutil.copy(runs.folder(run) / "figures" / f"{figure}.png", f"docs/figures/{run}_{figure}.png")
     for page in [Path("README.md"), *sorted(Path("docs").glob("*.md")), *sorted(Path("models").glob("*.md"))]:
         text = page.read_text(encoding="utf-8")
-        text = _BLOCK.sub(lambda block: markdown(block[1]) if block[1] in names or not names else block[0], text)
+        for name in _BLOCK.findall(text):
+            if not names or {name, page.stem} & set(names):
+                text = re.sub(rf"(?s)<!-- table: {name} -->.*?<!-- end -->", lambda _, name=name: markdown(name), text)
         page.write_text(text, encoding="utf-8")
 
 

@@ -16,9 +16,10 @@ COMMANDS = {
     "paper_snr": "--config configs/paper_snr.yaml",
     "paper_pdr": "--config configs/paper_pdr.yaml",
     "headline": "--config configs/headline.yaml",
+    "siso": "--config configs/one_antenna.yaml",
     "ablation": f"--methods iterative,unfolded_chirp:trained=false {_PAPER_POINTS}",
     "floor": "--methods cross_mf,unfolded,unfolded_chirp --qam 16 --snr 10 --frames 5000",
-    "second_seed": f"--methods perfect_csi --ckpt seed1={FOLDER}/seed1/best.ckpt {_PAPER_POINTS}",
+    "second_seed": f"--methods perfect_csi --ckpt seed1={FOLDER}/unfolded-seed1/best.ckpt {_PAPER_POINTS}",
     "transfer": "--config configs/transfer.yaml",
     "estimated": "--methods unfolded --doa estimated --snr -10:2.5:-5 --frames 2000",
     "close": f"--methods cross_mf,unfolded {_CLOSE}",
@@ -57,10 +58,18 @@ def folder(run: str) -> Path:
     return FOLDER / run
 
 
+def trained(method: str) -> Path:
+    """The checkpoint of a method's recipe with a second seed."""
+    out = FOLDER / f"{method}-seed1"
+    if not out.exists():
+        subprocess.run([sys.executable, "train.py", "--method", method, "--seed", "1", "--out", out], check=True)
+    return out / "best.ckpt"
+
+
 def _prepare(run: str) -> None:
     FOLDER.mkdir(parents=True, exist_ok=True)
-    if run == "second_seed" and not (FOLDER / "seed1").exists():
-        subprocess.run([sys.executable, "train.py", "--seed", "1", "--out", FOLDER / "seed1"], check=True)
+    if run == "second_seed":
+        trained("unfolded")
     if run == "dense":
         draw, lines = random.Random(0).uniform, ["channel,delay_ns,power_db,angle_deg"]
         for channel, angle in enumerate([draw(-50, 50) for _ in range(200)]):

@@ -60,34 +60,71 @@ def numpy_frame(rng: np.random.Generator, snr_db: float = 0.0) -> int:
 
 
 class SionnaOfdm:
-    """Sionna's OFDM link on the paper's grid and array: Rayleigh block fading, least-squares pilots, LMMSE.
+    """The link of `ofdm` on a TDL, in Sionna: the same grid, array, pilots, covariances, estimator and equaliser.
 
-    It is another algorithm, and only gives the scale.
+    With `in_time` the channel acts on the samples, as ours does. Without, it leaves out the leakage between subcarriers.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, scenario: otfs.Scenario, in_time: bool = True) -> None:
         from sionna.phy import channel, mapping, mimo, ofdm
 
-        scenario = otfs.load_scenario("paper")
+        self.link = otfs.load_method("ofdm", scenario)
+        sender, grid, spacing = self.link.transmitter, scenario.grid, scenario.subcarrier_khz * 1e3
+        pilot = sender.waveform.from_spectrum(sender.pilot_spectrum)
+        at = pilot.abs() > 0.1
         self.grid = ofdm.ResourceGrid(
-            scenario.doppler_bins,
-            scenario.delay_bins,
-            30e3,
-            cyclic_prefix_length=10,
-            pilot_pattern="kronecker",
-            pilot_ofdm_symbol_indices=[2, 13],
+            *grid.shape,
+            spacing,
+            cyclic_prefix_length=round(grid.prefix),
+            pilot_pattern=ofdm.PilotPattern(at[None, None], pilot[at][None, None]),
         )
+        speed = scenario.speed_kmh / 3.6
+        fading = channel.tr38901.TDL(
+            scenario.channel.profile,
+            scenario.channel.delay_spread_ns * 1e-9,
+            scenario.carrier_ghz * 1e9,
+            min_speed=speed,
+            max_speed=speed,
+            num_rx_ant=scenario.antennas,
+        )
+        self.channel = channel.OFDMChannel(fading, self.grid)
+        if in_time:
+            through = channel.TimeChannel(fading, self.grid.bandwidth, self.grid.num_time_samples, l_min=-1, l_max=3)
+            modulate = ofdm.OFDMModulator(round(grid.prefix))
+            demodulate = ofdm.OFDMDemodulator(grid.delay_bins, -1, round(grid.prefix))
+            self.channel = lambda symbols, noise: demodulate(through(modulate(symbols), noise))
+        # Paths that are spread evenly over the search window.
+        times, cells = ((torch.arange(size)[:, None] - torch.arange(size)) / size for size in grid.shape)
+        in_slots = torch.sinc(2 * grid.max_doppler * times).cfloat()
+        in_band = torch.sinc(grid.max_delay * cells) * torch.exp(-1j * torch.pi * grid.max_delay * cells)
+        self.estimator = ofdm.LMMSEChannelEstimator(self.grid, in_slots, in_band, order="f-t")
         self.source, self.mapper = mapping.BinarySource(), mapping.Mapper("qam", 2)
         self.place, self.demapper = ofdm.ResourceGridMapper(self.grid), mapping.Demapper("app", "qam", 2, hard_out=True)
-        self.channel = channel.OFDMChannel(channel.RayleighBlockFading(1, scenario.antennas, 1, 1), self.grid)
-        self.estimator = ofdm.LSChannelEstimator(self.grid, interpolation_type="nn")
         self.equaliser = ofdm.LMMSEEqualizer(self.grid, mimo.StreamManagement(np.array([[1]]), 1))
 
     @torch.no_grad()
     def __call__(self, frames: int) -> int:
-        """The bit errors of a batch at 0 dB."""
-        noise = torch.tensor(1.0)
+        """The bit errors of a batch at 10 dB."""
+        noise = torch.tensor(0.1)
         bits = self.source([frames, 1, 1, 2 * self.grid.num_data_symbols])
         received = self.channel(self.place(self.mapper(bits)), noise)
         symbols, variance = self.equaliser(received, *self.estimator(received, noise), noise)
         return int((self.demapper(symbols, variance) != bits).sum())
+
+
+@torch.no_grad()
+def interpolation_errors_db(frames: int = 512) -> tuple[float, float]:
+    """The NMSE of the one-tap response, ours and Sionna's, from the same samples: TDL-C at 60 km/h and 10 dB."""
+    theirs = SionnaOfdm(otfs.load_scenario("tdl_c", speed_kmh=60), in_time=False)
+    link, grid = theirs.link, theirs.link.scenario.grid
+    batch, ascending = link.simulate(frames, 10.0), link.transmitter.waveform.from_cells
+
+    def response(paths: otfs.Paths) -> torch.Tensor:
+        mean = grid.sample_ramp(paths.doppler).mean(-1) * paths.weights[..., 0]
+        return ascending((grid.slot_ramp(paths.doppler).mT * mean.unsqueeze(1)) @ grid.delay_ramp(paths.delay))
+
+    received = ascending(torch.fft.fft(batch.observation.samples, norm="ortho")).unsqueeze(1)
+    truth, ours = response(batch.paths), response(link.estimate(batch.observation))
+    sionnas = theirs.estimator(received, torch.tensor(0.1))[0].view_as(truth)
+    ours_db, sionnas_db = (20 * ((x - truth).norm() / truth.norm()).log10().item() for x in (ours, sionnas))
+    return ours_db, sionnas_db

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -42,7 +43,7 @@ class Paths:
         self.delay, self.doppler, self.weights = (delay.to(real), doppler.to(real), weights.to(real.to_complex()))
         # Set where the weights are known to be gains·steering, which lets a detector work on the beams.
         self.on_beams: tuple[Tensor, Tensor] | None = None
-        # On an estimate, `[frames]`: its error's power at one antenna, which `lmmse`, `ep` and `one_tap` add to the noise.
+        # On an estimate, `[frames]`: its error's power at one antenna, which detectors may add to the noise.
         self.error: Tensor | None = None
         # On true paths, the frames `[frames, slots, samples]` that went through them: the matched-filter bound's genie.
         self.sent: Tensor | None = None
@@ -67,6 +68,9 @@ class Paths:
 
     def spread(self, spectrum: Tensor, mixing: Tensor, onto: Tensor | None = None) -> Tensor:
         """Send a spectrum down each path, and `combine` the copies with `mixing` `[frames, outputs, paths]`."""
+        if 2 * mixing.shape[1] <= self.rays:
+            copies = self._spread_by_runs(spectrum, mixing)
+            return copies if onto is None else onto + copies
         for runs, part in self._parts():
             doppler = self.doppler[:, part].unflatten(1, (-1, self.rays))
             copies = self.grid.shift(spectrum[:, None, None], self.shared_delays[:, runs, None], doppler)
@@ -103,6 +107,8 @@ class Paths:
         by_delay = _dirichlet(delays * (math.pi / samples), samples)
         # An NMSE is a small difference of overlaps. Single precision holds it to −60 dB, ample for dense channels.
         dense = max(self.delay.shape[1], other.delay.shape[1]) > _PATHS_AT_ONCE
+        if dense and self.rays * other.rays >= 32:
+            return ((self._fading @ other._fading.to(self._fading).mT) * by_delay).sum((1, 2))
         real = self.delay.dtype if dense else torch.float64
         mine, theirs = self._centred_weights.to(real), other._centred_weights.to(real).mT
         own_turn, other_turn = (paths.doppler.to(real) * (math.pi / slots) for paths in (self, other))
@@ -157,6 +163,28 @@ class Paths:
         turn = phasor(math.pi * (self.doppler.double() * time - self.delay.double() * frequency))
         return torch.view_as_real(self.weights * turn.unsqueeze(-1)).flatten(-2)
 
+    @cached_property
+    def _fading(self) -> Tensor:
+        """`[frames, runs, ·]`: each run's gain at a few times in each slot, as real pairs scaled for a mean over time."""
+        grid, slots = self.grid, self.grid.doppler_bins
+        nodes, shares = (torch.from_numpy(x).to(self.delay, non_blocking=True) for x in _quadrature(grid.delay_bins))
+        within = phasor(self.doppler.unsqueeze(-1) * (nodes * (2 * math.pi * grid.sample_time / slots)))
+        frequency = (2 * grid.lowest_subcarrier + grid.delay_bins - 1) / grid.delay_bins
+        within = within * (phasor(self.delay * (-math.pi * frequency)).unsqueeze(-1) * (shares / slots).sqrt())
+        by_run = (x.unflatten(1, (-1, self.rays)) for x in (self.weights, within, grid.slot_ramp(self.doppler)))
+        weights, within, between = by_run
+        gains = (weights.unsqueeze(-1) * within.unsqueeze(-2)).flatten(-2).mT @ between
+        return torch.view_as_real(gains).flatten(2)
+
+    def _spread_by_runs(self, spectrum: Tensor, mixing: Tensor) -> Tensor:
+        """For few outputs it is cheaper to sum each run's rays into one fading tap first."""
+        grid, runs = self.grid, (-1, self.rays)
+        between, within = (ramp(self.doppler).unflatten(1, runs) for ramp in (grid.slot_ramp, grid.sample_ramp))
+        between = (mixing.mT.unflatten(1, runs).unsqueeze(-1) * between.unsqueeze(-2)).flatten(-2).mT
+        taps = (between @ within).unflatten(2, (mixing.shape[1], -1))
+        delayed = to_samples(spectrum.unsqueeze(1) * grid.delay_ramp(self.shared_delays).unsqueeze(2))
+        return (taps * delayed.unsqueeze(2)).sum(1)
+
     def _parts(self) -> list[tuple[slice, slice]]:
         """Slices of runs and of their paths, few enough at a time to stay in the cache."""
         step = max(1, _PATHS_AT_ONCE // self.rays)
@@ -178,6 +206,14 @@ def join_frames(batches: Sequence[Paths]) -> Paths:
 def squared_error(estimate: Paths, truth: Paths) -> Tensor:
     """`[frames]`: ‖Ĥ − H‖²/(M·N) over the whole operator, antennas included."""
     return (estimate.energy + truth.energy - 2 * truth.overlap(estimate)).clamp_min(0)
+
+
+@lru_cache(maxsize=64)
+def _quadrature(length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss's nodes and weights for a mean over 0…length − 1. Six hold any Doppler that does not alias to 1e-6."""
+    order = np.arange(1, min(6, length))
+    nodes, vectors = np.linalg.eigh(np.diag(order * np.sqrt((length**2 - order**2) / (16 * order**2 - 4)), -1))
+    return nodes + (length - 1) / 2, vectors[0] ** 2
 
 
 def _dirichlet(angle: Tensor, length: int) -> Tensor:

@@ -2,6 +2,7 @@
 
 import argparse
 import ctypes
+import gc
 import io
 import re
 import sys
@@ -32,6 +33,8 @@ def run(command: Callable[[list[str]], None], arguments: Sequence[str] | None) -
             print("warning:", *str(message).split(), file=sys.stderr)
 
     _keep_freed_memory()
+    if arguments is None:  # else each collection walks all of torch again, and copies its pages in every worker
+        gc.freeze()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a label must not end a run on a legacy console
     try:

@@ -24,7 +24,7 @@ class Omp(SparseEstimator):
     the pursuit stops where the best one no longer stands out of the noise.
 
     Args:
-        pilot: any pilot. The default PDR is −10 dB in a guard, and else −5 dB.
+        pilot: any pilot. The default PDR is −7.5 dB in a guard, and else −5 dB.
         passes: fits; each one after the first cancels the data.
         threshold: in standard deviations of the noise on an atom's weight.
         oversampling: atoms to a bin, along each axis.

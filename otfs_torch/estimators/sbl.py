@@ -18,7 +18,7 @@ class Sbl(SparseEstimator):
     atom off the grid by a first-order term. Here neighbouring atoms span the paths between them instead.
 
     Args:
-        pilot: any pilot. The default PDR is −10 dB in a guard, and else −5 dB.
+        pilot: any pilot. The default PDR is −7.5 dB in a guard, and else −5 dB.
         passes: fits; each one after the first cancels the data.
         iterations: of γ in the first pass. Later passes go on from there, with half as many.
         oversampling: atoms to a bin, along each axis.

@@ -44,7 +44,7 @@ def write_figures(
     folder: Path, charts: Sequence[Chart], style: Mapping[str, Any], shown: Point | None = None
 ) -> dict[str, bytes]:
     """Each chart as PNG, PDF, pgfplots and TensorBoard's events, and a frame of the point `shown`. Returns the PNGs."""
-    from otfs_torch.report.drawing import draw, render
+    from otfs_torch.report.drawing import draw, laid_out, render
     from otfs_torch.report.events import write_events
     from otfs_torch.report.frame import draw_frame, view_frame
 
@@ -55,10 +55,9 @@ def write_figures(
     drawings |= {chart.name: partial(draw, chart, style) for chart in charts}
 
     def save(name: str) -> bytes:
-        figure = drawings[name]()
+        figure = laid_out(drawings[name](), style)
         for kind in ("pdf", "png"):
             content = render(figure, kind, style)
-            figure.set_layout_engine("none")  # the layout takes most of the time, and holds for both
             with replacing(folder / "figures" / f"{name}.{kind}") as scratch:
                 scratch.write_bytes(content)
         return content

@@ -73,7 +73,7 @@ def _unit_in(cell: str, name: str) -> str | None:
 
 def _places(header: list[str], known: list[str]) -> dict[str, int]:
     """Each known column's index. Among several, the one in our own unit counts."""
-    places = {}
+    places: dict[str, int] = {}
     for name in known:
         found = [index for index, cell in enumerate(header) if _unit_in(cell, name) is not None]
         best = [index for index in found if header[index] == name] or found
@@ -114,7 +114,7 @@ def _take_units(name: str, column: list[str], lines: list[int], unit: str | None
                 f"or with another of {', '.join(units)}"
             )
     ours = name.rpartition("_")[2]
-    return [None if (own or unit or ours) == ours else units[own or unit] for own in given]
+    return [None if (own or unit or ours) == ours else units[own or unit or ours] for own in given]
 
 
 def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -144,7 +144,8 @@ def _find_header(text: str, required: list[str]) -> tuple[str, int, list[str]]:
 def _data_rows(text: str, delimiter: str, start: int, header: list[str]) -> tuple[list[int], list[list[str]]]:
     width = max(index for index, name in enumerate(header) if name) + 1
     body = "\n" * start + "".join(text.split("\n", start)[start:])
-    lines, rows = [], []
+    lines: list[int] = []
+    rows: list[list[str]] = []
     previous = 0
     for line, row in _rows(body, delimiter):
         if any(cell.count(delimiter) >= width - 1 and "\n" in cell for cell in row):

@@ -22,8 +22,10 @@ UNITS: dict[str, Units] = {
     "ns": _scaled(s=1e9, ms=1e6, us=1e3, ns=1.0, ps=1e-3),
     "hz": _scaled(hz=1.0, khz=1e3, mhz=1e6),
     "deg": _scaled(deg=1.0, rad=180 / math.pi),
-    "db": _scaled(db=1.0, dbm=1.0)
-    | {"dbw": lambda db: db + 30, "w": lambda watts: _decibels(watts) + 30, "mw": _decibels, "linear": _decibels},
+    "db": {
+        **_scaled(db=1.0, dbm=1.0),
+        **{"dbw": lambda db: db + 30, "w": lambda watts: _decibels(watts) + 30, "mw": _decibels, "linear": _decibels},
+    },
 }
 _SPELLINGS = {
     **dict.fromkeys(("sec", "second", "seconds"), "s"),

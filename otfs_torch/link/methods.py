@@ -69,7 +69,7 @@ def load_method(
     method = Method(_method_of(stored) if method is None else method, **options)
     sender, trained_on = _sender(method, stored)
     flags = {key: value for key, value in {"pdr_db": pdr_db, "detector": detector}.items() if value is not None}
-    common = (stored.common if stored else {}) | flags | method.common
+    common: dict[str, Any] = (stored.common if stored else {}) | flags | method.common
 
     with inside("pdr_db"):
         pdr_db = values.number(-200, 200)(common.get("pdr_db", sender.default_pdr_db(scenario.antennas, qam)))

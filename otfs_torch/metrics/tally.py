@@ -46,7 +46,8 @@ class Tally:
     def __add__(self, other: Self) -> "Tally":
         sums = {name: value + getattr(other, name) for name, value in vars(self).items()}
         sums["folds"] = tuple(map(operator.add, self.folds, other.folds))
-        return Tally(**sums | {"worst_frame": max(self.worst_frame, other.worst_frame)})
+        sums["worst_frame"] = max(self.worst_frame, other.worst_frame)
+        return Tally(**sums)
 
     def as_list(self) -> list[float]:
         """All its numbers in a row."""

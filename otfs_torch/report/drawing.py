@@ -73,6 +73,15 @@ def draw(chart: Chart, style: Mapping[str, Any] | None = None) -> Figure:
     return figure
 
 
+def laid_out(figure: Figure, style: Mapping[str, Any] | None = None) -> Figure:
+    """The figure with its layout fixed. With a layout engine, even an idle one, each save would draw it twice."""
+    with styled({**(style or {}), "figure.autolayout": False, "figure.constrained_layout.use": False}):
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+        figure.set_layout_engine(None)
+    return figure
+
+
 def render(figure: Figure, kind: str, style: Mapping[str, Any] | None = None) -> bytes:
     """The figure as "png" or "pdf"."""
     buffer = io.BytesIO()

@@ -72,3 +72,13 @@ def test_given_paths_times_the_symbols_are_the_noiseless_samples():
 def test_a_matrix_that_would_not_fit_is_refused():
     with pytest.raises(otfs.InputError, match="free memory"):
         random_paths(4096, 1024).matrix("time")
+
+
+@pytest.mark.parametrize("centred", [False, True])
+def test_many_rays_give_the_same_channel_with_and_without_the_promise_of_runs(centred):
+    first, second = (random_paths(17, 6, centred, count=144, rays=12, seed=seed) for seed in (0, 1))
+    plain = [otfs.Paths(paths.grid, paths.delay, paths.doppler, paths.weights) for paths in (first, second)]
+    sent = gaussian(2, 6, 17)
+    assert torch.allclose(first(sent), plain[0](sent))
+    assert torch.allclose(otfs.nmse(first, second), otfs.nmse(*plain), rtol=1e-5)
+    assert torch.allclose(first.energy, plain[0].energy, rtol=1e-5)

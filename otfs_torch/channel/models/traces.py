@@ -154,10 +154,10 @@ class TracedChannel(common.ChannelModel):
         status = existing_file(self.path).stat()
         if time.time() - status.st_mtime < 2:  # it may be written again within the clock's tick
             return self.read(Path(self.path))
-        return _cached(type(self), self.path, (status.st_mtime_ns, status.st_ctime_ns, status.st_size))
+        return _cached(type(self).read, self.path, (status.st_mtime_ns, status.st_ctime_ns, status.st_size))
 
 
 @lru_cache(maxsize=2)
-def _cached(kind: type[TracedChannel], path: str, version: tuple[int, ...]) -> Traces:
+def _cached(read: Callable[[Path], Traces], path: str, version: tuple[int, ...]) -> Traces:
     """A sweep builds a scenario for each of its values, and reads the file once."""
-    return kind.read(Path(path))
+    return read(Path(path))

@@ -1,0 +1,92 @@
+"""Link adaptation: a method's best QAM order, code rate and pilot at one SNR, and the throughput that they give.
+
+The search climbs on frames of its own. The throughput is then counted on other frames, so luck in it earns nothing.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+
+import otfs_torch as otfs
+from benchmarks.points import kept, point
+from otfs_torch.metrics.results import Row
+from otfs_torch.phy import dmrs
+
+_SEARCH_SEED, _SEARCH_FRAMES, _CHUNK = 77, 48, 12
+_RATE_STEP, _RATES = 0.05, (0.2, 0.9)
+_PDR_STEP_DB = 3
+
+
+class Choice(NamedTuple):
+    """The PDR is relative to the method's default, and `symbols` and `comb` to OFDM's default density."""
+
+    bits: int
+    rate: float
+    pdr_db: int = 0
+    symbols: int = 0
+    comb: int = 0
+
+
+def best_throughput(method: str, scenario: dict[str, Any], snr_db: float, frames: int) -> Row:
+    """The row of the best choice. Its `method` has the options that were chosen."""
+    found = Choice(*kept(method, ["choice", method, scenario, snr_db], lambda: _climb(method, scenario, snr_db)))
+    return point(_spec(method, scenario, found), scenario, snr_db, frames, 2**found.bits, code_rate=found.rate)
+
+
+def _climb(method: str, scenario: dict[str, Any], snr_db: float) -> Choice:
+    """From about two thirds of the capacity, step to any better neighbour until there is none."""
+    efficiency = 0.68 * math.log2(1 + otfs.load_scenario(scenario).antennas * 10 ** (snr_db / 10))
+    bits = min(2 * math.ceil(efficiency / 1.6), 8)
+    best = Choice(bits, _on_ladder(efficiency / bits))
+    scores = {best: _score(method, scenario, snr_db, best, 0)}
+    while scores[best][0] < 0.3 * best.bits * best.rate and best.bits * best.rate > 1:  # far too bold
+        bits = max(2, best.bits - 2 * (best.rate < 0.7))
+        best = Choice(bits, _on_ladder(0.75 * best.bits * best.rate / bits))
+        scores[best] = _score(method, scenario, snr_db, best, 0)
+    while choice := next((near for near in _neighbours(method, best) if near not in scores), None):
+        scores[choice] = _score(method, scenario, snr_db, choice, scores[best][0])
+        best = max(best, choice, key=scores.__getitem__)
+    return best
+
+
+def _on_ladder(rate: float) -> float:
+    return round(min(max(round(rate / _RATE_STEP) * _RATE_STEP, _RATES[0]), _RATES[1]), 2)
+
+
+def _neighbours(method: str, at: Choice) -> Iterator[Choice]:
+    for sign in (1, -1):
+        yield at._replace(rate=_on_ladder(at.rate + sign * _RATE_STEP))
+    for sign in (1, -1):
+        if not method.startswith("no_pilot"):
+            yield at._replace(pdr_db=at.pdr_db + sign * _PDR_STEP_DB)
+        if method.startswith("ofdm"):
+            yield from (at._replace(symbols=at.symbols + sign), at._replace(comb=at.comb + 2 * sign))
+        bits = at.bits + 2 * sign
+        if 2 <= bits <= 8 and 0.35 < at.rate * at.bits / bits < 1:
+            yield at._replace(bits=bits, rate=_on_ladder(at.rate * at.bits / bits + _RATE_STEP / 2))
+
+
+def _spec(method: str, scenario: dict[str, Any], choice: Choice) -> str:
+    link = otfs.load_method(method.partition(":turbo")[0], scenario, qam=2**choice.bits)
+    if method.startswith("ofdm"):
+        slots, subcarriers = dmrs.positions(link.scenario.grid)
+        symbols, comb = len(slots) + choice.symbols, subcarriers[1] - subcarriers[0] + choice.comb
+        method += f":symbols={min(max(symbols, 1), link.scenario.doppler_bins)}:comb={max(comb, 2)}"
+    return method if link.estimator is None else f"{method}:pdr_db={link.transmitter.pdr_db + choice.pdr_db:g}"
+
+
+@torch.no_grad()
+def _score(method: str, scenario: dict[str, Any], snr_db: float, choice: Choice, rival: float) -> tuple[float, float]:
+    """The throughput, and minus the BER to break ties. It gives up once it cannot reach its `rival`."""
+    link = otfs.load_method(_spec(method, scenario, choice), scenario, qam=2**choice.bits, code_rate=choice.rate)
+    lost, wrong = 0, 0.0
+    for start in range(0, _SEARCH_FRAMES, _CHUNK):
+        if link.bits_per_sample * (1 - lost / _SEARCH_FRAMES) < rival or lost > 0.8 * start > 0:
+            return 0.0, -math.inf
+        frames = link.simulate(_CHUNK, snr_db, _SEARCH_SEED, start)
+        result = link.receive(frames.observation, None if link.estimator else frames.paths)
+        lost += int((result.payload != frames.payload).any(1).sum())
+        wrong += float(otfs.ber(result.bits, frames.bits))
+    return link.bits_per_sample * (1 - lost / _SEARCH_FRAMES), -wrong

@@ -1,0 +1,154 @@
+"""The tables and figures on OFDM, on the amplifier, and on feedback from the decoder."""
+
+import math
+import shutil
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import otfs_torch as otfs
+from benchmarks.adaptation import best_throughput
+from benchmarks.points import decibels, kept, needed_snr, point
+from benchmarks.runs import FOLDER
+from benchmarks.tables import Table, ber, table
+from benchmarks.yardsticks import interpolation_errors_db
+from otfs_torch.evaluation.outputs import write_figures
+from otfs_torch.metrics.leaderboard import crossing
+from otfs_torch.metrics.results import Row
+from otfs_torch.phy import hardware
+from otfs_torch.report.chart import Chart, Curve, Mark, styles
+
+SISO, ARRAY = {"base": "siso"}, {"base": "siso", "antennas": 4}
+_FRAMES = 160
+_SNRS_DB, _SPEEDS_KMH = (5, 10, 15, 20, 25), (0, 250, 500, 1000)
+_RIVALS = ("unfolded_ep", "ofdm", "ofdm_ici")
+_SATURATION_SNR_DB = 11
+_LABELS = {"throughput": "Throughput (bits a sample)", "ber": "Bit error rate", "bler": "Block error rate"}
+
+
+def _figure(name: str, title: str, axis: str, metric: str, xs: Sequence[float], curves: dict[str, list[Row]]) -> None:
+    """Draw it as `eval.py` would, and copy the PNG into the docs."""
+
+    def mark(x: float, row: Row) -> Mark:
+        y, low, high = (row[metric + end] for end in ("", "_low", "_high"))
+        return Mark(x, y, low, high) if y or metric == "throughput" else Mark(x, high, limit=True)
+
+    looks = styles(curves)
+    drawn = [Curve(label, looks[label], list(map(mark, xs, rows))) for label, rows in curves.items()]
+    write_figures(FOLDER / name, [Chart(name, title, axis, _LABELS[metric], metric != "throughput", drawn)], {})
+    shutil.copy(FOLDER / name / "figures" / f"{name}.png", "docs/figures")
+
+
+def _throughputs(
+    name: str, title: str, unit: str, xs: Sequence[float], methods: Sequence[str], at: Callable[..., tuple[Any, float]]
+) -> Table:
+    """`at` gives the scenario and the SNR for each x. A cell has the throughput, the QAM order, rate and PDR."""
+
+    def cell(row: Row) -> str:
+        pdr = "" if row["pdr_db"] is None else f", {row['pdr_db']:g}"
+        return f"**{row['throughput']:.2f}** ({row['qam']}, {row['code_rate']:g}{pdr})"
+
+    curves = {method: [best_throughput(method, *at(x), _FRAMES) for x in xs] for method in methods}
+    _figure(name, title, {"dB": "SNR per antenna (dB)", "km/h": "Speed (km/h)"}[unit], "throughput", xs, curves)
+    return [["Method", *(f"{x:,} {unit}" for x in xs)]] + [[f"`{m}`", *map(cell, rows)] for m, rows in curves.items()]
+
+
+@table
+def pilots_throughput() -> Table:
+    methods = ("no_pilot", "unfolded_ep", "sbl", "embedded", "cnn")
+    return _throughputs("pilots_throughput", "siso, 500 km/h", "dB", _SNRS_DB, methods, lambda snr: (SISO, snr))
+
+
+@table
+def turbo_throughput() -> Table:
+    methods = [f"{method}:turbo=3" for method in ("unfolded_ep", "sbl", "embedded")]
+    return _throughputs("turbo_throughput", "siso, 500 km/h", "dB", _SNRS_DB, methods, lambda snr: (SISO, snr))
+
+
+@table
+def ofdm_snr() -> Table:
+    return _throughputs("ofdm_snr", "One antenna, 500 km/h", "dB", _SNRS_DB, _RIVALS, lambda snr: (SISO, snr))
+
+
+@table
+def ofdm_speed() -> Table:
+    def at(speed: float) -> tuple[Any, float]:
+        return SISO | ({} if speed == 500 else {"speed_kmh": speed}), 20
+
+    return _throughputs("ofdm_speed", "One antenna, 20 dB", "km/h", _SPEEDS_KMH, _RIVALS, at)
+
+
+@table
+def ofdm_array_snr() -> Table:
+    title = "Four antennas, 500 km/h"
+    return _throughputs("ofdm_array_snr", title, "dB", (0, 10, 20), _RIVALS, lambda snr: (ARRAY, snr))
+
+
+@table
+def ofdm_array_speed() -> Table:
+    def at(speed: float) -> tuple[Any, float]:
+        return ARRAY | ({} if speed == 500 else {"speed_kmh": speed}), 10
+
+    return _throughputs("ofdm_array_speed", "Four antennas, 10 dB", "km/h", (0, 500, 1000), _RIVALS, at)
+
+
+@table
+def ofdm_checks() -> Table:
+    def slow(method: str) -> float | None:
+        return needed_snr(method, SISO | {"speed_kmh": 60}, 1e-2, 17, 2048)
+
+    rest = point("no_pilot:waveform=ofdm:detector=one_tap", SISO | {"speed_kmh": 0}, 10, 8192)["ber"]
+    own, ideal, free = map(slow, ("ofdm", "perfect_csi@ofdm", "no_pilot:waveform=ofdm:detector=one_tap"))
+    ours, sionnas = kept("ofdm", "interpolation", interpolation_errors_db)
+    fast = [ber(point(method, SISO, 35, 256, 16)) for method in ("ofdm_ici", "ofdm")]
+    return [
+        ["Check", "Ours", "Against"],
+        ["At rest, 4-QAM, 10 dB: BER", f"{rest:.4f}", f"{(1 - (5 / 6) ** 0.5) / 2:.4f}, Rayleigh's closed form"],
+        ["60 km/h, 4-QAM: SNR for a BER of 1e-2", f"{decibels(own)} dB", f"{decibels(ideal)} dB, `perfect_csi@ofdm`"],
+        ["The same", f"{decibels(own)} dB", f"{decibels(free)} dB, `no_pilot:waveform=ofdm`"],
+        ["TDL-C, 60 km/h, 10 dB: NMSE", f"{ours:.1f} dB", f"{sionnas:.1f} dB, Sionna's `LMMSEChannelEstimator`"],
+        ["500 km/h, 16-QAM, 35 dB: BER", f"{fast[0]}, `ofdm_ici`", f"{fast[1]}, `ofdm`"],
+    ]
+
+
+@table
+def distortion() -> Table:
+    backoffs = (None, 12, 9, 6)
+    return [["BER at an input back-off of", *(f"{db} dB" if db else "no amplifier" for db in backoffs)]] + [
+        [f"`{method}`", *(ber(point(method, {"amplifier_backoff_db": db}, 2.5, 1024, 16)) for db in backoffs)]
+        for method in ("unfolded", "unfolded_chirp")
+    ]
+
+
+@table
+def backoff() -> Table:
+    def output_backoff_db(method: str, backoff_db: float) -> float:
+        link = otfs.load_method(method, qam=16)
+        output = hardware.saturate(link.simulate(256, 0.0).sent, link.scenario.grid, backoff_db, 2.0)
+        return round(backoff_db - 10 * math.log10(output.abs().square().mean()), 2)
+
+    backoffs, curves = (0, 3, 6, 9, 12, 15), {}
+    for method, frames in {"unfolded": 512, "unfolded_chirp": 512, "embedded": 512, "ofdm": 128}.items():
+        levels = {db: _SATURATION_SNR_DB - output_backoff_db(method, db) for db in backoffs}
+        curves[method] = [point(method, {"amplifier_backoff_db": db}, snr, frames, 16) for db, snr in levels.items()]
+    title = f"16-QAM, {_SATURATION_SNR_DB} dB SNR at saturation"
+    _figure("backoff", title, "Input back-off (dB)", "ber", backoffs, curves)
+    return [["BER (output back-off in dB)", *(f"{db} dB" for db in backoffs)]] + [
+        [f"`{method}`", *(f"{ber(row)} ({_SATURATION_SNR_DB - row['snr_db']:.1f})" for row in rows)]
+        for method, rows in curves.items()
+    ]
+
+
+@table
+def turbo() -> Table:
+    snrs, methods = (10, 11.5, 13, 14.5), ("unfolded_ep", "sbl", "no_pilot")
+    curves = {
+        label: [point(label, SISO, snr, 256, 16, code_rate=0.5) for snr in snrs]
+        for method in methods
+        for label in (method, f"{method}:turbo=3")
+    }
+    _figure("turbo", "siso, 16-QAM, code rate 1/2", "SNR per antenna (dB)", "bler", snrs, curves)
+    lines = [["SNR for a BLER of 10% (dB)", "No feedback", "Three rounds", "Gain"]]
+    for method in methods:
+        plain, fed = (crossing(curves[label], "bler", 0.1).snr_db for label in (method, f"{method}:turbo=3"))
+        lines.append([f"`{method}`", decibels(plain), decibels(fed), decibels(plain, fed)])
+    return lines
