@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint bench docs
+.PHONY: setup demo test lint bench docs site
 
 setup: .venv/installed
 
@@ -31,3 +31,9 @@ bench: setup
 # Redraws every figure and table in the docs and the model cards. Finished runs under runs/docs are reused.
 docs: setup
 	$(BIN)/python -m benchmarks.docs
+
+# The manual and the API reference as a site. It runs the tutorials, and fails on any warning.
+site: setup
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[docs]'
+	PATH="$(CURDIR)/$(BIN):$$PATH" sphinx-build --quiet --fail-on-warning --conf-dir docs . build/site
+	@echo "Open build/site/docs/index.html"

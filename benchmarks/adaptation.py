@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import torch
 
 import otfs_torch as otfs
-from benchmarks.points import kept, point
+from benchmarks.points import kept
+from otfs_torch.metrics.intervals import rate_interval
 from otfs_torch.metrics.results import Row
 from otfs_torch.phy import dmrs
 
-_SEARCH_SEED, _SEARCH_FRAMES, _CHUNK = 77, 48, 12
+_SEARCH_SEED, _SEARCH_FRAMES, _CHUNK = 77, 40, 8
 _RATE_STEP, _RATES = 0.05, (0.2, 0.9)
 _PDR_STEP_DB = 3
 
@@ -30,14 +31,23 @@ class Choice(NamedTuple):
 
 
 def best_throughput(method: str, scenario: dict[str, Any], snr_db: float, frames: int) -> Row:
-    """The row of the best choice. Its `method` has the options that were chosen."""
-    found = Choice(*kept(method, ["choice", method, scenario, snr_db], lambda: _climb(method, scenario, snr_db)))
-    return point(_spec(method, scenario, found), scenario, snr_db, frames, 2**found.bits, code_rate=found.rate)
+    """The best choice's `method`, `qam`, `code_rate` and `pdr_db`, and its `throughput` with its 95% interval."""
+
+    def measure() -> Row:
+        choice = _climb(method, scenario, snr_db)
+        link = _link(method, scenario, choice)
+        lost = sum(_count(link, snr_db, 0, start)[0] for start in range(0, frames, _CHUNK))
+        rates = zip(("", "_high", "_low"), (lost / frames, *rate_interval(lost, frames)), strict=True)
+        chosen = {"method": _spec(method, scenario, choice), "qam": 2**choice.bits, "code_rate": choice.rate}
+        throughput = {f"throughput{end}": link.bits_per_sample * (1 - rate) for end, rate in rates}
+        return chosen | {"pdr_db": link.transmitter.pdr_db} | throughput
+
+    return kept(method, ["throughput", method, scenario, snr_db, frames], measure)
 
 
 def _climb(method: str, scenario: dict[str, Any], snr_db: float) -> Choice:
-    """From about two thirds of the capacity, step to any better neighbour until there is none."""
-    efficiency = 0.68 * math.log2(1 + otfs.load_scenario(scenario).antennas * 10 ** (snr_db / 10))
+    """From about three fifths of the capacity, step to any better neighbour until there is none."""
+    efficiency = 0.58 * math.log2(1 + otfs.load_scenario(scenario).antennas * 10 ** (snr_db / 10))
     bits = min(2 * math.ceil(efficiency / 1.6), 8)
     best = Choice(bits, _on_ladder(efficiency / bits))
     scores = {best: _score(method, scenario, snr_db, best, 0)}
@@ -77,16 +87,29 @@ def _spec(method: str, scenario: dict[str, Any], choice: Choice) -> str:
     return method if link.estimator is None else f"{method}:pdr_db={link.transmitter.pdr_db + choice.pdr_db:g}"
 
 
-@torch.no_grad()
+def _link(method: str, scenario: dict[str, Any], choice: Choice) -> otfs.Link:
+    return otfs.load_method(_spec(method, scenario, choice), scenario, qam=2**choice.bits, code_rate=choice.rate)
+
+
 def _score(method: str, scenario: dict[str, Any], snr_db: float, choice: Choice, rival: float) -> tuple[float, float]:
-    """The throughput, and minus the BER to break ties. It gives up once it cannot reach its `rival`."""
-    link = otfs.load_method(_spec(method, scenario, choice), scenario, qam=2**choice.bits, code_rate=choice.rate)
-    lost, wrong = 0, 0.0
+    """The throughput, and minus the BER to break ties. It gives up once it cannot beat its `rival`."""
+    link, lost, wrong = _link(method, scenario, choice), 0, 0.0
     for start in range(0, _SEARCH_FRAMES, _CHUNK):
-        if link.bits_per_sample * (1 - lost / _SEARCH_FRAMES) < rival or lost > 0.8 * start > 0:
+        if link.bits_per_sample * (1 - lost / _SEARCH_FRAMES) < rival or lost > 0.7 * start > 0:
             return 0.0, -math.inf
-        frames = link.simulate(_CHUNK, snr_db, _SEARCH_SEED, start)
-        result = link.receive(frames.observation, None if link.estimator else frames.paths)
-        lost += int((result.payload != frames.payload).any(1).sum())
-        wrong += float(otfs.ber(result.bits, frames.bits))
+        counts = _count(link, snr_db, _SEARCH_SEED, start)
+        lost, wrong = lost + counts[0], wrong + counts[1]
     return link.bits_per_sample * (1 - lost / _SEARCH_FRAMES), -wrong
+
+
+@torch.no_grad()
+def _count(link: otfs.Link, snr_db: float, seed: int, start: int) -> tuple[int, float]:
+    """A chunk's lost blocks, and its BER before any feedback. As with a CRC, only wrong blocks get feedback."""
+    frames, rounds = link.simulate(_CHUNK, snr_db, seed, start), link.turbo
+    link.turbo = 0
+    first = link.receive(frames.observation, None if link.estimator else frames.paths)
+    link.turbo, lost = rounds, (first.payload != frames.payload).any(1)
+    if rounds and lost.any():
+        seen = link.observe(frames.observation.samples[lost], frames.observation.noise_var[lost])
+        lost = (link.receive(seen).payload != frames.payload[lost]).any(1)
+    return int(lost.sum()), float(otfs.ber(first.bits, frames.bits))

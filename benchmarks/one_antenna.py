@@ -30,7 +30,7 @@ def detectors() -> Table:
 def ep_gap() -> Table:
     lines = [["SNR for a BER of 1e-3 (dB)", "`matched_bound`", "`ep`", "Gap"]]
     for qam, start in ((4, 13), (16, 20)):
-        bound, own = (needed_snr(m, WHOLE_DELAYS, 1e-3, start, 2048, qam=qam) for m in ("matched_bound", "no_pilot"))
+        bound, own = (needed_snr(m, WHOLE_DELAYS, 1e-3, start, 8192, qam=qam) for m in ("matched_bound", "no_pilot"))
         lines.append([f"{qam}-QAM", decibels(bound), decibels(own), decibels(own, bound, ".2f")])
     return lines
 
@@ -68,7 +68,7 @@ def noise_estimate() -> Table:
 
 @table
 def pdr_on_one_antenna() -> Table:
-    pdrs = (-15, -13, -11, -9, -7.5, -5, -3, 0)
+    pdrs = (-15, -13, -11.5, -9.5, -7.5, -5, -3, 0)
     tried = {"omp": pdrs[2:6], "sbl": pdrs[2:6], "cnn": pdrs[4:], "unfolded_ep": pdrs[:5]}
     lines = [["BER at PDR (dB)", *(f"{pdr:g}" for pdr in pdrs)]]
     for method, own in tried.items():

@@ -3,6 +3,7 @@
 Everything is timed in turn, round after round, and the medians are kept. Run it on an idle machine.
 """
 
+import math
 import statistics
 import subprocess
 import sys
@@ -17,33 +18,43 @@ from typing import Any
 import numpy as np
 import psutil
 import torch
-from lightning.fabric import Fabric
 
+import otfs_torch as otfs
 from benchmarks.yardsticks import SionnaOfdm, numpy_frame
 from otfs_torch.cli import shell
 from otfs_torch.evaluation.experiment import Experiment
 from otfs_torch.evaluation.plan import Plan
 from otfs_torch.evaluation.runner import running
-from otfs_torch.inputs import machine
+from otfs_torch.evaluation.team import Alone
 from otfs_torch.metrics.tally import Tally
 from otfs_torch.report.text import TextTable, plain_text
 
-ROUNDS = 9
+ROUNDS = 5
 Job = tuple[Callable[[], object], int]
 
+_LARGE = {"delay_bins": 320, "doppler_bins": 32}
 _TEN_TIMES: dict[str, dict[str, Any]] = {
     "the paper's": {},
-    "10 × the grid": {"delay_bins": 320, "doppler_bins": 32},
+    "10 × the grid": _LARGE,
     "10 × the antennas": {"antennas": 320},
     "10 × the paths": {"channel": {"kind": "random", "paths": 40, "separation_beams": 0.5}},
 }
+_TEN_TIMES_SISO: dict[str, dict[str, Any]] = {
+    "`siso`": {"base": "siso"},
+    # The same bandwidth in ten times as long a frame, and so a tenth of the speed.
+    "10 × the grid, with the same window in bins": {"base": "siso", **_LARGE, "subcarrier_khz": 3, "speed_kmh": 52.4},
+    "10 × the grid, with a window that grows with it": {"base": "siso", **_LARGE},
+    "10 × the antennas": {"base": "siso", "antennas": 10},
+}
+_AS_THEY_ARE = ({}, {"antennas": 320}, {"base": "siso"})  # the others get fewer frames
 
 
 @contextmanager
-def evaluation(method: str, frames: int, scenario: Any = "paper", qam: int = 4) -> Iterator[Job]:
+def evaluation(method: str, frames: int, scenario: Any = "paper") -> Iterator[Job]:
     """Simulate, estimate, detect and count, exactly as `eval.py` does. `frames` must fill several batches a core."""
-    plan = Plan(Experiment(scenario=(scenario,), methods=(method,), qam=(qam,), snr=(0,), frames=frames))
-    with running(Fabric(accelerator="cpu"), plan) as runner:
+    snr_db = 15 - 10 * math.log10(otfs.load_scenario(scenario).antennas)
+    plan = Plan(Experiment(scenario=(scenario,), methods=(method,), snr=(snr_db,), frames=frames))
+    with running(Alone("cpu"), plan.points) as runner:
         yield lambda: runner.count(0, Tally(), lambda tally: None), frames
 
 
@@ -61,45 +72,78 @@ def medians(jobs: dict[Any, Callable[[], AbstractContextManager[Job]]]) -> dict[
 
 
 def speed_table() -> TextTable:
-    """Each method's frame, and the two references."""
-    generator, rng, ofdm = torch.Generator().manual_seed(0), np.random.default_rng(0), SionnaOfdm()
+    """Each method's frame, and those of two other simulators."""
+    generator, rng, tdl = torch.Generator().manual_seed(0), np.random.default_rng(0), otfs.load_scenario("tdl_c")
     noise = "`torch.randn`, 32 × 1024 complex"
 
     def draw() -> None:
-        for _ in range(256):
+        for _ in range(128):
             torch.randn(8, 32, 1024, dtype=torch.cfloat, generator=generator)
+
+    def sionna(in_time: bool) -> Callable[[], AbstractContextManager[Job]]:
+        link = SionnaOfdm(tdl, in_time)
+        return lambda: nullcontext((lambda: [link(8) for _ in range(4)], 32))  # its fastest batch
 
     seconds = medians(
         {
-            noise: lambda: nullcontext((draw, 8 * 256)),
-            "`cross_mf`": partial(evaluation, "cross_mf", 8192),
-            "`unfolded`": partial(evaluation, "unfolded", 4096),
-            "`unfolded`, 16-QAM": partial(evaluation, "unfolded", 4096, qam=16),
-            "`unfolded_chirp`": partial(evaluation, "unfolded_chirp", 2048),
-            "`joint` on CDL-C": partial(evaluation, "joint", 192, "cdl_c"),
+            noise: lambda: nullcontext((draw, 8 * 128)),
+            "`cross_mf`": partial(evaluation, "cross_mf", 4096),
+            "`unfolded`": partial(evaluation, "unfolded", 2048),
+            "`unfolded_chirp`": partial(evaluation, "unfolded_chirp", 1024),
             "the paper in plain NumPy": lambda: nullcontext((lambda: [numpy_frame(rng) for _ in range(50)], 50)),
-            "Sionna's OFDM link": lambda: nullcontext((lambda: ofdm(4), 4)),
+            "`no_pilot` with `ep`, on `siso`": partial(evaluation, "no_pilot", 512, "siso"),
+            "`unfolded_ep` on `siso`": partial(evaluation, "unfolded_ep", 256, "siso"),
+            "`unfolded_ep` on `cdl_c`": partial(evaluation, "unfolded_ep", 64, "cdl_c"),
+            "`joint` on `cdl_c`": partial(evaluation, "joint", 64, "cdl_c"),
+            "`ofdm` on `tdl_c`": partial(evaluation, "ofdm", 1024, "tdl_c"),
+            "the same link in Sionna": sionna(in_time=True),
+            "that, without the leakage between subcarriers": sionna(in_time=False),
         }
     )
     rows = [[name, f"{1e3 * each:.3g}", f"{each / seconds[noise]:.3g}"] for name, each in seconds.items()]
     return TextTable(["One frame of", "ms", "times the noise draw"], rows, "")
 
 
-def scaling_table() -> TextTable:
-    """The path-wise methods at ten times each size."""
-    methods = {"cross_mf": 8192, "unfolded": 4096}
+def _relative_costs(frames: dict[str, int], scenarios: dict[str, dict[str, Any]]) -> TextTable:
     seconds = medians(
         {
-            (method, name): partial(
-                evaluation, method, frames // (8 if "grid" in name or "paths" in name else 1), scenario
-            )
-            for method, frames in methods.items()
-            for name, scenario in _TEN_TIMES.items()
+            (method, name): partial(evaluation, method, count // (1 if scenario in _AS_THEY_ARE else 8), scenario)
+            for method, count in frames.items()
+            for name, scenario in scenarios.items()
         }
     )
-    first = next(iter(_TEN_TIMES))
-    rows = [[name, *(f"{seconds[m, name] / seconds[m, first]:.1f}" for m in methods)] for name in _TEN_TIMES]
-    return TextTable(["Cost of a frame at", *(f"`{method}`" for method in methods)], rows, "")
+    first = next(iter(scenarios))
+    rows = [[name, *(f"{seconds[m, name] / seconds[m, first]:.1f}" for m in frames)] for name in scenarios]
+    return TextTable(["Cost of a frame at", *(f"`{method}`" for method in frames)], rows, "")
+
+
+def scaling_table() -> TextTable:
+    """The path-wise methods at ten times each size."""
+    return _relative_costs({"cross_mf": 4096, "unfolded": 2048}, _TEN_TIMES)
+
+
+def ep_scaling_table() -> TextTable:
+    """Expectation propagation at ten times each size."""
+    return _relative_costs({"no_pilot": 512, "unfolded_ep": 256}, _TEN_TIMES_SISO)
+
+
+def start_table() -> TextTable:
+    """A trivial run, figures included, against importing torch."""
+
+    @contextmanager
+    def command(*arguments: str) -> Iterator[Job]:
+        def run() -> None:
+            with tempfile.TemporaryDirectory() as folder:
+                words = [sys.executable, *(word.format(folder) for word in arguments)]
+                subprocess.run(words, check=True, capture_output=True)
+
+        yield run, 1
+
+    trivial = "eval.py --methods cross_mf --snr 0 --frames 8"
+    jobs = {"import torch": ("-c", "import torch"), trivial: (*trivial.split(), "--out", "{}")}
+    seconds = medians({name: partial(command, *words) for name, words in jobs.items()})
+    rows = [[f"`{name}`", f"{each:.1f}", f"{each / seconds['import torch']:.1f}"] for name, each in seconds.items()]
+    return TextTable(["Command", "seconds", "times the import"], rows, "")
 
 
 def peak_gb(command: list[str]) -> float:
@@ -122,13 +166,16 @@ def memory_table() -> TextTable:
     with tempfile.TemporaryDirectory() as folder:
         large = Path(folder, "large.yaml")
         large.write_text("{delay_bins: 512, doppler_bins: 32, antennas: 64, doa: estimated}")
+        wide = "--scenario siso --set delay_bins=512 --set doppler_bins=32"
         runs = {
             "`cross_mf`, 20,000 frames": "--methods cross_mf --frames 20000",
             "`cross_mf`, 200,000 frames": "--methods cross_mf --frames 200000",
-            "`unfolded`, 512 × 32, 64 antennas, estimated angles, 256 frames": (
-                f"--methods unfolded --frames 256 --scenario {large}"
+            "`unfolded`, 512 × 32, 64 antennas, estimated angles, 64 frames": (
+                f"--methods unfolded --frames 64 --scenario {large}"
             ),
-            "`joint` on CDL-C, 512 frames": "--methods joint --frames 512 --scenario cdl_c",
+            "`joint` on `cdl_c`, 128 frames": "--methods joint --frames 128 --scenario cdl_c",
+            "`no_pilot` with `ep`, `siso` at 512 × 32, 128 frames": f"--methods no_pilot --frames 128 {wide}",
+            "`unfolded_ep`, the same, 32 frames": f"--methods unfolded_ep --frames 32 {wide}",
         }
         for index, (name, flags) in enumerate(runs.items()):
             began = time.perf_counter()
@@ -137,12 +184,17 @@ def memory_table() -> TextTable:
     return TextTable(["`eval.py` on", "seconds", "peak GB"], rows, "")
 
 
-TABLES = {"speed": speed_table, "scaling": scaling_table, "memory": memory_table}
+TABLES = {
+    "speed": speed_table,
+    "scaling": scaling_table,
+    "ep_scaling": ep_scaling_table,
+    "start": start_table,
+    "memory": memory_table,
+}
 
 
 def main(names: list[str]) -> None:
     """Print the named tables, or all."""
-    machine.quieten_lightning()
     for name in names or TABLES:
         print(plain_text(TABLES[name]()).replace("`", ""), flush=True)
 

@@ -6,9 +6,11 @@ Only what is missing is counted. To count a method again, name it.
 import json
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
 from otfs_torch.cli import shell
 from otfs_torch.detectors import DETECTORS
+from otfs_torch.evaluation.experiment import Experiment
 from otfs_torch.evaluation.folder import STATE, parse_key, read_store
 from otfs_torch.evaluation.plan import Plan
 from otfs_torch.evaluation.runner import count_batch
@@ -20,7 +22,7 @@ SHIPPED_METHODS = (*METHODS, *(f"no_pilot:detector={name}" for name in DETECTORS
 FIRST_FRAMES = SUITE / "first_frames.json"
 
 
-def first_frame(task, method):
+def first_frame(task: Experiment, method: str) -> list[float]:
     """The bit errors and the channel's error in the task's first frame at its lowest SNR: a quick fingerprint."""
     point = Plan(replace(task, methods=(method,), snr=task.snr[:1])).points[0]
     with warnings.catch_warnings(action="ignore"):
@@ -28,7 +30,7 @@ def first_frame(task, method):
     return [tally.bit_errors, float(f"{tally.error:.4g}")]
 
 
-def main(again):
+def main(again: list[str]) -> None:
     firsts = json.loads(FIRST_FRAMES.read_text()) if FIRST_FRAMES.exists() else {}
     for name, task in tasks().items():
         if again and (SUITE / name / STATE).exists():
@@ -40,7 +42,7 @@ def main(again):
         FIRST_FRAMES.write_text(json.dumps(firsts) + "\n")
 
 
-def _forget(folder, methods):
+def _forget(folder: Path, methods: list[str]) -> None:
     store = read_store(folder)
     for table in (store.tallies, store.stamps, store.rows):
         for key in [key for key in table if parse_key(key).label in methods]:

@@ -5,7 +5,10 @@ from collections.abc import Callable, Sequence
 from statistics import mean
 from typing import Any
 
+import otfs_torch as otfs
 from benchmarks.runs import row, rows
+from otfs_torch.evaluation.tasks import tasks
+from otfs_torch.link.presets import ESTIMATORS
 from otfs_torch.metrics.leaderboard import crossing
 from otfs_torch.metrics.published import read_published
 
@@ -158,7 +161,7 @@ _DENSE_POINTS = [(name, *point) for point in ((4, -5), (16, 2.5)) for name in ("
 @table
 def dense() -> Table:
     methods = ("cross_mf", "joint", "perfect_csi@joint")
-    lines = [["BER", *(f"`{method}`" for method in methods), "`joint` over its bound"]]
+    lines = [["BER", *(f"`{method}`" for method in methods), "`joint` over its reference"]]
     for name, qam, snr in _DENSE_POINTS:
         found = [row("dense", method, scenario=name, qam=qam, snr_db=snr) for method in methods]
         lines.append([f"{name}, {qam}-QAM, {snr:g} dB", *map(ber, found), f"{found[1]['ber'] / found[2]['ber']:.2f}"])
@@ -264,3 +267,14 @@ def unfolded_chirp_card() -> Table:
             ("headline", "unfolded_chirp", "`unfolded_chirp`"),
         ]
     )
+
+
+@table
+def suite() -> Table:
+    def gap(line: dict[str, Any]) -> str:
+        return f"{line['gap_db']:+.1f}" if line["gap_db"] is not None else "–" if "fails" in line["outcome"] else "?"
+
+    gaps: dict[str, dict[str, str]] = {method: {} for method in ESTIMATORS}
+    for line in otfs.evaluate(suite=True).leaderboard:
+        gaps.get(line["method"], {})[line["scenario"]] = gap(line)
+    return [["Method", *(f"`{task}`" for task in tasks())]] + [[f"`{m}`", *own.values()] for m, own in gaps.items()]

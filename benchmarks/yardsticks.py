@@ -62,7 +62,7 @@ def numpy_frame(rng: np.random.Generator, snr_db: float = 0.0) -> int:
 class SionnaOfdm:
     """The link of `ofdm` on a TDL, in Sionna: the same grid, array, pilots, covariances, estimator and equaliser.
 
-    With `in_time` the channel acts on the samples, as ours does. Without, it leaves out the leakage between subcarriers.
+    With `in_time` the channel acts on the samples, as ours does. Without, no subcarrier leaks into another.
     """
 
     def __init__(self, scenario: otfs.Scenario, in_time: bool = True) -> None:

@@ -13,7 +13,7 @@ scenario:
   - eva
   - cdl_c
   - cdl_d
-methods: [cross_mf, unfolded, unfolded_chirp, joint, perfect_csi]
+methods: [cross_mf, unfolded, unfolded_chirp, joint, unfolded_ep, perfect_csi]
 qam: 16
 snr: 2.5
-frames: 256
+frames: 128

@@ -1,17 +1,20 @@
 """Every example in the docs runs, cut down to a few frames and steps."""
 
+import importlib
 import re
 import shlex
 
 import pytest
 
 import otfs_torch as otfs
+from benchmarks import docs
 from otfs_torch.cli import evaluate as evaluate_command
 from otfs_torch.cli import train, train_options
-from otfs_torch.evaluation import sweep
+from otfs_torch.evaluation import merge, sweep
 from tests.reference import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *sorted((ROOT / "models").glob("*.md"))]
+NAMES_TO_MEASURE = {*docs.tables.TABLES, *(page.stem for page in PAGES)}
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 pytestmark = pytest.mark.filterwarnings("ignore:.*(training range|untrained)")
 BRIEF = "--trainer.max_steps 1 --data.batch_size 1 --data.validation_batches 1"
@@ -23,19 +26,24 @@ def blocks(page, language):
 
 @each_page
 def test_examples_run(page, workdir, monkeypatch):
-    monkeypatch.setattr(sweep, "write_outputs", lambda *_: None)
+    for module in (sweep, merge):
+        monkeypatch.setattr(module, "write_outputs", lambda *_: None)
     exec("\n".join(blocks(page, "python")), {"__name__": "example"})
     for line in "".join(blocks(page, "bash")).splitlines():
         program, *words = shlex.split(line, comments=True)
         if program == "make":
             assert f"\n{words[0]}:" in (ROOT / "Makefile").read_text()
-        elif program == "python" and "--devices" in words:  # test_processes.py starts real ones
+        elif program == "python" and words[0] == "-m":
+            assert importlib.import_module(words[1]) and set(words[2:]) <= NAMES_TO_MEASURE
+        elif program == "python" and {"--devices", "--suite"} & set(words):  # tests of their own run these
             assert {"eval.py": evaluate_command, "train.py": train_options}[words[0]].parse(words[1:])
         elif program == "python" and words[0] == "train.py":
             train.main(words[1:] + BRIEF.split())
         elif program == "python":
             one_point = ["--snr", "0"] * ("--config" in words)
-            evaluate_command.main(words[1:] + one_point + ["--frames", "1"] * ("--capture" not in words))
+            evaluate_command.main(
+                words[1:] + one_point + ["--frames", "1"] * (not {"--capture", "--from"} & set(words))
+            )
 
 
 @each_page
@@ -58,5 +66,6 @@ def test_the_documented_files_load(workdir):
 
 
 def test_every_export_is_documented():
-    text = (ROOT / "docs" / "extending.md").read_text(encoding="utf-8")
+    text, reference = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("extending.md", "api.rst"))
+    assert [name for name in otfs.__all__ if f"otfs_torch.{name}\n" not in reference] == []
     assert [name for name in otfs.__all__ if f"`{name}`" not in text] == []

@@ -4,7 +4,7 @@ options:
 learning_rate: 0.006
 data:
   batch_size: 12
-  pdr_offset_db: [-2, 1.5] # weak pilots give the hard frames that the layers must learn to lock
+  pdr_offset_db: [-3.5, 0] # weak pilots give the hard frames that the layers must learn to lock
   array_snr_db: [2, 19]
   snr_db_per_bit: 3.2
   qam: [4, 4, 16, 16, 16, 16, 16, 16, 16, 64]

@@ -21,6 +21,9 @@ _PATHS_AT_ONCE = 128
 class Paths:
     """The channel H = Σ_p weights_p ⊗ (delay, then Doppler, of path p). Treat it as immutable.
 
+    A delay l multiplies subcarrier f by exp(−j2π·f·l/M). A Doppler k then multiplies sample m of slot n by
+    exp(j2π·k·(n + m/(M + prefix))/N).
+
     Args:
         grid: the grid whose bins are the units.
         delay: `[frames, paths]`, in bins (l).
@@ -165,7 +168,7 @@ class Paths:
 
     @cached_property
     def _fading(self) -> Tensor:
-        """`[frames, runs, ·]`: each run's gain at a few times in each slot, as real pairs scaled for a mean over time."""
+        """`[frames, runs, ·]`: each run's gain at a few times in each slot, as real pairs, scaled for a mean."""
         grid, slots = self.grid, self.grid.doppler_bins
         nodes, shares = (torch.from_numpy(x).to(self.delay, non_blocking=True) for x in _quadrature(grid.delay_bins))
         within = phasor(self.doppler.unsqueeze(-1) * (nodes * (2 * math.pi * grid.sample_time / slots)))

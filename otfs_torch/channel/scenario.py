@@ -47,7 +47,11 @@ class Defaults(Settings):
 
 @dataclass(frozen=True)
 class Scenario(Settings):
-    """The keys of a scenario file. The defaults are the paper's; docs/files.md describes each."""
+    """The grid, the array, the channel and the hardware. Its fields are the keys of a scenario file.
+
+    A field's name ends in its unit, and its default is the paper's. A delay τ is l = τ·M·Δf bins, and a Doppler ν
+    is k = ν·N·(1/Δf + T_CP) bins. The largest Doppler is speed·carrier/c. docs/files.md describes each key.
+    """
 
     name: str = setting("custom", values.text)
     delay_bins: int = setting(64, values.whole(2, 4096))

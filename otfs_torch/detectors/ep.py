@@ -14,6 +14,8 @@ from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.transmitter import Transmitter
 
+_CAUTION = 1.2  # symbols scatter about a pooled variance, and the worst of them must not be trusted too soon
+
 
 class Ep(Detector):
     """Each round solves (HᴴH + σ²/v)·x = Hᴴy + (σ²/v)·m for the prior (m, v), and then weighs the constellation.
@@ -22,7 +24,7 @@ class Ep(Detector):
     The variance v is one a frame with OTFS, one a slot with DFT-s-OFDM, and one a symbol with OFDM.
 
     Args:
-        rounds: of both steps; 0 takes 10, or 4 with OFDM, whose symbols hardly interfere.
+        rounds: of both steps; 0 takes 10 for 4-QAM and 14 above, or 4 with OFDM, whose symbols hardly interfere.
         damping: the share of each new message that is taken.
         steps: of conjugate gradients in a round; 0 chooses them by the QAM order.
     """
@@ -46,7 +48,7 @@ class Ep(Detector):
             equaliser = Equaliser(system, system.received, steps, by_slot=waveform.name == "dft_s_ofdm")
         noise = floor = (system.noise + (0 if paths.error is None else paths.error / system.scale))[:, None, None]
         prior = first_message(transmitter, odds, equaliser.matched)
-        rounds = self.rounds or (4 if waveform.name == "ofdm" else 10)
+        rounds = self.rounds or (4 if waveform.name == "ofdm" else 10 if transmitter.qam.order == 4 else 14)
         for index in range(rounds):
             seen = equaliser(prior, noise)
             seen, misfit = (
@@ -78,8 +80,9 @@ def first_message(transmitter: Transmitter, odds: Tensor | None, like: Tensor) -
 
 def _weigh_constellation(transmitter: Transmitter, seen: Message, odds: Tensor | None) -> Message:
     """What the constellation, the guard and any prior add to `seen`, on the waveform's grid."""
-    mask = transmitter.data_mask
-    soft, doubt = transmitter.qam.posterior(seen.mean, seen.variance, odds)
-    most = 0.5 if transmitter.waveform.name == "ofdm" else 0.95  # one symbol's share scatters far more than a mean
-    share = (transmitter.waveform.pool(doubt * mask) / seen.variance).clamp(1e-4, most)
-    return Message((soft * mask - share * seen.mean) / (1 - share), seen.variance * share / (1 - share))
+    mask, pooled = transmitter.data_mask, transmitter.waveform.name != "ofdm"
+    variance = seen.variance * (_CAUTION if pooled else 1)
+    soft, doubt = transmitter.qam.posterior(seen.mean, variance, odds)
+    most = 0.95 if pooled else 0.5  # one symbol's share scatters far more than a mean
+    share = (transmitter.waveform.pool(doubt * mask) / variance).clamp(1e-4, most)
+    return Message((soft * mask - share * seen.mean) / (1 - share), variance * share / (1 - share))

@@ -44,7 +44,7 @@ def lmmse(observation: Observation, paths: Paths) -> Detection:
 
 
 class Lmmse(Detector):
-    """See `lmmse`."""
+    """x̂ = (HᴴH + σ²/Es)⁻¹·Hᴴ(y − H·pilot) over all antennas, solved slot by slot and scaled to be unbiased."""
 
     def forward(self, observation: Observation, paths: Paths) -> Detection:
         return lmmse(observation, paths)

@@ -17,6 +17,8 @@ _SURE = 0.01  # a symbol counts as settled once all other points together are le
 class Mp(Detector):
     """Belief propagation between symbols and received bins, with each bin's interference taken as Gaussian.
 
+    Bin d tells symbol c that y_d = H_dc·x_c + ζ, with ζ ~ CN(Σ H_de·E[x_e], σ² + Σ abs(H_de)²·Var[x_e]) over e ≠ c.
+
     A message is held as its mean and second moment, which is all that the next step reads of the source's
     probabilities. As in the source, the result is that of the round with the most settled symbols.
 

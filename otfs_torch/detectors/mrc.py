@@ -23,14 +23,18 @@ def mrc_ic(observation: Observation, paths: Paths) -> Detection:
 
 
 class Mrc(Detector):
-    """See `mrc`."""
+    """x̂ = Hᴴ·y/Σ_p‖w_p‖², less the pilot: the detector of Marchese and Savazzi (arXiv 2602.21801)."""
 
     def forward(self, observation: Observation, paths: Paths) -> Detection:
         return mrc(observation, paths)
 
 
 class MrcIc(Detector):
-    """See `mrc_ic`."""
+    """x̂ = x̄ + Hᴴ(y − H·x̄)/‖h‖²: MRC with parallel interference cancellation, for the last round's soft symbols x̄.
+
+    Args:
+        rounds: of cancelling.
+    """
 
     def __init__(self, rounds: int = CANCELLING_ROUNDS) -> None:
         super().__init__()

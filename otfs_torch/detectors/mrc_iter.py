@@ -19,6 +19,8 @@ _WEIGHTS = {4: 1.0, 16: 1.0, 64: 0.25, 256: 0.05}  # those of the authors' sampl
 class MrcIter(Detector):
     """For each delay bin in turn: combine its copies by maximum ratio, decide, and cancel the decision.
 
+    In time that is c_m = x̂_m + h_mᴴ(y − H·x̂)/‖h_m‖², and then x̂_m = (1 − ω)·c_m + ω·decision(c_m).
+
     The source walks over the channel's whole-bin taps. This works on each slot's HᴴH, which gives the same
     steps there, and also serves fractional delays and arrays. The decisions pass no gradient.
 

@@ -44,5 +44,5 @@ class Estimator(Block):
         return self.pdr_db
 
     def forward(self, observation: Observation) -> Paths:
-        """Estimate each frame's channel."""
+        """Each frame's channel Ĥ, as delays and Dopplers `[frames, paths]` in bins, with a weight for each antenna."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(observation)")

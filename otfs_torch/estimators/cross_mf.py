@@ -26,7 +26,12 @@ def integrated_profiles(beams: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class CrossMF(Estimator):
-    """One path a beam, from the cross pilot alone. Differentiable through the two maxima."""
+    """Algorithm 1 of Marchese and Savazzi (arXiv 2602.21801): one path in each beam, from the cross pilot alone.
+
+    A beam's grid Y is averaged to a delay profile u and a Doppler profile v. Then k̂ = argmax_k abs(g(k)ᴴ·v) and
+    l̂ = argmax_l abs(g(l, k̂)ᴴ·u), for the pilot's own profiles g at each shift in bins. The gain is the pilot's
+    least-squares fit. Gradients pass through both maxima.
+    """
 
     detector = dense_detector = "mrc"
     one_path_a_beam = has_floor = True

@@ -62,7 +62,14 @@ class _Levels(NamedTuple):
 
 
 class Iterative(Estimator):
-    """One path a beam. Each pass combines, softens the symbols, rebuilds the frame and refits against it."""
+    """One path a beam. Each pass combines, softens the symbols, rebuilds the frame and refits against it.
+
+    The refit is a Gauss–Newton step on ‖beam − α·shift(ŝ, l, k)‖² in the gain α, the delay l and the Doppler k, for
+    the rebuilt frame ŝ.
+
+    Args:
+        passes: of detecting and refitting. With 0, only the pilot is used.
+    """
 
     one_path_a_beam = True
 

@@ -14,7 +14,7 @@ from otfs_torch.estimators.parts.tuning import Constants
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 
-_PDR_DB = {4: -13.0, 16: -11.0, 64: -7.5, 256: -4.5}  # on one antenna
+_PDR_DB = {4: -11.5, 16: -9.5, 64: -6.0, 256: -4.5}  # on one antenna
 _DEPTH = {4: 1, 16: 1, 64: 2, 256: 3}  # a denser constellation takes longer to lock onto
 _ON_LARGE_ARRAYS = 0.625  # of the layers
 _UNCONVERGED = 0.03
@@ -24,14 +24,17 @@ _STEEPEST_FRAME = 4.0  # dB of a frame's NMSE for a unit of one layer's outputs
 class UnfoldedEp(Estimator):
     """A superimposed pilot on any array and channel: it needs no guard, no angles and no array geometry.
 
+    With the data Gaussian about EP's extrinsic mean m with variance v, it maximises over H the posterior of
+    y ~ CN(H·(pilot + m), v·H·Hᴴ + σ²·I), under a sparse prior on the delays and Dopplers of the search window.
+
     Each layer takes one round of expectation propagation, one step of Fisher scoring on the channel, and one of
     sparse Bayesian learning on the channel's prior. One small network sets every layer's steps, dampings and priors
     from what the frame shows so far. Untrained, they are plain constants.
 
     Args:
         layers: up to 16-QAM. 64-QAM takes twice as many, and 256-QAM three times. Over six antennas take 5/8.
-        retries: how often a frame that has not converged is tried again, from another start with the plain
-            constants and more layers. Training makes no retries.
+        retries: how often a frame that has not converged is tried again, from another start and with more layers.
+            Every second try has the plain constants, which are slower and safer. Training makes no retries.
     """
 
     pilot = "spread"
@@ -41,9 +44,9 @@ class UnfoldedEp(Estimator):
     uses_prior = True
     free_options = ("layers", "retries")
 
-    def __init__(self, layers: int = 8, retries: int = 2) -> None:
+    def __init__(self, layers: int = 8, retries: int = 6) -> None:
         super().__init__()
-        self.layers, self.retries = values.whole(1, 1000)(layers), values.whole(0, 2)(retries)
+        self.layers, self.retries = values.whole(1, 1000)(layers), values.whole(0, 100)(retries)
         self.net = correction_net(FEATURES, 64, len(Constants._fields))
 
     def default_pdr_db(self, antennas: int, qam: int) -> float:
@@ -67,13 +70,14 @@ class UnfoldedEp(Estimator):
     ) -> tuple[Tensor, Tensor]:
         """Each frame keeps the try that explains its samples best."""
         depth = _DEPTH[observation.transmitter.qam.order]
-        safer = Schedule(20 * depth, 4, 3, prior_steps=6), Schedule(32 * depth, 12, 4, prior_steps=1)
-        for schedule in safer[: self.retries]:
+        learned, plain = (Schedule(16 * depth, 2), self._tune), (Schedule(20 * depth, 4, 3), None)
+        for attempt in range(self.retries):
             (frames,) = (misfit > _UNCONVERGED).nonzero(as_tuple=True)
             if not len(frames):
                 break
             narrow, *wide = (part.of(frames) for part in beams)
-            fit = BlindFit(observation.transmitter, narrow, schedule)
+            schedule, tuner = plain if attempt % 2 else learned
+            fit = BlindFit(observation.transmitter, narrow, schedule._replace(nudge=attempt + 1), tuner)
             fresh = fit.misfit()
             better = fresh < misfit[frames]
             misfit, coefficients, error = (

@@ -33,7 +33,9 @@ parse_turbo = values.whole(0, 100)
 
 
 class Link(Block):
-    """A method in a scenario. `load_method` builds one.
+    """A method in a scenario: bits → s → y = H·s + noise → Ĥ → symbols → bits. `load_method` builds one.
+
+    The samples s have a mean power of 1, and the noise has σ² = 10^(−SNR/10) at each antenna.
 
     Attributes:
         estimator: `None` for a reference, which is handed the true channel.

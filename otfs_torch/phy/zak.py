@@ -5,12 +5,18 @@ from torch import Tensor
 
 
 def zak(samples: Tensor) -> Tensor:
-    """The Zak transform: `[..., slots, samples]` to `[..., doppler bins, delay bins]`."""
+    """The discrete Zak transform, X[k, m] = (1/√N)·Σ_n s[n, m]·exp(−j2π·n·k/N): the OTFS demodulator.
+
+    It takes `[..., slots, samples]` to `[..., doppler bins, delay bins]`, and is unitary.
+    """
     return torch.fft.fft(samples, dim=-2, norm="ortho")
 
 
 def inverse_zak(symbols: Tensor) -> Tensor:
-    """The inverse Zak transform: `[..., doppler bins, delay bins]` to `[..., slots, samples]`."""
+    """The inverse discrete Zak transform, s[n, m] = (1/√N)·Σ_k X[k, m]·exp(j2π·n·k/N): the OTFS modulator.
+
+    It takes `[..., doppler bins, delay bins]` to `[..., slots, samples]`, and is unitary.
+    """
     return torch.fft.ifft(symbols, dim=-2, norm="ortho")
 
 

@@ -58,7 +58,7 @@ def test_unfolded_ep_is_within_1_db_of_no_pilot(scenario, snr_db, frames):
 
 def test_training_and_retries_each_rescue_frames():
     plain, trained, retried = (
-        scores(f"unfolded_ep:pdr_db=-12:{options}", 30, 24, "siso", qam=16)[0]
+        scores(f"unfolded_ep:pdr_db=-15:{options}", 30, 24, "siso", qam=16)[0]
         for options in ("trained=false:retries=0:layers=4", "retries=0:layers=4", "layers=4")
     )
     assert retried < trained / 2 and trained < plain

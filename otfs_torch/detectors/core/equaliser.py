@@ -12,7 +12,7 @@ from otfs_torch.detectors.core.slots import SlotChannel, SlotSystem
 from otfs_torch.phy.maths import conjugate_gradients, identity, real_dot, total_power
 
 # Deep fades decide the errors of a dense constellation, and they are the last to converge.
-STEPS = {4: 2, 16: 6, 64: 20, 256: 48}
+STEPS = {4: 2, 16: 8, 64: 16, 256: 36}
 
 
 class Message(NamedTuple):

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +19,7 @@ from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.zak import to_spectrum
 
 FEATURES = 14
+_NUDGE = 1.7  # standard deviations of the first estimate
 _EMPTY = 1e-10  # a power that counts as none, in a frame scaled to power 1
 
 
@@ -30,6 +32,7 @@ class Schedule(NamedTuple):
         equaliser_steps: of conjugate gradients, in each of a layer's two solves.
         prior_steps: of learning the prior from the pilot alone, before the first layer.
         learn_noise: take the beams' noise level as an upper limit only, and estimate it in each layer.
+        nudge: if not 0, the seed of a fixed pseudo-random error on the first estimate, which gives another start.
     """
 
     layers: int
@@ -37,6 +40,7 @@ class Schedule(NamedTuple):
     equaliser_steps: int = 2
     prior_steps: int = 3
     learn_noise: bool = False
+    nudge: int = 0
 
 
 class BlindFit:
@@ -91,6 +95,9 @@ class BlindFit:
         energy = total_power(known, 2)[:, None, None, None]
         measured = self.window.project(beams.samples[None], known[None]) / energy
         noise = (self._strengths[1] * self._first.variance.unsqueeze(1) + self.noise.unsqueeze(1)) / energy
+        if self.schedule.nudge:
+            real, imaginary = np.random.RandomState(self.schedule.nudge).standard_normal((2, *measured.shape[1:]))
+            measured = measured + torch.from_numpy(real + 1j * imaginary).to(measured) * (noise / 2).sqrt() * _NUDGE
         tuning = self._constants(-1)
         prior = self._learn(self._profiles, measured, noise, tuning.learning, self._strengths)
         self._profiles, self.coefficients = prior.profiles, prior.shrink(measured, noise)

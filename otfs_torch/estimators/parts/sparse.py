@@ -94,6 +94,9 @@ class SparseEstimator(Estimator):
             focus = _signal_filter(samples, noise, transmitter.pilot_energy)
             measurement = _measure(dictionary, combine(focus, cleaned), focus, noise, interference)
             paths, unknowns, state = self.fit(dictionary, measurement, state)
+            paths.error = error = (
+                unknowns / (measurement.precision @ dictionary.energies).mean(1) / measurement.directions
+            )
             if index + 1 == self.passes and not learn_noise:
                 break
             cleaned, residual, doubt, misfit = _cancel(observation.replace(samples=samples, noise_var=noise), paths)
@@ -103,7 +106,7 @@ class SparseEstimator(Estimator):
             interference = _interference(residual, caution * doubt, noise)
         weights = paths.weights * scale.sqrt()[:, None, None]
         paths = Paths(paths.grid, paths.delay, paths.doppler, weights, paths.rays)
-        paths.error = unknowns * scale / (measurement.precision @ dictionary.energies).mean(1) / measurement.directions
+        paths.error = error * scale
         return paths, noise * scale
 
 

@@ -1,0 +1,24 @@
+"""Sphinx's settings for `make site`. The repository is the source folder, so that the pages' links work in both."""
+
+from pygments.lexers.special import TextLexer
+from sphinx.highlighting import lexers
+
+project = html_title = "otfs-torch"
+root_doc = "docs/index"
+include_patterns = ["README.md", "docs/*.md", "docs/*.rst", "models/*.md", "tutorials/*.ipynb"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.viewcode"]
+html_theme = "furo"
+html_show_copyright = False
+
+default_role = "literal"
+autodoc_member_order = "bysource"
+autodoc_inherit_docstrings = False
+autodoc_typehints = "none"
+napoleon_use_ivar = True
+
+myst_heading_anchors = 3
+nb_execution_mode = "cache"
+nb_execution_timeout = 1800
+nb_execution_in_temp = nb_execution_raise_on_error = nb_merge_streams = True
+
+lexers["csv"] = TextLexer()

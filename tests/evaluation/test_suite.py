@@ -1,0 +1,80 @@
+"""The standing benchmark."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+import otfs_torch as otfs
+from benchmarks import standing
+from otfs_torch.evaluation import standings, suite
+from otfs_torch.evaluation.folder import read_store
+from otfs_torch.evaluation.tasks import SUITE, tasks
+from otfs_torch.link.sources import SOURCES
+from otfs_torch.metrics.ranking import gap_between
+from otfs_torch.metrics.tally import Tally
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(training range|fails the task|is skipped|untrained)")
+
+
+def only(monkeypatch, *names):
+    monkeypatch.setattr(suite, "tasks", lambda: {name: tasks()[name] for name in names})
+
+
+@pytest.mark.parametrize("name", tasks())
+def test_the_code_still_gives_the_shipped_counts(name):
+    """If this fails after a deliberate change, run `python -m benchmarks.standing METHOD`."""
+    task, store, firsts = tasks()[name], read_store(SUITE / name), json.loads(standing.FIRST_FRAMES.read_text())[name]
+    assert [row["frames"] for row in store.rows.values()] == [task.frames] * len(task.snr) * len(firsts)
+    assert set(firsts) == set(standing.SHIPPED_METHODS) and not store.outdated()
+    for method, (errors, channel_error) in firsts.items():
+        found = standing.first_frame(task, method)
+        assert found[0] == pytest.approx(errors, rel=0.03, abs=3), method
+        assert found[1] == pytest.approx(channel_error, rel=0.03), method
+
+
+def test_only_the_users_method_is_simulated_and_on_the_shipped_frames(evaluate, counted, monkeypatch):
+    only(monkeypatch, "paper")
+    rows = evaluate("--suite --methods cross_mf:label=<Mine>", out="run")
+    assert {name for name, _, _ in counted} == {"<Mine>"}
+    mine, shipped = ([int(r["bit_errors"]) for r in rows if r["method"] == name] for name in ("<Mine>", "cross_mf"))
+    assert mine == pytest.approx(shipped, rel=0.02, abs=1) and {row["scenario"] for row in rows} == {"paper"}
+    report = Path("run/report.html").read_text(encoding="utf-8")
+    assert "&lt;Mine&gt;" in report and "<Mine>" not in report
+    assert all(text in report for text in ("The estimators", "The detectors", "Raviteja, Phan and Hong"))
+    counted.clear()
+    assert evaluate("--config run/config.yaml", out="run") == rows and not counted
+
+
+def test_a_method_that_cannot_run_a_task_is_listed_as_failing_it(monkeypatch):
+    class Picky(otfs.Detector):
+        def forward(self, observation, paths):
+            raise ValueError("needs an array")
+
+    only(monkeypatch, "siso")
+    (line,) = (line for line in otfs.evaluate(Picky(), suite=True).leaderboard if line["yours"])
+    assert line["kind"] == "detector" and line["outcome"].startswith("fails") and "needs an array" in line["outcome"]
+
+
+def test_without_the_extra_the_coded_task_is_skipped_with_a_note(monkeypatch):
+    only(monkeypatch, "siso", "coded")
+    monkeypatch.setattr(suite.importlib.util, "find_spec", lambda name: None)
+    results = otfs.evaluate(suite=True)
+    assert isinstance(results, standings.Standings) and "'coded' is skipped" in results.notes[0]
+    assert {row["scenario"] for row in results.rows} == {"siso"}
+    assert {line["method"].rpartition("=")[2] for line in results.leaderboard} >= SOURCES.keys()
+
+
+def test_options_that_would_change_a_task_are_refused(evaluate, refusal):
+    assert "--snr has no effect with --suite" in refusal(evaluate, "--suite --methods sbl --snr 0")
+
+
+def test_a_gap_is_read_off_the_logarithm_and_scatter_between_folds_widens_it():
+    def curve(rates, folds):
+        row = {"bler": None, "frames": 64}
+        return [(row | {"snr_db": 10.0 * at, "ber": rate}, Tally(folds=folds)) for at, rate in enumerate(rates)]
+
+    even, uneven = (1,) * 8, (5,) + (1,) * 7
+    reference = curve([1e-1, 1e-3], even)
+    assert gap_between(curve([10**-0.5, 10**-2.5], even), reference, 1e-2)[2:] == pytest.approx((2.5, 0))
+    assert gap_between(curve([1e-1, 1e-3], uneven), reference, 1e-2).margin_db > 1
