@@ -2,5 +2,5 @@
 methods: [cross_mf, multi_pilot, multi_pilot_tuned, single_pilot, embedded, unfolded, unfolded_chirp, no_pilot]
 qam: 16
 code_rate: 1/2
-snr: [-10:0.25:-8, -7.5:0.5:-6, -5, -4, -2, 0]
-frames: 256
+snr: [-9:0.25:-8, -7.5:0.25:-7, -6, -5.5, -4, -2, 0]
+frames: 128

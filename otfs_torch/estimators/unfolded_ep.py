@@ -34,7 +34,7 @@ class UnfoldedEp(Estimator):
     Args:
         layers: up to 16-QAM. 64-QAM takes twice as many, and 256-QAM three times. Over six antennas take 5/8.
         retries: how often a frame that has not converged is tried again, from another start and with more layers.
-            Every second try has the plain constants, which are slower and safer. Training makes no retries.
+            Two tries in three have the plain constants, which are slower and safer. Training makes no retries.
     """
 
     pilot = "spread"
@@ -70,13 +70,18 @@ class UnfoldedEp(Estimator):
     ) -> tuple[Tensor, Tensor]:
         """Each frame keeps the try that explains its samples best."""
         depth = _DEPTH[observation.transmitter.qam.order]
-        learned, plain = (Schedule(16 * depth, 2), self._tune), (Schedule(20 * depth, 4, 3), None)
+        # The Gaussian layers rescue most frames, and are what leads a few astray.
+        tries = (
+            (Schedule(16 * depth, 2), self._tune),
+            (Schedule(24 * depth, 0, 3), None),
+            (Schedule(20 * depth, 4, 3), None),
+        )
         for attempt in range(self.retries):
             (frames,) = (misfit > _UNCONVERGED).nonzero(as_tuple=True)
             if not len(frames):
                 break
             narrow, *wide = (part.of(frames) for part in beams)
-            schedule, tuner = plain if attempt % 2 else learned
+            schedule, tuner = tries[attempt % len(tries)]
             fit = BlindFit(observation.transmitter, narrow, schedule._replace(nudge=attempt + 1), tuner)
             fresh = fit.misfit()
             better = fresh < misfit[frames]

@@ -102,3 +102,9 @@ def test_padding_and_negligible_rays_are_left_out_and_reported(paths_of, rows, m
 def test_seconds_under_nanoseconds_get_a_warning(paths_of):
     with pytest.warns(UserWarning, match="name the column delay_s"):
         paths_of("channel,delay_ns,power_db,angle_deg\na,1.2e-7,-80,10\na,4.8e-7,-85,-30\n")
+
+
+def test_an_accent_is_the_same_in_either_unicode_form(workdir):
+    rows = "channel,delay_ns,power_db,angle_deg\ncaf\u00e9,0,0,0\ncafe\u0301,100,-3,20\n"
+    (workdir / "paths.csv").write_text(rows, encoding="utf-8")
+    assert otfs.load_scenario(channel={"kind": "file", "path": "paths.csv"}).channel.size == 2

@@ -40,6 +40,8 @@ def test_mrc_is_the_dense_matched_filter():
 @pytest.mark.parametrize(("method", "data_share"), [("no_pilot", 1), ("perfect_csi", 1 / (1 + 10**-0.5))])
 def test_4qam_meets_its_closed_form(detector, method, data_share):
     scenario = otfs.load_scenario("paper", delay_bins=32, antennas=4, channel={"kind": "random", "paths": 1})
+    if detector == "one_tap":  # it does not undo the Doppler inside a slot
+        scenario = otfs.load_scenario(scenario, speed_kmh=0)
     expected = norm.sf(np.sqrt(4 * 10**-0.1 * data_share))
     slack = 0.1 if detector == "mp" else 0.04  # its Gaussian messages are not exact on a fractional path
     assert scores(method, -1, 100, scenario, detector=detector)[0] == pytest.approx(expected, slack)

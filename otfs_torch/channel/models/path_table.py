@@ -33,7 +33,7 @@ def _or_missing(low: float = -math.inf, high: float = math.inf) -> values.Parser
 
 
 _COLUMNS: dict[str, values.Parser[Any]] = {
-    "channel": str,
+    "channel": lambda label: unicodedata.normalize("NFC", label),
     "delay_ns": _or_missing(-1e12, 1e12),
     "power_db": _or_missing(-1e39, 1000),
     "angle_deg": _or_missing(),
