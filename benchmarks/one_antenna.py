@@ -21,7 +21,7 @@ def detectors() -> Table:
     methods["matched_bound"] = "matched_bound"
     return [["BER", "The book's MRC code", *(f"`{name}`" for name in methods)]] + [
         [f"{qam}-QAM, {snr:g} dB", f"{theirs:.1e}"]
-        + [ber(point(method, WHOLE_DELAYS, snr, 1024, qam)) for method in methods.values()]
+        + [ber(point(method, WHOLE_DELAYS, snr, 4096, qam)) for method in methods.values()]
         for (qam, snr), theirs in _MONASH.items()
     ]
 
@@ -45,7 +45,7 @@ def message_passing() -> Table:
 @table
 def guarded() -> Table:
     lines = [["SNR for a BER of 1e-2 (dB)", "Its own estimate", "Perfect CSI", "Gap"]]
-    for method in ("embedded", "omp", "sbl"):
+    for method in ("embedded", "embedded:pdr_db=-7.5", "omp", "sbl"):
         own, ideal = (needed_snr(name, "siso", 1e-2, 11.5, 384) for name in (method, f"perfect_csi@{method}"))
         lines.append([f"`{method}`", decibels(own), decibels(ideal), decibels(own, ideal)])
     return lines

@@ -60,7 +60,7 @@ def pilots_throughput() -> Table:
 
 @table
 def turbo_throughput() -> Table:
-    methods = [f"{method}:turbo=3" for method in ("unfolded_ep", "sbl", "embedded")]
+    methods = [f"{method}:turbo=3" for method in ("unfolded_ep", "sbl")]
     return _throughputs("turbo_throughput", "siso, 500 km/h", "dB", _SNRS_DB, methods, lambda snr: (SISO, snr))
 
 
@@ -127,7 +127,13 @@ def backoff() -> Table:
         return round(backoff_db - 10 * math.log10(output.abs().square().mean()), 2)
 
     backoffs, curves = (0, 3, 6, 9, 12, 15), {}
-    for method, frames in {"unfolded": 512, "unfolded_chirp": 512, "embedded": 512, "ofdm": 128}.items():
+    for method, frames in {
+        "unfolded": 512,
+        "unfolded_chirp": 512,
+        "embedded": 512,
+        "ofdm": 128,
+        "perfect_csi@ofdm": 256,
+    }.items():
         levels = {db: _SATURATION_SNR_DB - output_backoff_db(method, db) for db in backoffs}
         curves[method] = [point(method, {"amplifier_backoff_db": db}, snr, frames, 16) for db, snr in levels.items()]
     title = f"16-QAM, {_SATURATION_SNR_DB} dB SNR at saturation"
