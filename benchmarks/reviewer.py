@@ -132,7 +132,7 @@ def backoff() -> Table:
         "unfolded_chirp": 512,
         "embedded": 512,
         "ofdm": 128,
-        "perfect_csi@ofdm": 256,
+        "ofdm_ici": 128,
     }.items():
         levels = {db: _SATURATION_SNR_DB - output_backoff_db(method, db) for db in backoffs}
         curves[method] = [point(method, {"amplifier_backoff_db": db}, snr, frames, 16) for db, snr in levels.items()]

@@ -3,8 +3,8 @@
 version: 1
 tasks:
   paper: {scenario: paper, qam: 4, snr: -7.5:2.5:0, frames: 96, target_ber: 1e-3}
-  siso: {scenario: siso, qam: 4, snr: 9:3:21, frames: 192, target_ber: 1e-2}
+  siso: {scenario: siso, qam: 4, snr: 6:3:21, frames: 192, target_ber: 1e-2}
   tdl_array: {scenario: {base: tdl_c, antennas: 4}, qam: 16, snr: 7:2:13, frames: 64, target_ber: 1e-2}
   cdl_c: {scenario: cdl_c, qam: 16, snr: -2:2:4, frames: 32, target_ber: 1e-2}
-  coded: {scenario: siso, qam: 16, code_rate: 1/2, snr: 10:3:19, frames: 128, target_ber: 0.1}
+  coded: {scenario: siso, qam: 16, code_rate: 1/2, snr: 7:3:19, frames: 128, target_ber: 0.1}
   amplifier: {scenario: {base: paper, amplifier_backoff_db: 6}, qam: 16, snr: -2:2:4, frames: 32, target_ber: 1e-2}

@@ -52,6 +52,10 @@ class Ofdm(Estimator):
         super().__init__()
         self.pilot = _ReferenceSignals(values.whole(0, 1024)(symbols), values.whole(0, 4096)(comb))
 
+    def default_pdr_db(self, antennas: int, qam: int) -> float:
+        """A large array works at a lower SNR, where each beam's estimate needs stronger reference signals."""
+        return self.pdr_db + 2.5 * (antennas > 8)
+
     def forward(self, observation: Observation) -> Paths:
         beams = form_beams(observation)[-1]
         window = Window(observation.grid, beams.samples)

@@ -65,8 +65,9 @@ def _grows(key: str, earlier: dict[str, Any], config: dict[str, Any]) -> bool:
 
 
 def _union(old: list[Any], new: list[Any]) -> list[Any]:
-    spelt = list(map(str, new))
-    return [entry for entry in old if str(entry) not in spelt] + new
+    """In the table's order: the new one if it holds all, and else the old one first."""
+    both = {str(entry): entry for entry in (*old, *new)}
+    return new if len(both) == len(new) else list(both.values())
 
 
 def _scenario(source: Any, experiment: Experiment) -> dict[str, Any]:
