@@ -11,6 +11,7 @@ import torch
 
 import otfs_torch as otfs
 from benchmarks.points import kept
+from otfs_torch.link.batches import Frames
 from otfs_torch.metrics.intervals import rate_interval
 from otfs_torch.metrics.results import Row
 from otfs_torch.phy import dmrs
@@ -69,8 +70,7 @@ def _neighbours(method: str, at: Choice) -> Iterator[Choice]:
     for sign in (1, -1):
         yield at._replace(rate=_on_ladder(at.rate + sign * _RATE_STEP))
     for sign in (1, -1):
-        if not method.startswith("no_pilot"):
-            yield at._replace(pdr_db=at.pdr_db + sign * _PDR_STEP_DB)
+        yield at._replace(pdr_db=at.pdr_db + sign * _PDR_STEP_DB)
         if method.startswith("ofdm"):
             yield from (at._replace(symbols=at.symbols + sign), at._replace(comb=at.comb + 2 * sign))
         bits = at.bits + 2 * sign
@@ -84,7 +84,7 @@ def _spec(method: str, scenario: dict[str, Any], choice: Choice) -> str:
         slots, subcarriers = dmrs.positions(link.scenario.grid)
         symbols, comb = len(slots) + choice.symbols, subcarriers[1] - subcarriers[0] + choice.comb
         method += f":symbols={min(max(symbols, 1), link.scenario.doppler_bins)}:comb={max(comb, 2)}"
-    return method if link.estimator is None else f"{method}:pdr_db={link.transmitter.pdr_db + choice.pdr_db:g}"
+    return f"{method}:pdr_db={link.transmitter.pdr_db + choice.pdr_db:g}"
 
 
 def _link(method: str, scenario: dict[str, Any], choice: Choice) -> otfs.Link:
@@ -107,9 +107,19 @@ def _count(link: otfs.Link, snr_db: float, seed: int, start: int) -> tuple[int, 
     """A chunk's lost blocks, and its BER before any feedback. As with a CRC, only wrong blocks get feedback."""
     frames, rounds = link.simulate(_CHUNK, snr_db, seed, start), link.turbo
     link.turbo = 0
-    first = link.receive(frames.observation, None if link.estimator else frames.paths)
-    link.turbo, lost = rounds, (first.payload != frames.payload).any(1)
+    first = link.receive(frames.observation)
+    link.turbo, lost = rounds, _lost(link, frames, first.llr, guess=seed == _SEARCH_SEED)
     if rounds and lost.any():
         seen = link.observe(frames.observation.samples[lost], frames.observation.noise_var[lost])
         lost = (link.receive(seen).payload != frames.payload[lost]).any(1)
     return int(lost.sum()), float(otfs.ber(first.bits, frames.bits))
+
+
+def _lost(link: otfs.Link, frames: Frames, llr: torch.Tensor, guess: bool) -> torch.Tensor:
+    """Which blocks fail. The search may `guess` where the LLRs' information lies far from the code rate."""
+    entropy = torch.nn.functional.binary_cross_entropy_with_logits(llr, frames.bits.float(), reduction="none")
+    margin = 1 - entropy.mean(1) / math.log(2) - link.code.rate
+    lost, unsure = margin < 0, (margin > 0) & (margin < 0.1) | (not guess)
+    if unsure.any():
+        lost[unsure] = (link.code.decode(llr[unsure]) != frames.payload[unsure]).any(1)
+    return lost

@@ -54,7 +54,7 @@ def _throughputs(
 
 @table
 def pilots_throughput() -> Table:
-    methods = ("no_pilot", "unfolded_ep", "sbl", "embedded", "cnn")
+    methods = ("unfolded_ep", "sbl", "embedded", "cnn")
     return _throughputs("pilots_throughput", "siso, 500 km/h", "dB", _SNRS_DB, methods, lambda snr: (SISO, snr))
 
 

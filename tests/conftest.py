@@ -1,4 +1,5 @@
 import csv
+import importlib.util
 import itertools
 from pathlib import Path
 
@@ -9,6 +10,11 @@ from hypothesis import settings
 torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=importlib.util.find_spec("sionna") is None)
+def skip_coded_links(monkeypatch):
+    monkeypatch.setattr("otfs_torch.phy.coding.TransportCode._codec", lambda *_: pytest.skip("needs the extra 'coded'"))
 
 
 @pytest.fixture

@@ -48,6 +48,7 @@ def sionnas(scenario):
 
 @pytest.mark.parametrize("profile", "abcde")
 def test_cdl_agrees_with_sionna(profile):
+    pytest.importorskip("sionna")
     scenario = otfs.load_scenario(f"cdl_{profile}")
     (delays, taps), (their_delays, their_taps) = ours(scenario), sionnas(scenario)
     (powers, covariance, correlation), theirs = statistics(taps), statistics(their_taps)

@@ -16,6 +16,7 @@ def paths_of(name, frames, **changes):
 
 @pytest.mark.parametrize("letter", "ABCDE")
 def test_taps_are_those_of_sionnas_tables(letter):
+    pytest.importorskip("sionna")
     file = next(file for file in sorted(metadata.files("sionna-no-rt")) if file.name == f"TDL-{letter}.json")
     table = json.loads(file.read_text())
     scenario, paths = paths_of(f"tdl_{letter.lower()}", 400, delay_bins=8, doppler_bins=4, antennas=2)

@@ -32,7 +32,7 @@ def test_frames_are_the_documented_ones(M, N, order, chirp, pdr_db):
 
 @pytest.mark.parametrize("pilot", PILOTS)
 def test_every_pilot_spends_the_same_energy_and_returns_its_symbols(pilot):
-    sender = Transmitter(PAPER, 4, pilot, -7)
+    sender = Transmitter(PAPER, 4, pilot, -7, "ofdm" if pilot == "dmrs" else "otfs")
     bits = Draws(0, 200).bits("bits", sender.bits_per_frame)
     assert sender(bits).abs().square().mean().item() == pytest.approx(1, 0.005)
     symbols = sender.qam.modulate(bits)
