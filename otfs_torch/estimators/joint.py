@@ -160,8 +160,8 @@ class _State:
         self.noise = torch.maximum(self.thermal_noise, torch.maximum(shown, 0.7 * self.noise))
 
     def fall_back(self, start: Tensor, noise: Tensor, locked: Tensor) -> None:
-        """Return to the start in frames whose symbols are not `locked`, and whose fit has strayed beyond its error."""
-        strayed = ~locked & ~(total_power(self.fit - start, 3) < noise - self.thermal_noise)
+        """Return to the start where the symbols are not `locked`, and the fit has strayed far beyond its error."""
+        strayed = ~locked & ~(total_power(self.fit - start, 3) < 2 * (noise - self.thermal_noise))
         self.fit = torch.where(strayed[:, None, None, None], start, self.fit)
         self.noise = torch.where(strayed, noise, self.noise)
 
