@@ -14,7 +14,7 @@ from otfs_torch.phy.zak import to_spectrum
 class OneTap(Detector):
     """x̂ = hᴴ·C⁻¹·y/(hᴴ·C⁻¹·h) in each cell, with C = σ²·I + g·gᴴ.
 
-    h is the channel's mean over the slot, and g its slope, which is what leaks: |g|² is the power that the
+    h is the channel's mean over the slot, and g its slope, which is what leaks: ‖g‖² is the power that the
     neighbours put into a subcarrier. An array rejects that direction. An estimate's `error` adds to σ².
     With OFDM each symbol gets its own variance. With the other waveforms this is the MMSE frequency-domain equaliser.
     """

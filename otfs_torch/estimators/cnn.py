@@ -20,8 +20,8 @@ _DILATIONS = ((1, 2), (2, 4), (1, 8), (3, 1), (2, 2), (1, 1))
 class Cnn(Estimator):
     """Denoises each beam's least-squares estimate as an image, in the manner of ChannelNet (Soltani et al., 2019).
 
-    It has the pilot, the beams and the detector of `unfolded_ep`. It sees the received power too, which shows |H|,
-    and its output is projected onto the search window. Residual blocks of dilated convolutions fit any grid.
+    It has the pilot, the beams and the detector of `unfolded_ep`. It sees the received power too, which shows the
+    fades, and its output is projected onto the search window. Its dilated convolutions fit any grid.
 
     Args:
         width: the channels of each convolution.

@@ -24,7 +24,7 @@ def evaluate(methods: Any = None, scenario: Any = None, *, config: str | Path | 
     """Compare methods on the same bits, channels and noise. Nothing is written without `out`.
 
     Args:
-        methods: names, `Estimator`s, `Detector`s or `Method`s; one, or a list.
+        methods: a name, an `Estimator`, a `Detector` or a `Method`; or a list of them.
         scenario: a name, a file, a mapping of keys, a `Scenario` or a `Channel`; one, or a list.
         config: a YAML file of options, under those given here.
         options: those of `eval.py`, such as `snr="0:5:20"`, `qam=[4, 16]`, `frames=200`, `set={"antennas": [1, 2]}`,

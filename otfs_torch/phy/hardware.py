@@ -13,7 +13,7 @@ OVERSAMPLING = 4
 
 
 def rapp(samples: Tensor, backoff_db: float, smoothness: float) -> Tensor:
-    """y = x/(1 + (|x|²/P_sat)^p)^(1/2p), with P_sat = 10^(backoff_db/10) and p the `smoothness` (Rapp, 1991)."""
+    """y = x/(1 + (x·x̄/P_sat)^p)^(1/2p), with P_sat = 10^(backoff_db/10) and p the `smoothness` (Rapp, 1991)."""
     drive = (power(samples) + TINY).log() - backoff_db * math.log(10) / 10
     return samples * (torch.nn.functional.softplus(smoothness * drive) / (-2 * smoothness)).exp()
 

@@ -28,11 +28,10 @@ class Detector(Block):
     def forward(self, observation: Observation, paths: Paths) -> tuple[Tensor, Tensor]:
         """The data symbols in `observation`, given the channel `paths`, true or estimated.
 
-        Returns:
-            symbols: `[frames, data bins]`, with the pilot taken out. They are unbiased: a point of the
-                unit-power constellation plus noise.
-            variance: that noise's power, `[frames]` or `[frames, data bins]`.
-
         In a turbo round it may use `observation.prior`, but must leave each symbol's own prior out of its output.
+
+        Returns:
+            The symbols `[frames, data bins]`, with the pilot taken out, and their noise variance, `[frames]` or
+            `[frames, data bins]`. They are unbiased: a point of the unit-power constellation plus noise.
         """
         raise NotImplementedError(f"{type(self).__name__} must define forward(observation, paths)")
