@@ -94,12 +94,14 @@ def _link(method: str, scenario: dict[str, Any], choice: Choice) -> otfs.Link:
 def _score(method: str, scenario: dict[str, Any], snr_db: float, choice: Choice, rival: float) -> tuple[float, float]:
     """The throughput, and minus the BER to break ties. It gives up once it cannot beat its `rival`."""
     link, lost, wrong = _link(method, scenario, choice), 0, 0.0
-    for start in range(0, _SEARCH_FRAMES, _CHUNK):
-        if link.bits_per_sample * (1 - lost / _SEARCH_FRAMES) < rival or lost > 0.7 * start > 0:
+    # At a low SNR the best choice loses many blocks, so its score scatters more.
+    frames = _SEARCH_FRAMES * (3 if link.scenario.antennas * 10 ** (snr_db / 10) < 6 else 1)
+    for start in range(0, frames, _CHUNK):
+        if link.bits_per_sample * (1 - lost / frames) < rival or lost > 0.7 * start > 0:
             return 0.0, -math.inf
         counts = _count(link, snr_db, _SEARCH_SEED, start)
         lost, wrong = lost + counts[0], wrong + counts[1]
-    return link.bits_per_sample * (1 - lost / _SEARCH_FRAMES), -wrong
+    return link.bits_per_sample * (1 - lost / frames), -wrong
 
 
 @torch.no_grad()
