@@ -22,6 +22,7 @@ class Estimator(Block):
         one_path_a_beam: whether it assumes that each path has a beam of its own. If so, a link warns where not.
         weakest_pilot: the pilot energy under the data, in symbol energies, below which it loses frames and warns.
         has_floor: whether it floors by design on the paper's scenario. That is a result there, and gets no warning.
+        any_array: whether its weights serve any number of antennas, so that none is far from its training range.
         free_options: the options that may differ from those that its weights were trained with.
         reads_only: the name of the one pilot that it can read, if `:pilot=` must not change it.
     """
@@ -35,6 +36,7 @@ class Estimator(Block):
     one_path_a_beam: bool = False
     weakest_pilot: float = 20.0
     has_floor: bool = False
+    any_array: bool = False
     free_options: tuple[str, ...] = ()
     reads_only: str | None = None
     _overridable = ("pilot",)

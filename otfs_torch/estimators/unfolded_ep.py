@@ -41,7 +41,7 @@ class UnfoldedEp(Estimator):
     pdr_db = _PDR_DB[4]
     detector = dense_detector = "ep"
     weakest_pilot = 12.0
-    uses_prior = True
+    uses_prior = any_array = True
     free_options = ("layers", "retries")
 
     def __init__(self, layers: int = 8, retries: int = 6) -> None:

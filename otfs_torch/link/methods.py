@@ -1,6 +1,7 @@
 """Building a `Link` from a method."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -189,4 +190,6 @@ def _named_estimator(
     if name in ESTIMATORS and any(used[key] != value for key, value in fixed.items() if key in options):
         raise InputError(f"{name} was trained with {fixed}; train with your options, or add trained=false")
     stored.restore(estimator)
+    if estimator.any_array:
+        return estimator, replace(stored.trained_on, antennas=TrainingRange.antennas)
     return estimator, stored.trained_on
