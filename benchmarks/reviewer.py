@@ -32,8 +32,15 @@ def _figure(name: str, title: str, axis: str, metric: str, xs: Sequence[float], 
         y, low, high = (row[metric + end] for end in ("", "_low", "_high"))
         return Mark(x, y, low, high) if y or metric == "throughput" else Mark(x, high, limit=True)
 
-    looks = styles(curves)
-    drawn = [Curve(label, looks[label], list(map(mark, xs, rows))) for label, rows in curves.items()]
+    def note(label: str) -> str:
+        fewer = 0 if metric == "throughput" else round(100 * (1 - bits[label] / max(bits.values())))
+        return f"{fewer}% fewer bits" * bool(fewer)
+
+    looks, bits = (
+        styles(curves),
+        {key: rows[0].get("bits", 1) / rows[0].get("frames", 1) for key, rows in curves.items()},
+    )
+    drawn = [Curve(label, looks[label], list(map(mark, xs, rows)), note=note(label)) for label, rows in curves.items()]
     write_figures(FOLDER / name, [Chart(name, title, axis, _LABELS[metric], metric != "throughput", drawn)], {})
     shutil.copy(FOLDER / name / "figures" / f"{name}.png", "docs/figures")
 
