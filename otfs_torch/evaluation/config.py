@@ -8,6 +8,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from otfs_torch.channel.scenario_file import load_scenario, scenario_entries
 from otfs_torch.evaluation.entrants import Entrant
 from otfs_torch.evaluation.experiment import FORMAT, Experiment
@@ -80,4 +82,4 @@ def _versions() -> dict[str, str]:
     for name in ("otfs-torch", "torch", "lightning", "numpy", "sionna-no-rt"):
         with suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
-    return versions
+    return versions | {"torch": str(torch.__version__)}  # its metadata may leave out the CUDA build
