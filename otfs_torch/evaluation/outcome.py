@@ -2,7 +2,6 @@
 
 import warnings
 from functools import cached_property
-from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -80,10 +79,7 @@ class Results:
 
     def _repr_html_(self) -> str:
         figures: Any = self.plot()
-        return (
-            "".join(f"<b>{escape(table.title)}</b>{page.html_table(table, self.looks)}" for table in self.tables())
-            + figures._repr_html_()
-        )
+        return page.in_notebook(self.tables(), self.looks) + figures._repr_html_()
 
 
 class CaptureResults(Results):

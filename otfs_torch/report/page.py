@@ -21,7 +21,7 @@ figure { margin: 0 } img { width: 100%; max-width: 460px }
 .warnings { color: #8a4b00 }
 figcaption, .note { white-space: pre-line; color: #666; font-size: 13px }
 .beside { display: flex; flex-wrap: wrap; gap: 1.5em; align-items: start }
-.beside > div { flex: 1 1 640px; min-width: 0 }
+.beside > div { flex: 1 1 min-content; max-width: 100% }
 .beside figure { flex: 0 1 400px } dt { font-weight: 600; margin-top: .6em }
 pre { background: #f6f6f6; padding: 1em; overflow-x: auto }
 """
@@ -59,6 +59,14 @@ def page(
 <pre>{escape(config)}</pre>
 """
     return document("otfs-torch report", body)
+
+
+def in_notebook(tables: Sequence[TextTable], styles: Mapping[str, Style]) -> str:
+    """Tables under their titles, with a style that touches nothing around them."""
+    cells = ".otfs th, .otfs td { padding: .1em .5em; text-align: right; white-space: nowrap }"
+    style = f"<style>{cells} .otfs {{ font-size: 90% }} .otfs .scroll {{ overflow-x: auto }}</style>"
+    shown = "".join(f"<b>{escape(table.title)}</b>{html_table(table, styles)}" for table in tables)
+    return f'{style}<div class="otfs">{shown}</div>'
 
 
 def document(title: str, body: str) -> str:
