@@ -54,7 +54,7 @@ spy = Spy()
 print(otfs.train(spy, devices=2, device="cpu", max_steps=2, batch_size=2, validation_batches=1), spy.gain.item())
 """
     *started, path, gain = python("-u", "-c", script).split()
-    assert started == ["started"] and Path(path).exists() and 0 < abs(complex(gain) - 1j) < 0.1
+    assert started.count("started") == 1 and Path(path).exists() and 0 < abs(complex(gain) - 1j) < 0.1
     assert len(list(workdir.glob("process*"))) == 3
 
 

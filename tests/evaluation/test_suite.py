@@ -28,7 +28,8 @@ def test_the_code_still_gives_the_shipped_counts(name):
     assert [row["frames"] for row in store.rows.values()] == [task.frames] * len(task.snr) * len(firsts)
     assert set(firsts) == set(standing.SHIPPED_METHODS) and not store.outdated()
     # A method that loses its frames is chaotic: another CPU's rounding sends it elsewhere.
-    lost = {row["method"] for row in store.rows.values() if "one path a beam" in row["warning"]}
+    last = (row for row in store.rows.values() if row["snr_db"] == task.snr[-1])
+    lost = {row["method"] for row in last if row["warning"] and row["ber"] > 0.01}
     for method, (errors, channel_error) in firsts.items():
         found, slack = standing.first_frame(task, method), 1.0 if method in lost else 0.03
         assert found[0] == pytest.approx(errors, rel=slack, abs=3), method
