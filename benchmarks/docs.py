@@ -28,7 +28,7 @@ _BLOCK = re.compile(r"<!-- table: (\w+) -->.*?<!-- end -->", re.DOTALL)
 def markdown(name: str) -> str:
     """The named table, with its markers."""
     if name in speed.TABLES:
-        header, lines, _ = speed.TABLES[name]()
+        header, lines, *_ = speed.TABLES[name]()
     else:
         header, *lines = tables.TABLES[name]()
     body = "\n".join(f"| {' | '.join(line)} |" for line in [header, ["---"] * len(header), *lines])

@@ -23,11 +23,11 @@ FIRST_FRAMES = SUITE / "first_frames.json"
 
 
 def first_frame(task: Experiment, method: str) -> list[float]:
-    """The bit errors and the channel's error in the task's first frame at its lowest SNR: a quick fingerprint."""
+    """A quick fingerprint: the task's lowest SNR, and the bit errors and the channel's error in its first frame."""
     point = Plan(replace(task, methods=(method,), snr=task.snr[:1])).points[0]
     with warnings.catch_warnings(action="ignore"):
         tally = count_batch(point, task.seed, range(1))
-    return [tally.bit_errors, float(f"{tally.error:.4g}")]
+    return [task.snr[0], tally.bit_errors, float(f"{tally.error:.4g}")]
 
 
 def main(again: list[str]) -> None:
@@ -37,7 +37,8 @@ def main(again: list[str]) -> None:
             _forget(SUITE / name, again)
         for method in again or SHIPPED_METHODS:
             count_task(replace(task, methods=(method,), device="cpu"), Alone("cpu"), SUITE / name, None, shown=True)
-            if method in again or method not in firsts.setdefault(name, {}):
+            known = firsts.setdefault(name, {}).get(method)
+            if method in again or not known or known[0] != task.snr[0]:
                 firsts[name][method] = first_frame(task, method)
         FIRST_FRAMES.write_text(json.dumps(firsts) + "\n")
 

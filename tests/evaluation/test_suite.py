@@ -30,10 +30,10 @@ def test_the_code_still_gives_the_shipped_counts(name):
     # A method that loses its frames is chaotic: another CPU's rounding sends it elsewhere.
     last = (row for row in store.rows.values() if row["snr_db"] == task.snr[-1])
     lost = {row["method"] for row in last if row["warning"] and row["ber"] > 0.01}
-    for method, (errors, channel_error) in firsts.items():
+    for method, (snr_db, errors, channel_error) in firsts.items():
         found, slack = standing.first_frame(task, method), 1.0 if method in lost else 0.03
-        assert found[0] == pytest.approx(errors, rel=slack, abs=3), method
-        assert found[1] == pytest.approx(channel_error, rel=slack), method
+        assert found[0] == snr_db and found[1] == pytest.approx(errors, rel=slack, abs=3), method
+        assert found[2] == pytest.approx(channel_error, rel=slack), method
 
 
 def test_only_the_users_method_is_simulated_and_on_the_shipped_frames(evaluate, counted, monkeypatch):
