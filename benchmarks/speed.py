@@ -196,7 +196,7 @@ TABLES = {
 def main(names: list[str]) -> None:
     """Print the named tables, or all."""
     for name in names or TABLES:
-        print(plain_text(TABLES[name]()).replace("`", ""), flush=True)
+        print(plain_text(TABLES[name]()), flush=True)
 
 
 if __name__ == "__main__":

@@ -111,7 +111,7 @@ def _begin(store: Store, folder: Path | None, plan: Plan) -> None:
 
 def _count(runner: Runner, store: Store, shown: bool) -> None:
     references = References(runner.points[0].experiment.seed if runner.points else 0)
-    with progress_bar(shown) as bar:
+    with progress_bar(shown and bool(runner.points)) as bar:
         task = bar.add_task("", total=len(runner.points))
 
         def report(done: int, point: Point, tally: Tally) -> None:
