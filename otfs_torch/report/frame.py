@@ -78,7 +78,8 @@ def draw_frame(view: FrameView, style: Mapping[str, Any] | None = None) -> Figur
         window.plot(*view.estimate, "x", color="#ff3b3b")
         for axis, (axes, name, span) in enumerate(zip(profiles, ("Delay", "Doppler"), view.shifts, strict=True)):
             _profile(axes, *view.profiles[axis], view.truth[axis], view.estimate[axis])
-            axes.set(title=f"{name} profile of each beam", xlabel=f"{name} (bins)", xlim=(span[0] - 2, span[-1] + 2))
+            limits = float(span[0]) - 2, float(span[-1]) + 2
+            axes.set(title=f"{name} profile of each beam", xlabel=f"{name} (bins)", xlim=limits)
     return figure
 
 
@@ -100,9 +101,8 @@ def _decibels(powers: Tensor) -> Tensor:
 
 def _image(axes: Axes, powers: Tensor, extent: tuple[float, ...]) -> None:
     left, right, bottom, top = extent
-    axes.imshow(
-        _decibels(powers), origin="lower", aspect="auto", extent=(left, right, bottom, top), vmin=-_RANGE_DB, vmax=0
-    )
+    levels = _decibels(powers).numpy()
+    axes.imshow(levels, origin="lower", aspect="auto", extent=(left, right, bottom, top), vmin=-_RANGE_DB, vmax=0)
     axes.grid(False)
     axes.set(xlabel="Delay (bins)", ylabel="Doppler (bins)")
 
