@@ -3,4 +3,4 @@ methods: [cross_mf, multi_pilot, multi_pilot_tuned, single_pilot, embedded, unfo
 qam: 16
 code_rate: 1/2
 snr: [-9:0.25:-8, -7.5:0.25:-7, -6, -5.5, -4, -2, 0]
-frames: 128
+frames: 256
