@@ -43,7 +43,9 @@ def warning_of(point: Point, tally: Tally, twin_errors: Callable[[float, range],
         return (
             f"its detector {link.detector} assumes paths that hardly leak into each other, and floors; use :detector=ep"
         )
-    cure = "a higher :pdr_db, or sbl" if isinstance(link.estimator, UnfoldedEp) else "a higher :pdr_db, or unfolded_ep"
+    linear = link.scenario.amplifier_backoff_db is None
+    pilot = "a higher :pdr_db" if linear else "another :pdr_db (the amplifier clips a pilot's peaks)"
+    cure = f"{pilot}, or {'sbl' if isinstance(link.estimator, UnfoldedEp) else 'unfolded_ep'}"
     return f"its channel estimate is too poor here: it is about 3 dB or more from perfect_csi@ itself; use {cure}"
 
 

@@ -23,6 +23,12 @@ def test_a_broken_assumption_is_in_the_row_and_on_the_terminal(evaluate, capsys,
     assert capsys.readouterr().err.count(row["warning"]) == 1
 
 
+def test_a_clipped_pilot_is_not_told_to_grow(evaluate):
+    flags = "--set amplifier_backoff_db=6 --set antennas=8 --methods sbl --qam 16 --snr 8 --frames 4"
+    (row,) = evaluate(flags)
+    assert "the amplifier clips" in row["warning"] and "higher" not in row["warning"]
+
+
 def test_python_and_the_report_hear_of_it_too(workdir):
     with pytest.warns(otfs.AssumptionWarning, match="cross_mf on siso: it assumes one path a beam"):
         otfs.evaluate("cross_mf", "siso", snr=5, frames=2, out="run")
