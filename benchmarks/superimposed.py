@@ -104,7 +104,7 @@ def against_joint() -> Table:
 
 @table
 def unfolded_ep_card() -> Table:
-    variants = [(True, 4, 0), (True, 8, 0), (False, 8, 0), (False, 16, 0), (False, 32, 0), (True, 8, 6)]
+    variants = [(True, 4, 0), (True, 8, 0), (False, 8, 0), (False, 12, 0), (False, 16, 0), (False, 32, 0), (True, 8, 6)]
     lines = [["Constants", "Layers", "Retries", "BER", "NMSE (dB)", "ms a frame"]]
     for learned, layers, retries in variants:
         found = point(f"unfolded_ep:trained={learned}:layers={layers}:retries={retries}", "siso", 20.5, 1024, 16)
