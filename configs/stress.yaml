@@ -16,4 +16,4 @@ scenario:
 methods: [cross_mf, unfolded, unfolded_chirp, joint, unfolded_ep, perfect_csi]
 qam: 16
 snr: 2.5
-frames: 128
+frames: 256
