@@ -67,7 +67,7 @@ def pilots_throughput() -> Table:
 
 @table
 def turbo_throughput() -> Table:
-    methods = [f"{method}:turbo=3" for method in ("unfolded_ep", "sbl")]
+    methods = [f"{method}:turbo=3" for method in ("unfolded_ep", "sbl", "omp", "embedded")]
     return _throughputs("turbo_throughput", "siso, 500 km/h", "dB", _SNRS_DB, methods, lambda snr: (SISO, snr))
 
 
