@@ -1,4 +1,4 @@
-"""What commit 3cff942 computed and stored, in v1/release. Never edit or remake those files."""
+"""What each released commit computed and stored, in v*/release. Never edit or remake those files."""
 
 import csv
 import json
@@ -11,13 +11,20 @@ import pytest
 import otfs_torch as otfs
 from tests.reference import EXAMPLE
 
-RELEASE = Path(__file__).parent / "v1" / "release"
+FIRST, SECOND = (Path(__file__).parent / version / "release" for version in ("v1", "v2"))
+each_release = pytest.mark.parametrize("release", [FIRST, SECOND], ids=lambda path: path.parent.name)
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
-def test_a_released_program_gives_the_same_results():
-    measured = runpy.run_path(str(RELEASE / "program.py"))["measure"]()
-    released = json.loads((RELEASE / "program.json").read_text())
+def read(path):
+    with path.open() as file:
+        return list(csv.DictReader(file))
+
+
+@each_release
+def test_a_released_program_gives_the_same_results(release):
+    measured = runpy.run_path(str(release / "program.py"))["measure"]()
+    released = json.loads((release / "program.json").read_text())
     assert measured.keys() == released.keys()
     for name, then in released.items():
         now = measured[name]
@@ -29,21 +36,39 @@ def test_a_released_program_gives_the_same_results():
             assert now[key] == (pytest.approx(value, rel=1e-3, abs=0.02) if isinstance(value, float) else value), name
 
 
-def test_a_finished_run_opens_unchanged(evaluate):
-    shutil.copytree(RELEASE / "run", "run")
-    assert len(evaluate("--config run/config.yaml", out="run")) == 16
-    for path in (RELEASE / "run").iterdir():
+@each_release
+def test_a_finished_run_opens_unchanged(release, evaluate):
+    shutil.copytree(release / "run", "run")
+    assert evaluate("--config run/config.yaml", out="run") == read(release / "run" / "results.csv")
+    for path in (release / "run").iterdir():
         assert Path("run", path.name).read_bytes() == path.read_bytes()
 
 
-def test_a_matlab_export_gives_its_counts_back(evaluate):
-    (row,) = evaluate("--capture", RELEASE / "export.mat")
-    with (RELEASE / "export_results.csv").open() as file:
-        (then,) = csv.DictReader(file)
-    assert int(row["bit_errors"]) == pytest.approx(int(then["bit_errors"]), abs=1)
-    assert float(row["nmse_db"]) == pytest.approx(float(then["nmse_db"]), abs=0.05)
+def test_a_run_of_the_second_release_grows_and_keeps_its_counts(evaluate, counted):
+    shutil.copytree(SECOND / "run", "run")
+    rows = evaluate("--config run/config.yaml --methods sbl,ofdm,no_pilot,matched_bound", out="run")
+    kept = [row for row in rows if row["method"] != "matched_bound"]
+    for row, then in zip(kept, read(SECOND / "run" / "results.csv"), strict=True):
+        assert then.items() <= row.items()
+    assert len(rows) == 16 and not counted
+
+
+@pytest.mark.parametrize(
+    ("release", "flags"),
+    [
+        (FIRST, []),
+        (SECOND, ["--methods", "unfolded_ep:waveform=dft_s_ofdm", "--ckpt", SECOND / "unfolded_ep.ckpt"]),
+    ],
+)
+def test_a_matlab_export_gives_its_counts_back(release, flags, evaluate):
+    rows = evaluate("--capture", release / "export.mat", *flags)
+    for row, then in zip(rows, read(release / "export_results.csv"), strict=True):
+        assert int(row["bit_errors"]) == pytest.approx(int(then["bit_errors"]), abs=1)
+        assert float(row["nmse_db"]) == pytest.approx(float(then["nmse_db"]), abs=0.05)
 
 
 def test_a_checkpoint_of_a_users_class_loads():
-    link = otfs.load_method(EXAMPLE, checkpoint=RELEASE / "example.ckpt")
+    link = otfs.load_method(EXAMPLE, checkpoint=FIRST / "example.ckpt")
     assert 0 < abs(link.estimator.log_sharpness.item() - 3) < 0.02
+    link = otfs.load_method("custom_detector.py:Example", "siso", checkpoint=SECOND / "detector.ckpt")
+    assert link.detection.constants[0].tolist() == pytest.approx([0.5045, 0, 0.0961], abs=1e-4)
