@@ -22,6 +22,7 @@ from otfs_torch.metrics.scores import ber, nmse
 from otfs_torch.moved import MovedModules
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.pilots import Pilot
+from otfs_torch.phy.waveforms import Waveform
 from otfs_torch.phy.zak import inverse_zak, zak
 from otfs_torch.training.entry import train
 
@@ -41,6 +42,7 @@ __all__ = [
     "Pilot",
     "Results",
     "Scenario",
+    "Waveform",
     "ber",
     "decode",
     "evaluate",

@@ -12,11 +12,12 @@ from otfs_torch.channel.scenario import Scenario
 from otfs_torch.inputs.array_writer import check_writable, write_arrays
 from otfs_torch.link.link import Link
 
-FORMAT = 1
+FORMAT = 2  # 2 added the frame, the pulses, and windows in bins
 SCENARIO_KEYS = (
     *("delay_bins", "doppler_bins", "carrier_ghz", "subcarrier_khz", "cp_us", "antennas", "speed_kmh"),
     *("subcarriers", "max_beams", "whole_bins"),
 )
+FRAME_KEYS = ("frame", "rolloff", "doppler_rolloff")
 _SAMPLES_AT_ONCE = 2**20
 
 
@@ -29,14 +30,17 @@ def check_export(path: Path, link: Link, frames: int) -> None:
 def export_frames(path: Path, link: Link, frames: int, snr_db: float, seed: int) -> None:
     """Write the very frames that an evaluation of this point counts."""
     scenario, sender = link.scenario, link.transmitter
-    settings: dict[str, Any] = {key: getattr(scenario, key) for key in SCENARIO_KEYS}
+    settings: dict[str, Any] = {key: getattr(scenario, key) for key in (*SCENARIO_KEYS, *FRAME_KEYS)}
     settings |= {"format": FORMAT, "scenario": scenario.name, "dense": scenario.channel.dense}
     settings |= {"shares_beams": scenario.shares_beams, "plane_waves": scenario.channel.has_angles}
     settings |= {"most_paths": scenario.antennas if scenario.crowded else scenario.channel.size}
-    settings |= {"search_delay_us": scenario.search.delay_us, "search_doppler_hz": scenario.search.doppler_hz}
+    settings |= {f"search_{key}": value for key, value in scenario.whole_search().to_mapping().items()}
     settings |= {"method": link.name, "qam": sender.qam.order, "pdr_db": sender.pdr_db, "snr_db": snr_db, "seed": seed}
     settings |= {"pilot": sender.pilot_name, "pilot_symbols": sender.pilot.detach().cpu().numpy()}
-    settings |= {"waveform": sender.waveform.name, "code_rate": link.code and link.code.rate}
+    settings |= {
+        "waveform": sender.waveform.name,
+        "code_rate": link.code and link.code.rate,
+    } | sender.waveform.settings()
     given = {key: value for key, value in settings.items() if value is not None}
     write_arrays(path, _batches(link, frames, snr_db, seed), given)
 

@@ -38,7 +38,8 @@ class Mending:
         if self.phases is not None:
             samples = samples * self.phases.conj().to(samples)[:, None, None]
         if self.doppler:
-            samples = grid.turn(samples, samples.real.new_full((), -self.doppler))
+            plain = replace(grid, doppler_rolloff=0)  # an oscillator's offset passes no pulse
+            samples = plain.turn(samples, samples.real.new_full((), -self.doppler))
             grid = replace(grid, max_doppler=min(grid.max_doppler + _WIDER_BINS, (grid.doppler_bins - 1) / 2))
         transmitter.grid = replace(grid, centred=grid.centred != self.flipped)
         return observation.replace(samples=samples, transmitter=transmitter)

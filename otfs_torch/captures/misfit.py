@@ -105,7 +105,7 @@ def _offset(link: Link, trial: _Trial) -> tuple[_Trial, str] | None:
 
 
 def _convention(link: Link, trial: _Trial) -> tuple[_Trial, str] | None:
-    if not _may_improve(trial) or not (flipped := trial.changed(flipped=True)).beats(trial):
+    if trial.seen.grid.pulsed or not _may_improve(trial) or not (flipped := trial.changed(flipped=True)).beats(trial):
         return None
     other = "one_sided" if link.scenario.grid.centred else "centred"
     return flipped, f"the samples have the other subcarrier convention, and were received so; set subcarriers: {other}"

@@ -1,6 +1,7 @@
 """Reading a capture: samples, what is known of them, and what the file says of its transmitter."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,28 +10,43 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otfs_torch.captures.export import FORMAT, SCENARIO_KEYS
+from otfs_torch.captures.export import FORMAT, FRAME_KEYS, SCENARIO_KEYS
 from otfs_torch.channel.models.unknown import UnknownChannel
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenario import Scenario, parse_whole_bins
+from otfs_torch.channel.scenario_file import merged
 from otfs_torch.frontend.samples import as_tensor
 from otfs_torch.inputs import values
 from otfs_torch.inputs.array_file import read_arrays
 from otfs_torch.inputs.errors import InputError, inside
-from otfs_torch.phy.waveforms import parse_waveform
+from otfs_torch.phy.frames import FRAMES
+from otfs_torch.phy.waveforms import ALIASES, WAVEFORMS
 
 _TRUTH = ("true_delay", "true_doppler", "true_weights")
-_ARRAYS = ("samples", "bits", "payload", "noise_var", "angles_deg", "pilot_symbols", "search_delay_us", *_TRUTH)
+_SPANS = ("search_delay_us", "search_delay_bins")
+_ARRAYS = ("samples", "bits", "payload", "noise_var", "angles_deg", "pilot_symbols", *_SPANS, *_TRUTH)
+# A workspace may well hold a frame counter or a filter's roll-off. These count only beside a frame's name.
+_BESIDE_A_FRAME = (*FRAME_KEYS, "c1", "c2")
+
+
+def _waveform_name(value: Any) -> str:
+    """A built-in one's in its one spelling. Any other is a user's class, and stays text."""
+    name = ALIASES.get(values.name(value), values.name(value))
+    return name if name in WAVEFORMS else values.plain(value)[:80]
+
+
 _SETTINGS: dict[str, values.Parser[Any]] = dict.fromkeys(SCENARIO_KEYS, values.text) | {
     "whole_bins": parse_whole_bins,
     "format": values.whole(0, 10**6),
     "scenario": values.text,
     **dict.fromkeys(("dense", "shares_beams", "plane_waves"), values.flag),
     "most_paths": values.whole(1, 10**6),
-    "search_doppler_hz": values.number(),
+    **dict.fromkeys(("search_doppler_hz", "search_doppler_bins", *_BESIDE_A_FRAME[1:]), values.number()),
+    "search_whole_bins": values.flag,
+    "frame": values.name,
     "method": values.text,
     "pilot": values.name,
-    "waveform": parse_waveform,
+    "waveform": _waveform_name,
     "qam": values.qam_order,
     "pdr_db": values.number(-200, 200),
     "snr_db": values.number(-200, 200),
@@ -43,7 +59,9 @@ class CaptureFile:
 
     def __init__(self, name: str) -> None:
         self.path = Path(name).expanduser()
-        found, names = read_arrays(self.path, {*_ARRAYS, *_SETTINGS}, needed=("samples",))
+        found, names = read_arrays(self.path, {*_ARRAYS, *_SETTINGS} - {*_BESIDE_A_FRAME}, needed=("samples",))
+        if "frame" in map(str.lower, names) and self._names_a_frame():
+            found |= read_arrays(self.path, _BESIDE_A_FRAME)[0]
         with inside(self.path):
             if "samples" not in found:
                 raise InputError(f"expected an array named 'samples', found {', '.join(names)[:200] or 'none'}")
@@ -53,24 +71,33 @@ class CaptureFile:
             self.settings = {key: _scalar(key, found[key]) for key, size in sizes.items() if size == 1}
             for key in (key for key, size in sizes.items() if size > 1):  # a workspace's own `pilot` or `antennas`
                 warnings.warn(f"'{key}' in {self.path} is not a single value, and is not used", stacklevel=1)
-            if self.settings.get("format", FORMAT) != FORMAT:
-                raise InputError(f"this release reads format {FORMAT}, found {self.settings['format']}; upgrade it")
+            if not 0 < self.settings.get("format", FORMAT) <= FORMAT:
+                raise InputError(
+                    f"this release reads up to format {FORMAT}, found {self.settings['format']}; upgrade it"
+                )
+            if "format" in self.settings:  # an export is complete
+                self.settings = {key: getattr(Scenario, key) for key in FRAME_KEYS} | self.settings
         for name in names:
             if name.lower() not in found and name.lower().startswith(("noise", "angle", "bit")):
                 warnings.warn(
                     f"'{name}' in {self.path} is not used: expected noise_var, angles_deg, bits", stacklevel=1
                 )
 
+    def _names_a_frame(self) -> bool:
+        with suppress(InputError), warnings.catch_warnings(action="ignore"):
+            frame = read_arrays(self.path, ["frame"], limit_gb=1e-6)[0].get("frame", np.zeros(0))
+            return frame.size == 1 and _scalar("frame", frame) in FRAMES
+        return False
+
     def scenario(self, described: Scenario) -> Scenario:
         """The `described` scenario, with what the file knows better."""
-        changes: dict[str, Any] = {key: self.settings[key] for key in SCENARIO_KEYS if key in self.settings}
+        changes = {key: self.settings[key] for key in (*SCENARIO_KEYS, *FRAME_KEYS) if key in self.settings}
         # An export is complete: where it has no window, it had the default one.
-        search = {} if "format" in self.settings else described.search.to_mapping()
-        if "search_delay_us" in self.arrays:
-            search["delay_us"] = self.arrays["search_delay_us"].ravel()[:3].tolist()
-        if "search_doppler_hz" in self.settings:
-            search["doppler_hz"] = self.settings["search_doppler_hz"]
-        changes |= {"name": self.settings.get("scenario", described.name), "search": search}
+        search = {} if "format" in self.settings else described.whole_search().to_mapping()
+        own = {key: self.arrays[key].ravel()[:3].tolist() for key in _SPANS if key in self.arrays} | self.settings
+        own = {key.removeprefix("search_"): value for key, value in own.items() if key.startswith("search_")}
+        changes = {"cp_us": float(described.cp_us)} | changes | merged({"search": search}, {"search": own})
+        changes["name"] = self.settings.get("scenario", described.name)
         with inside(self.path):
             scenario = replace(described, **changes, channel=UnknownChannel(), doa="known")
         model = described.channel

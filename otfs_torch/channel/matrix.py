@@ -13,8 +13,8 @@ from otfs_torch.phy.grid import Grid
 _parse_domain = values.choice("delay_doppler", "time")
 
 
-def dense_matrix(grid: Grid, weights: Tensor, channel: Callable[[Tensor], Tensor], domain: str) -> Tensor:
-    """See `Paths.matrix`. `channel` applies the paths, whose `weights` give the sizes and the type."""
+def dense_matrix(grid: Grid, weights: Tensor, taps: Callable[[], Tensor], domain: str) -> Tensor:
+    """See `Paths.matrix`. `taps` gives each sample's impulse response, and `weights` the sizes and the type."""
     with inside("domain"):
         domain = _parse_domain(domain)
     (frames, _, antennas), (slots, samples) = weights.shape, grid.shape
@@ -24,9 +24,12 @@ def dense_matrix(grid: Grid, weights: Tensor, channel: Callable[[Tensor], Tensor
             f"a matrix of [{frames}, {antennas}, {grid.size}, {grid.size}] takes {needed / 2**30:,.1f} GB, over half "
             f"of the {free / 2**30:,.1f} GB of free memory; take fewer frames, or use paths.forward and paths.adjoint"
         )
-    # The prefix keeps slots apart, so a pulse in every slot at once gives a column of each slot's block.
-    pulses = torch.eye(samples, dtype=weights.dtype, device=weights.device)
-    blocks = torch.stack([channel(pulse.expand(frames, slots, -1)) for pulse in pulses], -1)
+    index = torch.arange(grid.blocks[1], device=weights.device)
+    blocks = taps()[..., index.unsqueeze(1), (index.unsqueeze(1) - index) % len(index)]
+    if not grid.format.slots_apart:
+        whole = blocks.view(frames, antennas, slots, samples, slots, samples)
+        whole = whole if domain == "time" else torch.fft.ifft(torch.fft.fft(whole, dim=2), dim=4)
+        return whole.reshape(frames, antennas, grid.size, grid.size)
     if domain == "time":
         blocks = torch.cat([blocks, torch.zeros_like(blocks[:, :, :1])], 2)
     else:

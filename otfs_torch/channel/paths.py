@@ -22,7 +22,8 @@ class Paths:
     """The channel H = Σ_p weights_p ⊗ (delay, then Doppler, of path p). Treat it as immutable.
 
     A delay l multiplies subcarrier f by exp(−j2π·f·l/M). A Doppler k then multiplies sample m of slot n by
-    exp(j2π·k·(n + m/(M + prefix))/N).
+    exp(j2π·k·(n + m/(M + prefix))/N). That is the frame "cp". On the others the delay acts on the whole frame's DFT,
+    and no prefix lies between the slots: see `Grid.shift`.
 
     Args:
         grid: the grid whose bins are the units.
@@ -67,7 +68,7 @@ class Paths:
         So `matrix("time") @ s` is `forward(s)`, and `matrix("delay_doppler") @ zak(s)` is its Zak transform.
         One that would take over half of the free memory is refused.
         """
-        return dense_matrix(self.grid, self.weights, self.forward, domain)
+        return dense_matrix(self.grid, self.weights, self._block_taps, domain)
 
     def spread(self, spectrum: Tensor, mixing: Tensor, onto: Tensor | None = None) -> Tensor:
         """Send a spectrum down each path, and `combine` the copies with `mixing` `[frames, outputs, paths]`."""
@@ -84,7 +85,7 @@ class Paths:
     def gather(self, signals: Tensor, mixing: Tensor) -> Tensor:
         """The adjoint of `spread`, with `mixing` `[frames, paths, inputs]`, or its diagonal `[frames, paths]`."""
         if mixing.ndim == 2:
-            return combine(mixing.unsqueeze(1), self.grid.unshift(signals, self.delay, self.doppler)).squeeze(1)
+            return combine(mixing.unsqueeze(1), self.grid.match(signals, self.delay, self.doppler)).squeeze(1)
 
         def back(runs: slice, part: slice) -> Tensor:
             turned = self.grid.turn(combine(mixing[:, part], signals), -self.doppler[:, part])
@@ -105,21 +106,18 @@ class Paths:
 
     def overlap(self, other: "Paths") -> Tensor:
         """`[frames]`: Re tr(Hᴴ·other)/(M·N) in closed form, as doubles."""
-        slots, samples = self.grid.shape
-        delays = self.shared_delays.double().unsqueeze(2) - other.shared_delays.double().unsqueeze(1)
-        by_delay = _dirichlet(delays * (math.pi / samples), samples)
+        grid = self.grid
+        by_delay = grid.delay_overlap(self.shared_delays.double(), other.shared_delays.double())
         # An NMSE is a small difference of overlaps. Single precision holds it to −60 dB, ample for dense channels.
         dense = max(self.delay.shape[1], other.delay.shape[1]) > _PATHS_AT_ONCE
-        if dense and self.rays * other.rays >= 32:
+        if dense and (self.rays * other.rays >= 32 or grid.doppler_rolloff):
             return ((self._fading @ other._fading.to(self._fading).mT) * by_delay).sum((1, 2))
         real = self.delay.dtype if dense else torch.float64
         mine, theirs = self._centred_weights.to(real), other._centred_weights.to(real).mT
-        own_turn, other_turn = (paths.doppler.to(real) * (math.pi / slots) for paths in (self, other))
         total = []
         for runs, part in self._parts():
-            turn = own_turn[:, part, None] - other_turn.unsqueeze(1)
-            terms = (mine[:, part] @ theirs) * _dirichlet(turn, slots)
-            terms = terms * _dirichlet(turn * self.grid.sample_time, samples)
+            by_doppler = grid.doppler_overlap(self.doppler[:, part].to(real), other.doppler.to(real))
+            terms = (mine[:, part] @ theirs) * by_doppler
             by_run = terms.unflatten(1, (-1, self.rays)).sum(2).unflatten(2, (-1, other.rays)).sum(-1)
             total.append((by_run * by_delay[:, runs]).sum((1, 2)))
         return reduce(torch.add, total)
@@ -143,12 +141,12 @@ class Paths:
         if len(delay) and (delay.min() < grid.min_delay - slack or delay.max() > grid.max_delay + slack):
             return (
                 f"delays from {delay.min():.4g} to {delay.max():.4g} bins lie outside the search window "
-                f"[{grid.min_delay:.4g}, {grid.max_delay:.4g}]; widen cp_us and search.delay_us"
+                f"[{grid.min_delay:.4g}, {grid.max_delay:.4g}]; widen cp_us and search.delay_us or delay_bins"
             )
         if len(doppler) and doppler.max() > grid.max_doppler + slack:
             return (
                 f"a Doppler of {doppler.max():.4g} bins lies outside the search window of ±{grid.max_doppler:.4g}; "
-                "raise speed_kmh or search.doppler_hz"
+                "raise speed_kmh or search.doppler_hz or doppler_bins"
             )
         return None
 
@@ -160,9 +158,7 @@ class Paths:
     @cached_property
     def _centred_weights(self) -> Tensor:
         """Weights as real pairs, with their phase at the frame's centre: there, every overlap is real."""
-        slots, samples = self.grid.shape
-        time = ((slots - 1) + (samples - 1) * self.grid.sample_time) / slots
-        frequency = (2 * self.grid.lowest_subcarrier + samples - 1) / samples
+        time, frequency = self.grid.middle
         turn = phasor(math.pi * (self.doppler.double() * time - self.delay.double() * frequency))
         return torch.view_as_real(self.weights * turn.unsqueeze(-1)).flatten(-2)
 
@@ -170,10 +166,12 @@ class Paths:
     def _fading(self) -> Tensor:
         """`[frames, runs, ·]`: each run's gain at a few times in each slot, as real pairs, scaled for a mean."""
         grid, slots = self.grid, self.grid.doppler_bins
+        centring = phasor(self.delay * (-math.pi * grid.middle[1])).unsqueeze(-1)
+        if grid.doppler_rolloff:  # the gains then change quickly at the frame's ends
+            return torch.view_as_real(self._run_gains((self.weights * centring).mT * grid.size**-0.5)).flatten(2)
         nodes, shares = (torch.from_numpy(x).to(self.delay, non_blocking=True) for x in _quadrature(grid.delay_bins))
         within = phasor(self.doppler.unsqueeze(-1) * (nodes * (2 * math.pi * grid.sample_time / slots)))
-        frequency = (2 * grid.lowest_subcarrier + grid.delay_bins - 1) / grid.delay_bins
-        within = within * (phasor(self.delay * (-math.pi * frequency)).unsqueeze(-1) * (shares / slots).sqrt())
+        within = within * (centring * (shares / slots).sqrt())
         by_run = (x.unflatten(1, (-1, self.rays)) for x in (self.weights, within, grid.slot_ramp(self.doppler)))
         weights, within, between = by_run
         gains = (weights.unsqueeze(-1) * within.unsqueeze(-2)).flatten(-2).mT @ between
@@ -181,12 +179,24 @@ class Paths:
 
     def _spread_by_runs(self, spectrum: Tensor, mixing: Tensor) -> Tensor:
         """For few outputs it is cheaper to sum each run's rays into one fading tap first."""
+        delayed = self.grid.delayed(spectrum.unsqueeze(1), self.shared_delays)
+        return (self._run_gains(mixing) * delayed.unsqueeze(2)).sum(1)
+
+    def _block_taps(self) -> Tensor:
+        """`[frames, antennas, blocks, samples, lags]`: each sample's impulse response."""
+        gains = self.grid.as_blocks(self._run_gains(self.weights.mT))
+        impulses = torch.fft.ifft(self.grid.block_ramp(self.shared_delays))
+        return (gains.flatten(2).mT @ impulses).unflatten(1, gains.shape[2:])
+
+    def _run_gains(self, mixing: Tensor) -> Tensor:
+        """`[frames, runs, outputs, slots, samples]`: each run's rays, summed with `mixing`."""
         grid, runs = self.grid, (-1, self.rays)
+        by_run = mixing.mT.unflatten(1, runs)
+        if grid.doppler_rolloff:
+            return combine(by_run.mT, grid.doppler_ramp(self.doppler.unflatten(1, runs)))
         between, within = (ramp(self.doppler).unflatten(1, runs) for ramp in (grid.slot_ramp, grid.sample_ramp))
-        between = (mixing.mT.unflatten(1, runs).unsqueeze(-1) * between.unsqueeze(-2)).flatten(-2).mT
-        taps = (between @ within).unflatten(2, (mixing.shape[1], -1))
-        delayed = to_samples(spectrum.unsqueeze(1) * grid.delay_ramp(self.shared_delays).unsqueeze(2))
-        return (taps * delayed.unsqueeze(2)).sum(1)
+        between = (by_run.unsqueeze(-1) * between.unsqueeze(-2)).flatten(-2).mT
+        return (between @ within).unflatten(2, (mixing.shape[1], -1))
 
     def _parts(self) -> list[tuple[slice, slice]]:
         """Slices of runs and of their paths, few enough at a time to stay in the cache."""
@@ -217,9 +227,3 @@ def _quadrature(length: int) -> tuple[np.ndarray, np.ndarray]:
     order = np.arange(1, min(6, length))
     nodes, vectors = np.linalg.eigh(np.diag(order * np.sqrt((length**2 - order**2) / (16 * order**2 - 4)), -1))
     return nodes + (length - 1) / 2, vectors[0] ** 2
-
-
-def _dirichlet(angle: Tensor, length: int) -> Tensor:
-    """The mean of `length` phasors, 2·angle apart and centred on zero."""
-    angle = angle + 1e-11  # steps off the removable singularities
-    return (angle * length).sin_() / angle.sin().mul_(length)

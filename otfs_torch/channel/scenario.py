@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,12 +11,16 @@ from otfs_torch.channel.models.common import MAX_SEPARATE_PATHS, Extent, Site
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.inputs.settings import Settings, setting
+from otfs_torch.phy.frames import FRAMES, parse_frame
 from otfs_torch.phy.grid import Grid
 
 SPEED_OF_LIGHT = 299_792_458.0
 MAX_FRAME_SAMPLES = 2**24
 parse_doa = values.choice("known", "estimated")
+SEARCH_AXES = ("delay_us", "delay_bins"), ("doppler_hz", "doppler_bins")
 _LARGE_ARRAY = 16
+_USUAL_PREFIX_US = 5.0
+_WHOLE_PREFIX = 1e-3  # samples
 
 
 def parse_whole_bins(value: Any) -> bool | str:
@@ -31,10 +35,22 @@ def parse_whole_bins(value: Any) -> bool | str:
 
 @dataclass(frozen=True)
 class Search(Settings):
-    """The receiver's search window. By default: delays up to the prefix, Dopplers up to the speed's."""
+    """The receiver's search window. By default: delays up to the prefix, Dopplers up to the speed's.
+
+    Each axis is given in its unit or in bins. `whole_bins: false` hides the scenario's `whole_bins` from receivers.
+    """
 
     delay_us: tuple[float, float] | None = setting(None, values.span(values.number(-1e6, 1e6)))
     doppler_hz: float | None = setting(None, values.number(0, 1e9))
+    delay_bins: tuple[float, float] | None = setting(None, values.span(values.number(-4096, 4096)))
+    doppler_bins: float | None = setting(None, values.number(0, 512))
+    whole_bins: bool | None = setting(None, values.flag)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for keys in SEARCH_AXES:
+            if None not in (getattr(self, key) for key in keys):
+                raise InputError(f"{' and '.join(keys)} are both given; keep one")
 
 
 @dataclass(frozen=True)
@@ -50,7 +66,8 @@ class Scenario(Settings):
     """The grid, the array, the channel and the hardware. Its fields are the keys of a scenario file.
 
     A field's name ends in its unit, and its default is the paper's. A delay τ is l = τ·M·Δf bins, and a Doppler ν
-    is k = ν·N·(1/Δf + T_CP) bins. The largest Doppler is speed·carrier/c. docs/files.md describes each key.
+    is k = ν·N·T' bins, where T' is 1/Δf and any prefix on the slot. The largest Doppler is speed·carrier/c.
+    docs/files.md describes each key.
     """
 
     name: str = setting("custom", values.text)
@@ -58,7 +75,7 @@ class Scenario(Settings):
     doppler_bins: int = setting(16, values.whole(2, 1024))
     carrier_ghz: float = setting(5.9, values.number(1e-6, 1000))
     subcarrier_khz: float = setting(30.0, values.number(1e-4, 1e5))
-    cp_us: float = setting(5.0, values.number(0, 1e6))
+    cp_us: float = setting(None, values.number(0, 1e6))
     antennas: int = setting(32, values.whole(1, 1024))
     speed_kmh: float = setting(500.0, values.number(0, 1e5))
     doa: str | None = setting(None, parse_doa)
@@ -75,9 +92,17 @@ class Scenario(Settings):
     search: Search = setting(Search(), Search.from_mapping)
     channel: ChannelModel = setting(ListedChannel(), channel_model)
     defaults: Defaults | None = setting(None, Defaults.from_mapping)
+    frame: str = setting("cp", parse_frame)
+    rolloff: float = setting(0.0, values.number(0, 1))
+    doppler_rolloff: float = setting(0.0, values.number(0, 1))
+    min_cp_us: float | None = setting(None, values.number(0, 1e6))
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if window := self.channel.window_bins:
+            self.derive("cp_us", max(window[0] / self.bins_per_us, self.min_cp_us or 0.0))
+        elif self.cp_us is None:
+            object.__setattr__(self, "cp_us", _USUAL_PREFIX_US if self.min_cp_us is None else self.min_cp_us)
         if self.channel.antennas not in (None, self.antennas):
             if self.antennas != Scenario.antennas:
                 warnings.warn(
@@ -86,13 +111,14 @@ class Scenario(Settings):
             object.__setattr__(self, "antennas", self.channel.antennas)
         object.__setattr__(self, "channel", self.channel.at(self.site))
         if self.doa is None:
-            object.__setattr__(self, "doa", "estimated" if self.channel.dense and self.channel.has_angles else "known")
+            object.__setattr__(self, "doa", self.channel.default_doa)
         samples = self.antennas * self.delay_bins * self.doppler_bins
         if samples > MAX_FRAME_SAMPLES:
             raise InputError(
                 f"antennas × delay_bins × doppler_bins is {samples:,}; keep it within the limit of "
                 f"{MAX_FRAME_SAMPLES:,}"
             )
+        self._check_frame()
         self._check_window()
         self._check_paths(self.channel.extent(self.site))
 
@@ -104,12 +130,14 @@ class Scenario(Settings):
     @property
     def bins_per_hz(self) -> float:
         """Doppler bins in a hertz: the frame's length N·T' in seconds."""
-        return self.doppler_bins * (1e-3 / self.subcarrier_khz + self.cp_us * 1e-6)
+        return self.doppler_bins * (1e-3 / self.subcarrier_khz + self.cp_us * 1e-6 * FRAMES[self.frame].slots_apart)
 
     @property
     def site(self) -> Site:
         """What the channel model is told."""
-        return Site(self.antennas, self.cp_us, self.speed_kmh / 3.6 * self.carrier_ghz * 1e9 / SPEED_OF_LIGHT)
+        doppler_hz = self.speed_kmh / 3.6 * self.carrier_ghz * 1e9 / SPEED_OF_LIGHT
+        whole = bool(self.whole_bins), self.whole_bins is True
+        return Site(self.antennas, self.cp_us, doppler_hz, self.bins_per_us, self.bins_per_hz, *whole)
 
     @property
     def shares_beams(self) -> bool:
@@ -132,54 +160,116 @@ class Scenario(Settings):
     @cached_property
     def grid(self) -> Grid:
         """The grid and the search window in bins."""
-        first, last = self.search.delay_us or (0.0, self.cp_us)
-        hertz = self.site.max_doppler_hz if self.search.doppler_hz is None else self.search.doppler_hz
-        doppler = hertz * self.bins_per_hz
+        (first, last), doppler, told = self._delay_window, self._largest_doppler, self.search.whole_bins is not False
         return Grid(
             delay_bins=self.delay_bins,
             doppler_bins=self.doppler_bins,
-            prefix=self.cp_us * self.bins_per_us,
+            prefix=self._prefix,
             centred=self.subcarriers == "centred",
-            min_delay=first * self.bins_per_us,
-            max_delay=last * self.bins_per_us,
+            min_delay=first,
+            max_delay=last,
             max_doppler=max(0.5, doppler, round(doppler) if self.whole_bins is True else 0),
+            frame=self.frame,
+            rolloff=self.rolloff,
+            doppler_rolloff=self.doppler_rolloff,
+            whole_delays=told and self.site.whole_delays,
+            whole_dopplers=told and self.site.whole_dopplers,
         )
+
+    @property
+    def _prefix(self) -> float:
+        samples = self.cp_us * self.bins_per_us
+        return float(round(samples)) if abs(samples - round(samples)) <= _WHOLE_PREFIX else samples
+
+    @property
+    def _delay_window(self) -> tuple[float, float]:
+        if self.search.delay_us:
+            return self.search.delay_us[0] * self.bins_per_us, self.search.delay_us[1] * self.bins_per_us
+        if in_bins := self.whole_search().delay_bins:
+            return in_bins
+        # On slots with a prefix each, rounding would move the guard of transmitters that are released.
+        return 0.0, self.cp_us * self.bins_per_us if FRAMES[self.frame].slots_apart else self._prefix
+
+    @property
+    def _largest_doppler(self) -> float:
+        if self.search.doppler_hz is not None:
+            return self.search.doppler_hz * self.bins_per_hz
+        in_bins = self.whole_search().doppler_bins
+        return self.site.max_doppler_hz * self.bins_per_hz if in_bins is None else in_bins
+
+    def whole_search(self) -> Search:
+        """`search`, with the limits that follow from a channel in bins. It holds without that channel."""
+        search, window = self.search, self.channel.window_bins
+        if window and not (search.delay_us or search.delay_bins):
+            search = replace(search, delay_bins=(0.0, float(window[0])))
+        if window and search.doppler_hz is None and search.doppler_bins is None:
+            search = replace(search, doppler_bins=float(window[1]))
+        return search
+
+    def in_frame(self, frame: str, keep_pulses: bool = True) -> "Scenario":
+        """The same scenario with another frame."""
+        pulses: dict[str, Any] = {} if keep_pulses else {"rolloff": 0, "doppler_rolloff": 0}
+        with warnings.catch_warnings(action="ignore"):  # its file's notes have been heard
+            return replace(self, frame=frame, **pulses)
 
     def by_content(self) -> dict[str, Any]:
         """Plain values on which two scenarios agree if they give the same frames and receivers."""
         mapping = self.to_mapping() | {"channel": self.channel.by_content()}
         return {key: value for key, value in mapping.items() if key != "defaults"}
 
-    def _check_window(self) -> None:
+    def _check_frame(self) -> None:
         grid = self.grid
+        if grid.pulsed and not (grid.format.takes_pulses and grid.centred):
+            raise InputError(
+                f"a roll-off needs frame: rcp and subcarriers: centred, found {self.frame} and {self.subcarriers}; "
+                "set those, or rolloff and doppler_rolloff to 0"
+            )
+        if grid.padding >= self.delay_bins:
+            raise InputError(f"{grid.padding} zeros fill a slot of {self.delay_bins} samples; shorten cp_us")
+
+    def _check_window(self) -> None:
+        grid, search = self.grid, self.whole_search()
         if math.ceil(grid.max_delay) - math.floor(grid.min_delay) >= self.delay_bins:
             raise InputError(
                 f"the delay window spans {grid.max_delay - grid.min_delay:.4g} of {self.delay_bins} bins, so "
-                "delays would alias; shorten cp_us or search.delay_us, or lower subcarrier_khz"
+                "delays would alias; "
+                + (
+                    "lower channel.max_delay or search.delay_bins, or raise delay_bins"
+                    if search.delay_bins
+                    else "shorten cp_us or search.delay_us, or lower subcarrier_khz"
+                )
             )
         if 2 * grid.max_doppler >= self.doppler_bins:
             raise InputError(
                 f"the Doppler window spans {2 * grid.max_doppler:.4g} of {self.doppler_bins} bins, so Dopplers "
-                "would alias; lower speed_kmh or search.doppler_hz, or raise subcarrier_khz"
+                "would alias; "
+                + (
+                    "lower channel.max_doppler or search.doppler_bins, or raise doppler_bins"
+                    if search.doppler_bins
+                    else "lower speed_kmh or search.doppler_hz, or raise subcarrier_khz"
+                )
             )
 
     def _check_paths(self, extent: Extent) -> None:
         slack = 1e-9
-        if extent.max_delay_us > self.cp_us + slack:
+        if extent.max_delay_us > max(self.cp_us, self.grid.prefix / self.bins_per_us) + slack:
             needed = math.ceil(extent.max_delay_us * 1e4 - slack) / 1e4
             raise InputError(
                 f"a delay of {extent.max_delay_us:g} us lies beyond the prefix of {self.cp_us:g} us; "
                 f"set cp_us to {needed:.10g} or more"
             )
-        first, last = self.search.delay_us or (0.0, self.cp_us)
-        if extent.min_delay_us < first - slack or extent.max_delay_us > last + slack:
+        first, last = (end / self.bins_per_us for end in self._delay_window)
+        rounding = slack if self.search.delay_us or self.search.delay_bins else _WHOLE_PREFIX / self.bins_per_us
+        if extent.min_delay_us < first - slack or extent.max_delay_us > last + rounding:
             raise InputError(
                 f"delays from {extent.min_delay_us:g} to {extent.max_delay_us:g} us lie outside the search "
-                f"window [{first:g}, {last:g}]; widen search.delay_us"
+                f"window [{first:g}, {last:g}]; widen search.{'delay_bins' if self.search.delay_bins else 'delay_us'}"
             )
         if extent.max_doppler_hz * self.bins_per_hz > self.grid.max_doppler + slack:
+            key = "doppler_hz" if self.search.doppler_bins is None else "doppler_bins"
+            needed = extent.max_doppler_hz * (1 if self.search.doppler_bins is None else self.bins_per_hz)
             raise InputError(
                 f"a Doppler of {extent.max_doppler_hz:g} Hz lies outside the search window of "
-                f"±{self.grid.max_doppler / self.bins_per_hz:.0f} Hz; set search.doppler_hz to "
-                f"{math.ceil(extent.max_doppler_hz)} or more"
+                f"±{self.grid.max_doppler / self.bins_per_hz:.0f} Hz; set search.{key} to "
+                f"{math.ceil(needed - slack)} or more"
             )

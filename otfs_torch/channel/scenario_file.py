@@ -5,8 +5,8 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from otfs_torch.channel.models import Channel, ListedChannel, channel_entries, is_users
-from otfs_torch.channel.scenario import Scenario
+from otfs_torch.channel.models import KINDS, Channel, ListedChannel, channel_entries, is_users
+from otfs_torch.channel.scenario import SEARCH_AXES, Scenario
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside, unknown
 from otfs_torch.inputs.files import SHIPPED, beside, class_beside, find_config
@@ -27,7 +27,7 @@ def load_scenario(source: ScenarioSource = "paper", **changes: Any) -> Scenario:
     """
     if isinstance(source, Scenario) and not changes:
         return source
-    entries = scenario_entries(source) | changes
+    entries = _under(scenario_entries(source), changes) | changes
     if not isinstance(source, str | Path):
         return Scenario.from_mapping(_on_base(entries))
     with inside(source):
@@ -69,11 +69,14 @@ def anchor_scenario(entries: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 def merged(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
     """One scenario's entries over another's. Nested keys merge, but a channel of another kind replaces it whole."""
+    below = _under(below, above)
     entries = below | above
     for key in below.keys() & above.keys():
         if isinstance(below[key], dict) and isinstance(above[key], dict):
             with inside(key):
                 old, new = tidy_keys(below[key]), tidy_keys(above[key])
+            for keys in SEARCH_AXES if key == "search" else ():  # an axis is replaced in either unit
+                old = {name: value for name, value in old.items() if name not in keys} if new.keys() & keys else old
             kind = old.get("kind") or ListedChannel.kind
             entries[key] = old | new if values.name(new.get("kind", kind)) == values.name(kind) else new
     return entries
@@ -89,6 +92,18 @@ def with_key(entries: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
     below = entries.get(outer) or {}
     below = channel_entries(below) if outer == "channel" else below
     return merged(entries | {outer: below}, {outer: {inner: value}})
+
+
+def _under(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
+    """Under a channel in bins, a base's prefix only counts where it is the longer one."""
+    if "cp_us" not in below or "channel" not in above:
+        return below
+    with inside("channel"):
+        kinds = [channel_entries(entries.get("channel") or {}).get("kind") for entries in (above, below)]
+    model = KINDS.get(values.name(kinds[0] or kinds[1]))
+    if model is None or not model.in_bins:
+        return below
+    return {"min_cp_us" if key == "cp_us" else key: value for key, value in below.items() if key != "min_cp_us"}
 
 
 def _on_base(entries: dict[str, Any], derived: tuple[Path, ...] = ()) -> dict[str, Any]:

@@ -15,7 +15,12 @@ from otfs_torch.inputs.errors import InputError, inside
 
 MAX_VARIANTS = 1000
 Changes = dict[str, list[Any]]
-_TAKES_A_LIST = ("channel.delays_us", "channel.powers_db", "channel.angles_deg", "search.delay_us")
+_TAKES_A_LIST = (
+    *("channel.delays_us", "channel.powers_db", "channel.angles_deg", "channel.delays", "channel.dopplers"),
+    *("search.delay_us", "search.delay_bins"),
+)
+# A new kind replaces the channel's other keys, and a new channel may let the prefix grow.
+_ORDER = {"channel": -1, "channel.kind": -1, "cp_us": 1}
 
 
 class Variant(NamedTuple):
@@ -61,9 +66,7 @@ def variants(source: ScenarioSource, changes: Mapping[str, list[Any]]) -> list[V
     found: dict[str, Scenario] = {}
     for combination in itertools.product(*changes.values()):
         entries = base
-        pairs = sorted(
-            zip(changes, combination, strict=True), key=lambda pair: pair[0] not in ("channel", "channel.kind")
-        )
+        pairs = sorted(zip(changes, combination, strict=True), key=lambda pair: _ORDER.get(pair[0], 0))
         with inside("set " + ", ".join(f"{key}={str(value)[:60]}" for key, value in pairs)):
             for key, value in pairs:
                 entries = with_key(entries, key, value)

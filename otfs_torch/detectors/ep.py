@@ -1,4 +1,4 @@
-"""Expectation propagation between each slot's linear MMSE estimate and the constellation.
+"""Expectation propagation between the linear MMSE estimate and the constellation.
 
 With one variance a frame, this is the cross-domain detector of Li, Yuan, Wei and Yuan (arXiv 2101.03822).
 """
@@ -9,7 +9,7 @@ from torch import Tensor
 from otfs_torch.channel.paths import Paths
 from otfs_torch.detectors.core.equaliser import STEPS, DenseEqualiser, Equaliser, Message
 from otfs_torch.detectors.core.interface import Detection, Detector
-from otfs_torch.detectors.core.slots import SlotSystem
+from otfs_torch.detectors.core.system import LinearSystem
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.transmitter import Transmitter
@@ -21,7 +21,7 @@ class Ep(Detector):
     """Each round solves (HᴴH + σ²/v)·x = Hᴴy + (σ²/v)·m for the prior (m, v), and then weighs the constellation.
 
     Only extrinsic means and variances pass between the two steps. The first round is `lmmse`. Differentiable.
-    The variance v is one a frame with OTFS, one a slot with DFT-s-OFDM, and one a symbol with OFDM.
+    The variance v is one a slot with DFT-s-OFDM, one a symbol with OFDM, and else one a frame.
 
     Args:
         rounds: of both steps; 0 takes 10 for 4-QAM and 14 above, or 4 with OFDM, whose symbols hardly interfere.
@@ -39,16 +39,16 @@ class Ep(Detector):
 
     def detect(self, observation: Observation, paths: Paths) -> tuple[Detection, Tensor]:
         """The detection, and `[frames]`: the power an antenna of what the paths leave unexplained, noise included."""
-        transmitter, system = observation.transmitter, SlotSystem(observation, paths)
+        transmitter, system = observation.transmitter, LinearSystem(observation, paths)
         waveform, odds = transmitter.waveform, observation.prior_odds()
         steps = self.steps or STEPS[transmitter.qam.order]
-        if waveform.name == "ofdm":
-            equaliser: Equaliser = DenseEqualiser(system)
+        if waveform.spread_axes:
+            equaliser = Equaliser(system.channel, system.received, steps, pooled=waveform.spread_axes)
         else:
-            equaliser = Equaliser(system, system.received, steps, by_slot=waveform.name == "dft_s_ofdm")
+            equaliser = DenseEqualiser(system.channel, system.received)
         noise = floor = (system.noise + (0 if paths.error is None else paths.error / system.scale))[:, None, None]
         prior = first_message(transmitter, odds, equaliser.matched)
-        rounds = self.rounds or (4 if waveform.name == "ofdm" else 10 if transmitter.qam.order == 4 else 14)
+        rounds = self.rounds or (4 if not waveform.spread_axes else 10 if transmitter.qam.order == 4 else 14)
         for index in range(rounds):
             seen = equaliser(prior, noise)
             seen, misfit = (
@@ -80,7 +80,7 @@ def first_message(transmitter: Transmitter, odds: Tensor | None, like: Tensor) -
 
 def _weigh_constellation(transmitter: Transmitter, seen: Message, odds: Tensor | None) -> Message:
     """What the constellation, the guard and any prior add to `seen`, on the waveform's grid."""
-    mask, pooled = transmitter.data_mask, transmitter.waveform.name != "ofdm"
+    mask, pooled = transmitter.data_mask, bool(transmitter.waveform.spread_axes)
     variance = seen.variance * (_CAUTION if pooled else 1)
     soft, doubt = transmitter.qam.posterior(seen.mean, variance, odds)
     most = 0.95 if pooled else 0.5  # one symbol's share scatters far more than a mean

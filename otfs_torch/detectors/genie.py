@@ -3,15 +3,18 @@
 import torch
 from torch import Tensor
 
+from otfs_torch.channel.operator import Operator
 from otfs_torch.channel.paths import Paths
 from otfs_torch.detectors.core.interface import Detection, Detector
 from otfs_torch.detectors.core.matched import MatchedFilter, symbol_variance
-from otfs_torch.detectors.core.slots import SlotSystem
+from otfs_torch.detectors.core.system import LinearSystem
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs.errors import InputError
-from otfs_torch.phy.maths import ratio
+from otfs_torch.phy.maths import ratio, total_power
 from otfs_torch.phy.waveforms import Waveform
 from otfs_torch.phy.zak import to_spectrum
+
+_SYMBOLS_AT_ONCE = 16
 
 
 class Genie(Detector):
@@ -21,20 +24,29 @@ class Genie(Detector):
         if paths.sent is None:
             raise InputError("matched_bound needs the symbols that were sent; pass the paths that `simulate` returned")
         transmitter, sent = observation.transmitter, to_spectrum(paths.sent)
-        system = SlotSystem(observation, paths)
-        waveform = transmitter.waveform
-        energy = _column_energies(system, waveform) * system.scale[:, None, None]  # with the symbols' energy in it
+        system, waveform = LinearSystem(observation, paths), transmitter.waveform
+        energy = (
+            _column_energies(system.channel, waveform) * system.scale[:, None, None]
+        )  # with the symbols' energy in it
         noise = waveform.from_spectrum(MatchedFilter(observation, paths)(sent)) * transmitter.symbol_energy**0.5
         symbols = transmitter.symbols(sent) + transmitter.off_grid(ratio(noise, energy))
         variance = symbol_variance(observation.noise_var[:, None, None], waveform.pool(energy))
         return Detection(symbols, transmitter.each_symbol(variance))
 
 
-def _column_energies(system: SlotSystem, waveform: Waveform) -> Tensor:
-    """‖h_i‖² on the waveform's grid. A sample's is the taps' powers, shifted along the products of the shapes."""
-    if waveform.name == "ofdm":
-        return waveform.from_cells(system.strength)
-    taps = torch.einsum("qfanl,rfanl->fnqrl", system.taps, system.taps.conj())
-    shapes = system.shapes.unsqueeze(1) * system.shapes.conj()
-    energy = torch.fft.ifft(torch.fft.fft(shapes) * torch.fft.ifft(taps, norm="forward")).sum((2, 3)).real
-    return energy.mean(1, keepdim=True) if waveform.name == "otfs" else energy
+def _column_energies(channel: Operator, waveform: Waveform) -> Tensor:
+    """‖h_i‖² on the waveform's grid: from HᴴH's diagonals where the waveform knows how, and else symbol by symbol."""
+    grid, cells = channel.grid, channel.strength
+    if grid.format.slots_apart and (known := waveform.symbol_energies(_by_sample(channel), cells)) is not None:
+        return known
+    places = torch.arange(grid.size, device=cells.device)
+    symbols = ((part.unsqueeze(1) == places).to(cells.dtype.to_complex()) for part in places.split(_SYMBOLS_AT_ONCE))
+    arrived = (channel(waveform.to_spectrum(bins.view(-1, 1, *grid.shape))) for bins in symbols)
+    return torch.cat([total_power(samples, 3) for samples in arrived]).T.reshape_as(cells)
+
+
+def _by_sample(channel: Operator) -> Tensor:
+    """A sample's energy is the taps' powers, shifted along the products of the shapes."""
+    taps = torch.einsum("qfanl,rfanl->fnqrl", channel.taps, channel.taps.conj())
+    shapes = channel.shapes.unsqueeze(1) * channel.shapes.conj()
+    return torch.fft.ifft(torch.fft.fft(shapes) * torch.fft.ifft(taps, norm="forward")).sum((2, 3)).real

@@ -1,8 +1,10 @@
 """The exact linear MMSE detector over all antennas.
 
-The prefix keeps slots apart, so (HᴴH + σ²/Es)⁻¹·Hᴴ(y − H·pilot) is one M × M system a slot.
+Where a prefix keeps slots apart, (HᴴH + σ²/Es)⁻¹·Hᴴ(y − H·pilot) is one M × M system a slot. Else it is one for the
+frame, which conjugate gradients solve without a matrix.
 """
 
+import math
 from collections.abc import Iterator
 
 import torch
@@ -11,13 +13,54 @@ from torch import Tensor
 from otfs_torch.channel.paths import Paths
 from otfs_torch.detectors.core.interface import Detection, Detector
 from otfs_torch.detectors.core.matched import MatchedFilter, symbol_variance
+from otfs_torch.detectors.core.system import LinearSystem
 from otfs_torch.frontend.observation import Observation
-from otfs_torch.phy.maths import TINY, identity, phasor, ratio, steps, total_power
+from otfs_torch.phy.grid import Grid
+from otfs_torch.phy.maths import (
+    TINY,
+    conjugate_gradients,
+    fixed_phases,
+    identity,
+    phasor,
+    ratio,
+    real_dot,
+    steps,
+    total_power,
+)
 from otfs_torch.phy.zak import to_samples
+
+_MOST_STEPS = 2000
+_WEAKEST_SHAPE = 1e-6
+_PROBED_SAMPLES = 2048  # the mean gain is then known to about 1% of what it lacks of 1
 
 
 def lmmse(observation: Observation, paths: Paths) -> Detection:
     """LMMSE symbols, each divided by the mean gain of the cells that it is spread on, so that they are unbiased."""
+    return (_slot_by_slot if observation.grid.format.slots_apart else _whole_frame)(observation, paths)
+
+
+def _whole_frame(observation: Observation, paths: Paths) -> Detection:
+    transmitter, system = observation.transmitter, LinearSystem(observation, paths, _WEAKEST_SHAPE)
+    channel, size = system.channel, system.grid.size
+    ridge = (system.noise + (0 if paths.error is None else paths.error / system.scale))[:, None, None]
+    matched, scaling = channel.adjoint(system.received), 1 / (channel.strength + ridge)
+    probes = _probes(system.grid).to(matched, non_blocking=True).unsqueeze(1).expand(-1, *matched.shape)
+    right = torch.cat([matched.unsqueeze(0), probes])
+    tiny = 1e3 * torch.finfo(ridge.dtype).eps ** 2 * real_dot(right, right * scaling, 2).detach() + TINY
+    solved = conjugate_gradients(channel.gram, ridge, scaling, right, _MOST_STEPS, tiny, 2, until_solved=True)[0]
+    gain = (1 - ridge * real_dot(right[1:], solved[1:], 2).mean(0) / size).clamp_min(0)
+    symbols = transmitter.off_grid(transmitter.waveform.from_spectrum(ratio(solved[0], gain * (gain > 1e-6))))
+    return Detection(symbols, symbol_variance(1 - gain, gain).flatten())
+
+
+def _probes(grid: Grid) -> Tensor:
+    """`[probes, slots, subcarriers]`, whose mean of pᴴ·A·p is near the trace of A; on a tiny grid, equal to it."""
+    count = min(math.ceil(_PROBED_SAMPLES / grid.size), grid.size)
+    turns = torch.outer(torch.arange(count), torch.arange(grid.size)).double().view(count, *grid.shape) / count
+    return fixed_phases(*grid.shape) * phasor(2 * math.pi * turns)
+
+
+def _slot_by_slot(observation: Observation, paths: Paths) -> Detection:
     grid, transmitter = observation.grid, observation.transmitter
     pilot, lowest = transmitter.pilot_spectrum, grid.lowest_subcarrier
     noise = observation.noise_var if paths.error is None else observation.noise_var + paths.error
@@ -44,7 +87,7 @@ def lmmse(observation: Observation, paths: Paths) -> Detection:
 
 
 class Lmmse(Detector):
-    """x̂ = (HᴴH + σ²/Es)⁻¹·Hᴴ(y − H·pilot) over all antennas, solved slot by slot and scaled to be unbiased."""
+    """x̂ = (HᴴH + σ²/Es)⁻¹·Hᴴ(y − H·pilot) over all antennas, scaled to be unbiased."""
 
     def forward(self, observation: Observation, paths: Paths) -> Detection:
         return lmmse(observation, paths)

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
+from otfs_torch.channel.operator import signed_lags
 from otfs_torch.channel.paths import Paths
 from otfs_torch.detectors.core.interface import Detection, Detector
-from otfs_torch.detectors.core.slots import SlotSystem
+from otfs_torch.detectors.core.system import LinearSystem
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
-from otfs_torch.phy.maths import power
+from otfs_torch.phy.maths import phasor, power
 from otfs_torch.phy.zak import from_bins, inverse_zak, to_bins, zak
 
 _SURE = 0.01  # a symbol counts as settled once all other points together are less likely than this
@@ -41,7 +42,7 @@ class Mp(Detector):
 
     def forward(self, observation: Observation, paths: Paths) -> Detection:
         transmitter, qam = observation.transmitter, observation.transmitter.qam
-        graph, mask = _Graph(SlotSystem(observation, paths), self.taps), transmitter.data_mask.flatten()
+        graph, mask = _Graph(LinearSystem(observation, paths), self.taps), transmitter.data_mask.flatten()
         # Row 0 is each symbol's posterior, and the other rows are its messages to the bins that it reaches.
         mean = graph.gain.new_zeros(observation.frames, graph.gain.shape[1] + 1, len(mask))
         square = mask.expand(mean.shape)
@@ -67,9 +68,9 @@ class Mp(Detector):
 class _Graph:
     """The channel on the delay-Doppler grid. Through tap t, symbol i reaches bin `target[t, i]` with `gain[t, i]`."""
 
-    def __init__(self, system: SlotSystem, count: int) -> None:
-        self.system, (slots, samples) = system, system.grid.shape
-        taps = torch.fft.fft(torch.fft.fft(system.taps, dim=2, norm="ortho"), dim=3, norm="forward")
+    def __init__(self, system: LinearSystem, count: int) -> None:
+        self.system, channel, (slots, samples) = system, system.channel, system.grid.shape
+        taps = torch.fft.fft(torch.fft.fft(channel.taps, dim=2, norm="ortho"), dim=3, norm="forward")
         energy = power(taps).sum(0)  # [frames, beams, Doppler shifts, delay shifts]
         chosen = energy.flatten(1).topk(min(count, energy[0].numel())).indices
         self.weak = energy.flatten(1).scatter(1, chosen, 0).view_as(energy).sum((2, 3))
@@ -78,13 +79,16 @@ class _Graph:
         delay, doppler = (index + bins) % samples, (index // samples + bins // samples) % slots
         self.target = (index // len(bins) * len(bins) + doppler * samples + delay).flatten(1)
         on_shapes = taps.flatten(2).gather(2, chosen.expand(len(taps), -1, -1)).movedim(0, -1)
-        self.gain = (on_shapes @ system.shapes).gather(2, delay)
+        self.gain = (on_shapes @ channel.shapes).gather(2, delay)
+        if not system.grid.format.slots_apart:  # an echo that falls into the next slot turns with its symbol's Doppler
+            later = (signed_lags(system.grid, index.device)[index % samples] + bins % samples) // samples
+            self.gain = self.gain * phasor((later * (bins // samples)).to(energy) * (-2 * torch.pi / slots))
         self.strength = power(self.gain)
 
     def messages(self, mean: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor]:
         """From the symbols' means and variances to what the bins say of them, all `[frames, 1 + taps, symbols]`."""
         system, posterior, shape = self.system, mean[:, :1], self.system.grid.shape
-        left = system.received - system(from_bins(posterior[:, 0].unflatten(1, shape)))
+        left = system.received - system.channel(from_bins(posterior[:, 0].unflatten(1, shape)))
         left = torch.fft.fft(zak(left), dim=1, norm="ortho")
         residual = self._add(left.flatten(1), self.gain * (posterior - mean[:, 1:]))
         floor = system.noise[:, None] + self.weak * doubt[:, 0].mean(1, keepdim=True)
@@ -99,7 +103,7 @@ class _Graph:
         through_tap = self.gain.conj() * self._read(residual)
         precision, evidence = self.strength / others, (through_tap + self.strength * mean[:, 1:]) / others
 
-        matched = system.adjoint(inverse_zak(torch.fft.ifft(whitened.view_as(left), dim=1, norm="ortho")))
+        matched = system.channel.adjoint(inverse_zak(torch.fft.ifft(whitened.view_as(left), dim=1, norm="ortho")))
         weak_precision = (self.weak * (1 / variance).view_as(left.real).mean((2, 3))).sum(1)[:, None, None]
         weak_evidence = to_bins(matched).flatten(1)[:, None] - (through_tap / at_bin).sum(1, keepdim=True)
         precision = _leaving_out(precision, weak_precision).clamp_min(1e-6)

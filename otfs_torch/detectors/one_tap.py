@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from otfs_torch.channel.basis import operator_of, slot_responses
 from otfs_torch.channel.paths import Paths
 from otfs_torch.detectors.core.interface import Detection, Detector
-from otfs_torch.detectors.core.slots import slot_responses
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.phy.maths import TINY, power, steps, total_power
 from otfs_torch.phy.zak import to_spectrum
@@ -17,6 +17,7 @@ class OneTap(Detector):
     h is the channel's mean over the slot, and g its slope, which is what leaks: ‖g‖² is the power that the
     neighbours put into a subcarrier. An array rejects that direction. An estimate's `error` adds to σ².
     With OFDM each symbol gets its own variance. With the other waveforms this is the MMSE frequency-domain equaliser.
+    Without a prefix on each slot, all that leaks from other slots and subcarriers adds to σ² instead.
     """
 
     def forward(self, observation: Observation, paths: Paths) -> Detection:
@@ -24,9 +25,16 @@ class OneTap(Detector):
         noise = observation.noise_var if paths.error is None else observation.noise_var + paths.error
         level = (total_power(observation.samples, 3) / observation.grid.size + noise + TINY).detach()
         level = level + 1e-6 * total_power(paths.weights, 2).detach()
-        mean, slope = slot_responses(paths, mean_and_slope(observation.samples), level)
+        noise = (noise / level).clamp_min(1e-7)[:, None, None]
+        if observation.grid.format.slots_apart:
+            mean, slope = slot_responses(paths, mean_and_slope(observation.samples), level)
+        else:
+            channel = operator_of(paths, level)
+            mean = channel.one_tap
+            leaked = (channel.strength - power(mean).sum(1)).clamp_min(0) / observation.antennas
+            slope, noise = torch.zeros_like(mean), noise + leaked
         received = to_spectrum(observation.samples * level.rsqrt()[:, None, None, None])
-        matched, gain = combine_cells(mean, slope, received, (noise / level).clamp_min(1e-7)[:, None, None])
+        matched, gain = combine_cells(mean, slope, received, noise)
 
         energy = transmitter.symbol_energy
         weight = 1 / (1 + gain * energy)

@@ -17,9 +17,10 @@ class Estimator(Block):
         pdr_db: the pilot-to-data energy ratio to send where the user names none.
         detector, dense_detector: the default detector on channels of separate paths, and on dense ones.
             A class that sets neither gets `ep` wherever paths may share a beam.
-        default_waveform: "otfs", "ofdm" or "dft_s_ofdm", where the user names none.
+        default_waveform: the name of the waveform to send where the user names none.
         uses_prior: whether it reads `observation.prior`, and so runs again in each turbo round. A user's class does.
         one_path_a_beam: whether it assumes that each path has a beam of its own. If so, a link warns where not.
+        unitary_paths: whether it assumes that every path keeps its power. If so, it is refused with a roll-off.
         weakest_pilot: the pilot energy under the data, in symbol energies, below which it loses frames and warns.
         has_floor: whether it floors by design on the paper's scenario. That is a result there, and gets no warning.
         any_array: whether its weights serve any number of antennas, so that none is far from its training range.
@@ -34,6 +35,7 @@ class Estimator(Block):
     default_waveform: str = "otfs"
     uses_prior: bool = False
     one_path_a_beam: bool = False
+    unitary_paths: bool = False
     weakest_pilot: float = 20.0
     has_floor: bool = False
     any_array: bool = False

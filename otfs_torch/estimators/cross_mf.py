@@ -34,7 +34,7 @@ class CrossMF(Estimator):
     """
 
     detector = dense_detector = "mrc"
-    one_path_a_beam = has_floor = True
+    one_path_a_beam = unitary_paths = has_floor = True
     reads_only = "cross"
 
     def forward(self, observation: Observation) -> Paths:
@@ -64,8 +64,10 @@ class CrossMF(Estimator):
 def _correlation(grid: Grid, beams: Tensor, pilot: Tensor, delay: Tensor, doppler: Tensor) -> Tensor:
     """Each beam's inner product with the pilot as its path delivers it.
 
-    The cross has rank two: a pulse in every slot, and a constant. So only two slots need delaying.
+    The cross has rank two: a pulse in every slot, and a constant. So only two slots need delaying, if slots are apart.
     """
+    if not grid.format.slots_apart:
+        return (grid.match(beams, delay, doppler) * pilot.conj()).sum((2, 3))
     pulse = grid.delay_ramp(delay.new_full((), centre(grid)[1]))
     pulses = pilot[:, 1] * pulse[1].conj()
     by_slot = torch.stack([pulses, pilot[:, 0] - pulses]) * grid.slot_ramp(doppler).unsqueeze(-2)

@@ -29,7 +29,8 @@ class Embedded(CancellingEstimator):
         self.whole_taps = self.has_floor = not fractional
 
     def forward(self, observation: Observation) -> Paths:
-        if observation.crowded and self.fractional and type(self).fit is Embedded.fit:  # a subclass keeps its `fit`
+        several = observation.crowded or observation.grid.pulsed  # one path a beam is fitted as if it were unitary
+        if several and self.fractional and type(self).fit is Embedded.fit:  # a subclass keeps its `fit`
             return Omp(passes=self.passes, threshold=THRESHOLD_DEVIATIONS)(observation)
         return super().forward(observation)
 

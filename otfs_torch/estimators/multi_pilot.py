@@ -7,6 +7,7 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.estimators.base import Estimator
+from otfs_torch.estimators.parts.ambiguity import cross_ambiguity
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import steps
@@ -41,10 +42,8 @@ class MultiPilot(Estimator):
 def tap_gains(observation: Observation, beams: Tensor) -> Tensor:
     """`[frames, beams, taps]`: the coherent mean over the pilots at each whole delay and Doppler."""
     grid, transmitter = observation.grid, observation.transmitter
-    delay, doppler = _whole_shifts(grid, beams)
-    turned = torch.fft.fft(grid.turn(beams.unsqueeze(2), -doppler), norm="ortho")
-    by_subcarrier = (turned * transmitter.pilot_spectrum.conj()).sum(-2)
-    return (grid.delay_ramp(-delay) @ by_subcarrier.mT).flatten(2) / transmitter.pilot_energy
+    surface = cross_ambiguity(grid, beams, transmitter.pilot_spectrum, *_whole_shifts(grid, beams))
+    return surface.flatten(2) / transmitter.pilot_energy
 
 
 def tap_paths(observation: Observation, gains: Tensor) -> Paths:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from otfs_torch.channel.operator import Operator
 from otfs_torch.channel.paths import Paths
-from otfs_torch.detectors.core.slots import SlotChannel
 from otfs_torch.estimators.ofdm import Ofdm
 from otfs_torch.estimators.parts.beams import Beams, form_beams
 from otfs_torch.estimators.parts.prior import Prior, flat_profiles
@@ -64,7 +64,7 @@ class OfdmIci(Ofdm):
 def _soft_frame(
     transmitter: Transmitter,
     beams: Beams,
-    channel: SlotChannel,
+    channel: Operator,
     response: Tensor,
     frame: Tensor,
     doubt: Tensor,

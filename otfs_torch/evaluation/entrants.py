@@ -19,7 +19,7 @@ from otfs_torch.link.checkpoint import Checkpoint, read_checkpoint
 from otfs_torch.link.link import Link
 from otfs_torch.link.methods import load_method
 from otfs_torch.link.presets import METHODS, TRUE_CHANNEL, stored_name
-from otfs_torch.link.spec import Method
+from otfs_torch.link.spec import PART_OPTIONS, Method
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +61,9 @@ class Entrant:
 
 
 def users_modules(link: Link) -> list[torch.nn.Module]:
-    """Its estimator and detector, as far as their code is a user's."""
-    return [part for part in (link.estimator, link.detection) if part is not None and not plugins.is_ours(type(part))]
+    """Its estimator, detector and waveform, as far as their code is a user's."""
+    parts = link.estimator, link.detection, link.transmitter.waveform
+    return [part for part in parts if part is not None and not plugins.is_ours(type(part))]
 
 
 def gather_entrants(methods: Sequence[Any], checkpoints: Sequence[str], detector: Any = None) -> list[Entrant]:
@@ -96,7 +97,7 @@ def _users(detector: Any) -> str | None:
 def _plain(key: str, value: Any) -> str:
     if not isinstance(value, str | int | float):
         return type(value).__name__
-    return stored_name(value) if key == "detector" else str(value)
+    return stored_name(value) if key in PART_OPTIONS else str(value)
 
 
 def _first_of_its_kind(method: Method, methods: Any) -> bool:
@@ -139,7 +140,11 @@ def _trained(entry: str, methods: Any, flag: Any) -> list[Entrant]:
         detectors = [flag, *(method.common.get("detector") for method in methods)]
         options["detector"] = _named_part(stored, stored.detector, detectors, "--methods or --detector")
 
-    name = (stored.detector if stored.detector and not stored.weights else stored.method).rpartition(":")[2]
+    if ":" in (waveform := str(stored.common.get("waveform"))):
+        waveforms = [method.common.get("waveform") for method in methods]
+        options["waveform"] = _named_part(stored, waveform, waveforms, "--methods, under :waveform=")
+    trained = stored.detector or (waveform if stored.waveform_weights else None)
+    name = (trained if trained and not stored.weights else stored.method).rpartition(":")[2]
     path = stored.path.resolve()
     folder = path.parent.name
     default = (folder if folder.startswith(f"{name}-") else f"{name}-{folder}") + f"-{path.stem}" * (

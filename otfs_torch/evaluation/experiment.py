@@ -21,7 +21,7 @@ from otfs_torch.link.memory import DEFAULT_BUDGET_GB
 from otfs_torch.link.methods import parse_code_rate
 from otfs_torch.link.pairing import parse_detector
 
-FORMAT = 2
+FORMAT = 3
 NEWEST = "newest"
 MAX_METHODS = 100
 

@@ -107,6 +107,7 @@ class Store:
             {column: row.get(column) for column in COLUMNS}
             | {"warning": row["warning"] or ""}
             | {name: value_at(self.identity["scenario"][parse_key(key).title], name) for name in self.keys}
+            | {"frame": row["frame"]}  # a method may take another than its scenario's
             for key, row in self.rows.items()
         ]
 
@@ -134,6 +135,7 @@ def read_store(folder: Path) -> Store:
         if state["format"] not in range(1, FORMAT + 1):
             raise InputError(f"{path} has format {state['format']}, and this release reads up to {FORMAT}; upgrade it")
         state = _from_format_1(state, folder) if state["format"] == 1 else state
+        state = _from_format_2(state) if state["format"] <= 2 else state
         store = Store(**{name: state[name] for name in ("identity", "stamps", "rows", "keys", "level", "target_ber")})
         store.tallies = {key: Tally.from_saved(sums) for key, sums in state["tallies"].items()}
         store.finished = bool(state["finished"]) and (folder / "results.csv").exists()
@@ -178,6 +180,24 @@ def _from_format_1(state: dict[str, Any], folder: Path) -> dict[str, Any]:
     return state | {"identity": kept, "stamps": stamps, "rows": rows} | extra
 
 
+def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
+    """Every slot had a prefix, and there were no pulses."""
+    usual = {name: getattr(Scenario, name) for name in ("frame", "rolloff", "doppler_rolloff")}
+    scenarios = {title: content | usual for title, content in state["identity"]["scenario"].items()}
+
+    def completed(key: str, row: Row) -> Row:
+        content = scenarios[parse_key(key).title]
+        size, prefix_share = (
+            content["delay_bins"] * content["doppler_bins"],
+            content["cp_us"] * content["subcarrier_khz"],
+        )
+        carried = row["bits"] / row["frames"] / size if row["throughput"] is None else row["throughput"]
+        return row | {"frame": Scenario.frame, "spectral_efficiency": carried / (1 + prefix_share / 1000)}
+
+    rows = {key: completed(key, row) for key, row in state["rows"].items()}
+    return state | {"identity": state["identity"] | {"scenario": scenarios}, "rows": rows}
+
+
 def _drop_outdated(store: Store) -> None:
     @cache
     def corrections(stamp: int, title: str, label: str) -> list[str]:
@@ -196,6 +216,6 @@ def _changed_keys(old: dict[str, Any], new: dict[str, Any], free: Collection[str
         return {key: value for key, value in mapping.items() if key not in ("channel", "search")} | nested
 
     if {"channel", "channel.kind", "channel.path"} & set(free):  # these keys follow from the channel
-        free = {*free, "channel", "doa", "antennas"}
+        free = {*free, "channel", "doa", "antennas", "cp_us", "min_cp_us"}
     old, new = flat(old), flat(new)
     return [key for key in old | new if old.get(key) != new.get(key) and not {key, key.partition(".")[0]} & set(free)]

@@ -8,6 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from otfs_torch.channel.scenario import Scenario
+from otfs_torch.estimators.base import Estimator
 from otfs_torch.evaluation.config import CONFIG
 from otfs_torch.evaluation.outcome import Results
 from otfs_torch.evaluation.plan import Point
@@ -95,7 +97,8 @@ def _peak_charts(points: Sequence[Point], looks: Mapping[str, Style]) -> Iterato
 
 def _sends(link: Link) -> str:
     sender = link.transmitter
-    waveform = f"{sender.waveform.name}, " * (sender.waveform.name != "otfs")
+    names = {sender.waveform.name: Estimator.default_waveform, sender.grid.frame: Scenario.frame}
+    waveform = "".join(f"{name}, " for name, usual in names.items() if name not in (usual, sender.waveform.needs_frame))
     if sender.pdr_db is None:
         return f"{waveform}no pilot"
     return f"{waveform}{link.name if sender.pilot_name == 'custom' else sender.pilot_name}, PDR {sender.pdr_db:g} dB"

@@ -1,5 +1,6 @@
 """Running an experiment's methods on a capture."""
 
+import math
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -25,10 +26,12 @@ from otfs_torch.inputs.files import file_name, new_folder, refuse_earlier_run
 from otfs_torch.link.assumptions import AssumptionWarning
 from otfs_torch.link.link import Link
 from otfs_torch.link.methods import ESTIMATORS, build_estimator
-from otfs_torch.link.spec import is_built_in
+from otfs_torch.link.spec import COMMON_OPTIONS, is_built_in
 from otfs_torch.metrics.results import Row, make_row, write_table
 from otfs_torch.metrics.tally import Tally, bit_terms, channel_terms, payload_terms
 from otfs_torch.phy.maths import total_power
+from otfs_torch.phy.transmitter import Transmitter
+from otfs_torch.phy.waveforms import WAVEFORMS
 from otfs_torch.report.progress import progress_bar
 
 _NEEDS_BITS = ("bits", "bit_errors", "ber", "ber_low", "ber_high")
@@ -75,7 +78,6 @@ class CaptureRun:
         frames = self.recording.frames
         if experiment.doa != "estimated":
             self.file.check_angles(frames)
-        self.recording.truth = self.file.truth(self.scenario, frames)
 
         self.entrants = gather_entrants(
             experiment.methods or (() if experiment.ckpt else self._default()), experiment.ckpt, experiment.detector
@@ -87,8 +89,10 @@ class CaptureRun:
         }
         self.links = [entrant.link(self.scenario, **link_flags(experiment) | sender) for entrant in self.entrants]
         for link in self.links:
+            self._check_waveform(link)
             self._check_pilot(link)
         first = self.links[0]
+        self.scenario, self.recording.truth = first.scenario, self.file.truth(first.scenario, frames)
         self.bits = self.recording.bits = self.file.bits("bits", frames, first.transmitter.bits_per_frame)
         self.payload = self.file.bits("payload", frames, first.code.payload_bits) if first.code else None
         if self.payload is None and self.bits is not None and first.code:
@@ -122,6 +126,7 @@ class CaptureRun:
             file = file_name(link.name) + (".mat" if as_mat else ".npz")
             write_arrays(folder / file, batches(), {"method": link.name})
         absent = _NEEDS_BITS * (self.bits is None) + _NEEDS_PAYLOAD * (self.payload is None)
+        absent += ("spectral_efficiency",) * (link.code is not None and self.payload is None)
         told = self.recording.angles_deg if self.scenario.channel.has_angles else self.recording.noise_var
         known = {"doa": "estimated" if told is None else "known", "warning": warning}
         return make_row(link, tally, self.file.settings.get("snr_db"), None, **known) | dict.fromkeys(absent)
@@ -135,13 +140,28 @@ class CaptureRun:
         readers = [name for name in (*best, *ESTIMATORS) if _pilot_of(name) == pilot]
         if not readers:
             raise InputError(f"no built-in method reads the pilot '{pilot[:40]}' of {self.file.path}; give --methods")
-        return (readers[0],)
+        waveform = self.file.settings.get("waveform")
+        differs = waveform in WAVEFORMS and waveform != ESTIMATORS[readers[0]].default_waveform
+        return (readers[0] + f":waveform={waveform}" * differs,)
 
     def _setting(self, key: str, asked: Any) -> Any:
         stored = self.file.settings.get(key, asked)
         if asked is not None and stored != asked:
             warnings.warn(f"{self.file.path} sets {key} to {stored:g}, so {asked:g} is not used", stacklevel=1)
         return stored
+
+    def _check_waveform(self, link: Link) -> None:
+        """The waveform, its options and the frame must be the file's, or else the first method's."""
+
+        def choices(sender: Transmitter) -> dict[str, Any]:
+            return {"waveform": sender.waveform.name, "frame": sender.grid.frame} | sender.waveform.settings()
+
+        held = choices(self.links[0].transmitter) | self.file.settings
+        for key, own in choices(link.transmitter).items():
+            if held[key] != own and not (isinstance(own, float) and math.isclose(held[key], own, rel_tol=1e-7)):
+                option = key if key in COMMON_OPTIONS else f"waveform.{key}"
+                value = f"FILE.py:{held[key]}" if key == "waveform" and held[key] not in WAVEFORMS else held[key]
+                raise InputError(f"{link.name} expects {own}, and the capture holds {held[key]}; add :{option}={value}")
 
     def _check_pilot(self, link: Link) -> None:
         """One capture has one transmitter. A method that expects another would report nonsense."""
@@ -151,10 +171,6 @@ class CaptureRun:
             agrees = sent.shape == own.pilot.shape and total_power(sent - own.pilot, 2) < 1e-6 * own.grid.size
         else:
             agrees = self.file.settings.get("pilot", own.pilot_name) == own.pilot_name
-        if (waveform := self.file.settings.get("waveform", first.transmitter.waveform.name)) != own.waveform.name:
-            raise InputError(
-                f"{link.name} expects {own.waveform.name}, and the capture holds {waveform}; add :waveform={waveform}"
-            )
         if not agrees:
             found = self.file.settings.get("pilot", "pilot_symbols")[:40]
             raise InputError(

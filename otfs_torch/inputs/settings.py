@@ -27,6 +27,18 @@ def tidy_keys(mapping: Any, known: Iterable[str] | None = None) -> dict[str, Any
     return tidy
 
 
+class _Derived:
+    """Marks a number that follows from other keys. It is not stored, and is worked out again when those change."""
+
+
+class _DerivedFloat(_Derived, float):
+    pass
+
+
+class _DerivedInt(_Derived, int):
+    pass
+
+
 @dataclasses.dataclass(frozen=True)
 class Settings:
     """Parses every field on construction, so `dataclasses.replace` is checked like a file is."""
@@ -35,20 +47,29 @@ class Settings:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             with inside(field.name):
-                parsed = field.default if value is None else field.metadata["parse"](value)
+                parsed = (
+                    field.default if value is None or isinstance(value, _Derived) else field.metadata["parse"](value)
+                )
             object.__setattr__(self, field.name, parsed)
+
+    def derive(self, key: str, value: float) -> None:
+        """In `__post_init__`: give a key that was left out the value that follows from the others."""
+        if getattr(self, key) is None:
+            object.__setattr__(self, key, (_DerivedInt if isinstance(value, int) else _DerivedFloat)(value))
 
     @classmethod
     def from_mapping(cls, mapping: Any) -> Self:
         """Build from a file's entries. A missing or empty key takes its default."""
         if isinstance(mapping, cls):
             return mapping
-        return cls(**tidy_keys(mapping, [field.name for field in dataclasses.fields(cls)]))
+        entries = tidy_keys(mapping, [field.name for field in dataclasses.fields(cls)])
+        return cls(**{key: str(value) if isinstance(value, _Derived) else value for key, value in entries.items()})
 
     def to_mapping(self) -> dict[str, Any]:
         """Plain values that `from_mapping` reads back."""
         entries = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return {key: _plain(value) for key, value in entries.items() if value is not None}
+        given = {key: value for key, value in entries.items() if not isinstance(value, _Derived | None)}
+        return {key: _plain(value) for key, value in given.items()}
 
 
 def _plain(value: Any) -> Any:

@@ -40,7 +40,7 @@ def _joint_floors(scenario: Scenario, qam: int, snr_db: float) -> bool:
 
 def _weak_pilot(transmitter: Transmitter, estimator: Estimator) -> list[str]:
     grid = transmitter.grid
-    needed = estimator.weakest_pilot if transmitter.data_bins == grid.size else _WEAKEST_GUARDED_PILOT
+    needed = _WEAKEST_GUARDED_PILOT if transmitter.guarded else estimator.weakest_pilot
     if transmitter.pilot_energy >= needed * transmitter.symbol_energy:
         return []
     pdr_db = math.ceil(10 * math.log10(needed / transmitter.data_bins))

@@ -17,10 +17,11 @@ from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.files import existing_file
 from otfs_torch.inputs.settings import Settings, setting
 from otfs_torch.phy.transmitter import Transmitter
+from otfs_torch.phy.waveforms import Waveform
 
-FORMAT = 2  # 2 may also hold a detector, a pilot and the options that every method takes
+FORMAT = 3  # 2 added a detector, a pilot and the options that every method takes; 3 a frame and a waveform's weights
 HEADER_KEY = "otfs_torch"
-_KEPT_OPTIONS = ("pilot", "pdr_db", "waveform")
+_KEPT_OPTIONS = ("pilot", "pdr_db", "waveform", "frame")
 _FAR_DB = 10
 _FAR_FACTOR = 4
 
@@ -66,6 +67,7 @@ class Checkpoint:
         method, options, weights: the estimator's. A name is a built-in one, or for a user's class `user:ClassName`.
         detector, detector_options, detector_weights: those of a detector that has weights.
         common: the options of the transmitter that it was trained with, a learned pilot among them.
+        waveform_weights: those of a user's waveform, which `common` names.
     """
 
     path: Path
@@ -79,11 +81,13 @@ class Checkpoint:
     detector_options: dict[str, Any]
     detector_weights: dict[str, Tensor]
     common: dict[str, Any]
+    waveform_weights: dict[str, Tensor]
 
     def restore(self, part: nn.Module) -> None:
-        """Load the weights into an estimator or a detector of the kind that was trained."""
+        """Load the weights into an estimator, a detector or a waveform of the kind that was trained."""
+        kinds = (Detector, self.detector_weights), (Waveform, self.waveform_weights)
         try:
-            part.load_state_dict(self.detector_weights if isinstance(part, Detector) else self.weights)
+            part.load_state_dict(next((weights for kind, weights in kinds if isinstance(part, kind)), self.weights))
         except RuntimeError as error:
             detail = " ".join(str(error).split("\n")[1].split())[:160]
             raise InputError(
@@ -122,7 +126,7 @@ def read_checkpoint(name: str | Path) -> Checkpoint:
             raise InputError(f"{path} holds NaN or infinite weights; train again, at a lower learning rate")
         with inside(path):
             trained_on = TrainingRange.from_mapping(head["trained_on"])
-        common = {key: value for key, value in head.get("common", {}).items() if key in _KEPT_OPTIONS}
+        common = {key: x for key, x in head.get("common", {}).items() if key.partition(".")[0] in _KEPT_OPTIONS}
         return Checkpoint(
             path=path,
             method=str(head["method"]),
@@ -134,6 +138,7 @@ def read_checkpoint(name: str | Path) -> Checkpoint:
             detector=head.get("detector") and str(head["detector"]),
             detector_options=dict(head.get("detector_options", {})),
             detector_weights=_under("detection.", state),
+            waveform_weights=_under("waveform.", state),
             common=common | ({"pilot": state["pilot"]} if "pilot" in state else {}),
         )
     except InputError:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from otfs_torch.channel.basis import MARGIN
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.detectors.core.interface import Detection, Detector
@@ -25,6 +26,7 @@ from otfs_torch.link.propagation import propagate
 from otfs_torch.phy.block import Block, eager
 from otfs_torch.phy.coding import TransportCode
 from otfs_torch.phy.draws import Draws
+from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.transmitter import Transmitter
 
 __all__ = ["Frames", "Link", "Result", "broken_frames", "refuse_broken"]
@@ -145,6 +147,8 @@ class Link(Block):
             paths = self.estimate(observation)
         elif self.estimator is not None:
             raise InputError(f"{self.name} estimates its own paths; use perfect_csi@{self.name} for true ones")
+        elif paths.sent is None:  # else `simulate` has seen to them
+            _check_given(paths, observation.grid)
         self.warn(*self.broken_assumptions())
         qam = observation.transmitter.qam
         result = Result(paths, self._detect(observation, paths), qam, self.code, observation.prior)
@@ -192,6 +196,10 @@ class Link(Block):
                     f"expected the pilot '{own.pilot_name}' on a grid of {own.grid.shape}, found "
                     f"'{seen.pilot_name}' on {seen.grid.shape}; simulate with this link, and the same seed"
                 )
+            if own.grid.frame != seen.grid.frame:
+                raise InputError(
+                    f"expected the frame {own.grid.frame}, found {seen.grid.frame}; simulate with this link"
+                )
             with blaming(type(self.estimator)):
                 paths = self.estimator(observation)
             if not isinstance(paths, Paths):
@@ -219,8 +227,8 @@ class Link(Block):
             raise InputError("paths: they lie on another grid than the link's; build them on link.scenario.grid")
         delay, doppler, weights = (x.expand(frames, *x.shape[1:]) for x in (paths.delay, paths.doppler, paths.weights))
         given = Paths(grid, delay, doppler, weights, paths.rays).to(pilot.device, pilot.dtype)
-        if not pilot.is_meta and (complaint := given.outside_window(slack=0.5)):
-            if self.estimator is not None:
+        if not pilot.is_meta and (complaint := given.outside_window(MARGIN)):
+            if self.estimator is not None or not grid.format.slots_apart:
                 raise InputError(f"paths: {complaint}")
             self.warn(complaint)
         return given
@@ -250,8 +258,16 @@ class Link(Block):
         return _noise_from_residual if self.scenario.hides_noise and self.transmitter.pilot_energy else None
 
 
+def _check_given(paths: Paths, grid: Grid) -> None:
+    """Without a prefix on each slot, the operator spans the search window and little more."""
+    if (paths.grid.blocks, paths.grid.pulsed) != (grid.blocks, grid.pulsed):
+        raise InputError("paths: they lie on another frame than the link's; build them on link.scenario.grid")
+    if not (grid.format.slots_apart or paths.weights.is_meta) and (complaint := paths.outside_window(MARGIN)):
+        raise InputError(f"paths: {complaint}")
+
+
 def _noise_from_residual(observation: Observation) -> Tensor:
-    guarded = observation.transmitter.data_bins < observation.grid.size
+    guarded = observation.transmitter.guarded
     return Sbl(passes=5).noise_level(observation) if guarded else noise_under_data(observation)
 
 

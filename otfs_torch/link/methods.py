@@ -15,13 +15,21 @@ from otfs_torch.inputs.files import SHIPPED
 from otfs_torch.inputs.plugins import construct
 from otfs_torch.link.checkpoint import Checkpoint, TrainingRange, read_checkpoint
 from otfs_torch.link.link import Link
-from otfs_torch.link.pairing import build_detector, default_detector, detector_name, parse_detector
+from otfs_torch.link.pairing import (
+    build_detector,
+    build_waveform,
+    default_detector,
+    detector_name,
+    in_frame,
+    options_for,
+    parse_detector,
+)
 from otfs_torch.link.presets import ESTIMATORS, METHODS, REFERENCES, is_reference, stored_name
 from otfs_torch.link.spec import COMMON_OPTIONS, Method, MethodSource, estimator_class, split_options
 from otfs_torch.phy.coding import TransportCode
 from otfs_torch.phy.pilots import PilotChoice
 from otfs_torch.phy.transmitter import Transmitter
-from otfs_torch.phy.waveforms import parse_waveform
+from otfs_torch.phy.waveforms import Waveform
 
 __all__ = ["ESTIMATORS", "METHODS", "build_estimator", "load_method", "parse_code_rate", "split_options", "stored_name"]
 
@@ -75,23 +83,28 @@ def load_method(
     with inside("pdr_db"):
         pdr_db = values.number(-200, 200)(common.get("pdr_db", sender.default_pdr_db(scenario.antennas, qam)))
     with inside("waveform"):
-        waveform = parse_waveform(common.get("waveform", sender.default_waveform))
+        waveform = _waveform(method, sender.default_waveform, stored)
     with inside(method.name):
+        scenario = in_frame(scenario, waveform, common.get("frame"))
+        if sender.unitary_paths and scenario.grid.pulsed and not method.true_channel:
+            raise InputError("it takes each path as unitary, and with a roll-off none is; use unfolded_ep or sbl")
+        # The sender knows whether Dopplers are whole, even where that is hidden from the receiver.
+        waveform = waveform.on(replace(scenario.grid, whole_dopplers=scenario.site.whole_dopplers))
         transmitter = Transmitter(scenario.grid, qam, _pilot(method, sender, common), pdr_db, waveform)
         if method.source in ESTIMATORS and not (method.true_channel or transmitter.pilot_energy):
             raise InputError("it estimates the channel from a pilot; choose another pilot than 'none'")
     with inside("detector"):
         detection = _detector(method, default_detector(sender, scenario, method.true_channel), common, stored)
-        if waveform not in detection.waveforms:
+        if not detection.can_detect(waveform):
             raise InputError(
-                f"{detector_name(detection)} cannot detect the waveform {waveform}; use ep, lmmse or one_tap"
+                f"{detector_name(detection)} cannot detect the waveform {waveform.name}; use ep, lmmse or one_tap"
             )
     with inside("code_rate"):
         code = None if code_rate is None else TransportCode(transmitter.bits_per_frame, parse_code_rate(code_rate))
     estimator = None if method.true_channel else sender
     link = Link(method.name, scenario, transmitter, estimator, detection, code, trained_on)
     link.turbo = common.get("turbo", 0)
-    instances = [part for part in (*method.users_parts, detector) if isinstance(part, Estimator | Detector)]
+    instances = [part for part in (*method.users_parts, detector) if isinstance(part, Estimator | Detector | Waveform)]
     modes = {module: module.training for part in instances for module in part.modules()}
     link.eval()
     for module, training in (modes | {link: any(modes.values())}).items():  # a user's instance keeps its mode
@@ -110,8 +123,28 @@ def _pilot(method: Method, sender: Estimator, common: Mapping[str, Any]) -> Pilo
     return sender.pilot if sender.reads_only else pilot
 
 
+def _waveform(method: Method, default: str, stored: Checkpoint | None) -> Waveform:
+    """The method's own, or else the checkpoint's. It takes the checkpoint's options and weights if it is that one."""
+    trained = stored.common.get("waveform", default) if stored else default
+    chosen, options = method.common.get("waveform", trained), options_for("waveform", method.common)
+    if isinstance(chosen, Waveform) and options:
+        raise InputError(f"{type(chosen).__name__} is already built; pass {', '.join(options)} to its constructor")
+    same = stored is not None and stored_name(chosen) == stored_name(trained)
+    unnamed = "waveform" not in method.common and ":" in str(trained) and trained != default
+    if stored and (unnamed or (stored.waveform_weights and not same)):
+        raise InputError(
+            f"{stored.path} holds the user's waveform '{str(trained).rpartition(':')[2][:80]}', and a checkpoint "
+            "never imports code; name that class as :waveform=FILE.py:CLASS"
+        )
+    if not isinstance(chosen, Waveform):
+        chosen = build_waveform(chosen, (options_for("waveform", stored.common) if stored and same else {}) | options)
+    if stored and same:
+        stored.restore(chosen)
+    return chosen
+
+
 def _detector(method: Method, default: str, common: Mapping[str, Any], stored: Checkpoint | None) -> Detector:
-    options = {key.partition(".")[2]: value for key, value in common.items() if key.startswith("detector.")}
+    options = options_for("detector", common)
     if method.source == "matched_bound":
         if options or "detector" in method.common:
             raise InputError("matched_bound knows every other symbol, and takes no detector; use no_pilot")
@@ -147,7 +180,7 @@ def _sender(method: Method, stored: Checkpoint | None) -> tuple[Estimator, Train
     """The estimator whose pilot the method sends, with its weights."""
     source, options = method.source, dict(method.own)
     trained_on = stored.trained_on if stored else None
-    if stored and stored.detector and not stored.weights:  # a detector alone pairs with any method
+    if stored and not stored.weights and (stored.detector or stored.waveform_weights):  # these pair with any method
         stored = None
     if isinstance(source, Estimator):
         if options:

@@ -1,4 +1,4 @@
-"""Choosing a link's detector, and building it from its name."""
+"""Choosing a link's detector, waveform and frame, and building the parts from their names."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,16 +10,22 @@ from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.plugins import construct, import_class
+from otfs_torch.phy.frames import FRAMES, parse_frame
+from otfs_torch.phy.waveforms import WAVEFORMS, Waveform, parse_waveform
 
 PATH_BY_PATH = ("mrc", "mrc_ic")
 
 
 def parse_detector(value: Any) -> str:
     """A built-in detector's name in its one spelling, or a user's `FILE.py:Class` as it is."""
+    return _name_or_class(value, values.choice(*DETECTORS))
+
+
+def _name_or_class(value: Any, built_in: values.Parser[str]) -> str:
     spec = values.text(value).strip()
     if spec.lower().endswith(".py"):
         raise InputError(f"'{spec}' names no class; write {spec}:ClassName")
-    return spec if ":" in spec else values.choice(*DETECTORS)(spec)
+    return spec if ":" in spec else built_in(spec)
 
 
 def default_detector(sender: Estimator, scenario: Scenario, reference: bool) -> str:
@@ -40,6 +46,31 @@ def build_detector(spec: str, options: Mapping[str, Any] | None = None, seed: in
     kind = DETECTORS.get(name) or import_class(name, Detector)
     with inside(name):
         return construct(kind, options or {}, seed)[0]
+
+
+def build_waveform(spec: str, options: Mapping[str, Any] | None = None, seed: int = 0) -> Waveform:
+    """The same for a waveform."""
+    name = _name_or_class(spec, parse_waveform)
+    kind = WAVEFORMS.get(name) or import_class(name, Waveform)
+    with inside(name):
+        return construct(kind, options or {}, seed)[0]
+
+
+def options_for(part: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options of a part's constructor, among those written as `part.KEY`."""
+    return {key.partition(".")[2]: value for key, value in options.items() if key.startswith(f"{part}.")}
+
+
+def in_frame(scenario: Scenario, waveform: Waveform, asked: Any) -> Scenario:
+    """The scenario in the frame that a method `asked` for, or else in the one that its waveform needs."""
+    frame = (waveform.needs_frame or scenario.frame) if asked is None else parse_frame(asked)
+    if waveform.needs_frame not in (None, frame):
+        raise InputError(f"{waveform.name} needs the frame {waveform.needs_frame}, not {frame}; leave out :frame")
+    if frame == scenario.frame:
+        return scenario
+    # OFDM beside Zak-OTFS is plain OFDM. A frame that is asked for must fit the scenario's pulses.
+    plain = waveform.needs_frame and not FRAMES[frame].takes_pulses
+    return scenario.in_frame(frame, keep_pulses=not plain)
 
 
 def detector_name(detector: Detector) -> str:

@@ -16,6 +16,7 @@ from otfs_torch.estimators.profile_net import ProfileNet
 from otfs_torch.estimators.sbl import Sbl
 from otfs_torch.estimators.unfolded import Unfolded, UnfoldedChirp
 from otfs_torch.estimators.unfolded_ep import UnfoldedEp
+from otfs_torch.phy.waveforms import WAVEFORMS
 
 ESTIMATORS: dict[str, type[Estimator]] = {
     "cross_mf": CrossMF,
@@ -46,8 +47,8 @@ def is_reference(name: str) -> bool:
 
 
 def stored_name(part: object) -> str:
-    """What a checkpoint calls a method or a detector. It never holds a user's file or module, so it cannot load one."""
+    """What a checkpoint calls a method or one of its parts. It never holds a user's file, so it cannot load one."""
     if isinstance(part, str):
         return f"user:{part.rpartition(':')[2]}" if ":" in part else part
-    names: dict[type, str] = {kind: name for name, kind in (ESTIMATORS | DETECTORS).items()}
+    names: dict[type, str] = {kind: name for name, kind in (ESTIMATORS | DETECTORS | WAVEFORMS).items()}
     return names.get(type(part), f"user:{type(part).__name__}")

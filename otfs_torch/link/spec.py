@@ -9,8 +9,10 @@ from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs import plugins, values
 from otfs_torch.inputs.errors import InputError, unknown
 from otfs_torch.link.presets import ESTIMATORS, METHODS, REFERENCES, TRUE_CHANNEL, is_reference
+from otfs_torch.phy.waveforms import Waveform, parse_waveform
 
-COMMON_OPTIONS = ("detector", "pdr_db", "pilot", "waveform", "turbo", "label")
+COMMON_OPTIONS = ("detector", "pdr_db", "pilot", "waveform", "frame", "turbo", "label")
+PART_OPTIONS = ("detector", "waveform")  # each may be a user's class, and takes options of its own
 
 
 class Method:
@@ -19,7 +21,7 @@ class Method:
     Args:
         method: a built-in name, `perfect_csi@METHOD`, `file.py:Class` or `module:Class`, each with any
             `:option=value`; or an `Estimator`. A `Detector` stands for `no_pilot` with that detector.
-        options: `detector`, `pilot`, `pdr_db`, `waveform`, `turbo`, `label`, and those of the estimator itself.
+        options: `detector`, `pilot`, `pdr_db`, `waveform`, `frame`, `turbo`, `label`, and those of the estimator itself.
 
     Attributes:
         source: the estimator's name without `perfect_csi@`, or its instance.
@@ -35,7 +37,7 @@ class Method:
     _written: dict[str, Any]
 
     def __init__(self, method: "MethodSource", /, **options: Any) -> None:
-        options = {key: _instance(value) if key == "detector" else value for key, value in options.items()}
+        options = {key: _instance(value) if key in PART_OPTIONS else value for key, value in options.items()}
         head: Any = _instance(method)
         if isinstance(head, Method):
             prefix, head, options = head._prefix, head._head, head._written | options
@@ -93,14 +95,17 @@ class Method:
         """Text that names it from any folder, unless it holds an instance."""
         if not all(isinstance(part, str | int | float) for part in (self._head, *self._written.values())):
             return None
-        options = _written(self._written, lambda key, value: plugins.absolute(value) if key == "detector" else value)
+        options = _written(self._written, lambda key, x: plugins.absolute(x) if self._is_part(key) else x)
         return self._prefix + plugins.absolute(self._head) + options
 
     @property
     def users_parts(self) -> list[Any]:
-        """Its estimator and detector, as far as they are instances or a user's classes."""
-        parts = self.source, self.common.get("detector", "")
+        """Its estimator, detector and waveform, as far as they are instances or a user's classes."""
+        parts = self.source, *(self.common.get(key, "") for key in PART_OPTIONS)
         return [part for part in parts if not isinstance(part, str) or ":" in part]
+
+    def _is_part(self, key: str) -> bool:
+        return key in PART_OPTIONS and key in self.common
 
     def without_options(self) -> Any:
         """Its name, or its instance."""
@@ -142,6 +147,7 @@ def is_built_in(spec: str) -> bool:
     """Whether text from a file names one of our methods, with no user's code in its options."""
     with suppress(InputError):
         name, options = split_options(spec)
+        parse_waveform(options.get("waveform", Estimator.default_waveform))
         return ":" not in name + options.get("detector", "")
     return False
 
@@ -157,7 +163,7 @@ def _class_of(head: Any) -> type:
 
 def _instance(part: Any) -> Any:
     """A class stands for an instance with its defaults."""
-    is_class = isinstance(part, type) and issubclass(part, Estimator | Detector)
+    is_class = isinstance(part, type) and issubclass(part, Estimator | Detector | Waveform)
     return plugins.construct(part, {})[0] if is_class else part
 
 
@@ -166,7 +172,8 @@ def _short(part: Any) -> str:
 
 
 def _short_option(key: str, value: Any) -> Any:
-    return _short(value) if key == "detector" or not isinstance(value, str | int | float) else value
+    is_class = key in PART_OPTIONS and isinstance(value, str)
+    return _short(value) if is_class or not isinstance(value, str | int | float) else value
 
 
 def _written(options: dict[str, Any], show: Any) -> str:

@@ -14,20 +14,22 @@ from otfs_torch.inputs.plugins import options_of
 from otfs_torch.link.checkpoint import HEADER_KEY, TrainingRange, header
 from otfs_torch.link.link import Link
 from otfs_torch.link.methods import build_estimator
-from otfs_torch.link.pairing import build_detector
+from otfs_torch.link.pairing import build_detector, build_waveform, options_for
 from otfs_torch.link.presets import REFERENCES, stored_name
 from otfs_torch.link.spec import Method, MethodSource
 from otfs_torch.phy.block import Block
+from otfs_torch.phy.waveforms import Waveform
 
 
 class Weights(Block):
-    """A method with its estimator and detector built once, so that many links can share them.
+    """A method with its estimator, detector and waveform built once, so that many links can share them.
 
-    Its state is what a checkpoint holds: the `estimator`, the `detection`, and a `pilot` that is neither's.
+    Its state is what a checkpoint holds: the `estimator`, the `detection`, the `waveform`, and a `pilot` that is none's.
     """
 
     estimator: Estimator | None
     detection: Detector | None
+    waveform: Waveform | None
     pilot: Tensor | None
 
     def hold(self, method: Method, seed: int = 0) -> None:
@@ -35,17 +37,16 @@ class Weights(Block):
         source, common = method.source, dict(method.common)
         if isinstance(source, str) and not method.true_channel:
             source = build_estimator(source, method.own, seed)[0]
-        options = {key.partition(".")[2]: common.pop(key) for key in list(common) if key.startswith("detector.")}
-        if isinstance(common.get("detector"), str):
-            common["detector"] = build_detector(common["detector"], options, seed)
-        elif options:
-            common |= {f"detector.{key}": value for key, value in options.items()}
+        for part, build in (("detector", build_detector), ("waveform", build_waveform)):
+            if isinstance(common.get(part), str):
+                built = build(common[part], options_for(part, common), seed)
+                common = {key: value for key, value in common.items() if key.partition(".")[0] != part} | {part: built}
         named_twin = method.true_channel and source not in REFERENCES
         self.method = Method(source, **(method.own if named_twin else {}), **common)
         if named_twin:
             self.method = self.method.perfect_csi()
         self.estimator = None if method.true_channel or isinstance(source, str) else source
-        self.detection = common.get("detector")
+        self.detection, self.waveform = common.get("detector"), common.get("waveform")
         pilot = common.get("pilot")
         self.pilot = pilot if isinstance(pilot, nn.Parameter) else None
 
@@ -56,6 +57,9 @@ class Weights(Block):
             stored_name(source), options_of(self.estimator) if self.estimator else {}, trained_on, training
         )
         described["common"] = {k: v for k, v in self.method.common.items() if isinstance(v, str | int | float | Tensor)}
+        if self.waveform is not None:
+            options = {f"waveform.{key}": value for key, value in options_of(self.waveform).items()}
+            described["common"] |= {"waveform": stored_name(self.waveform)} | options
         if detection is not None and detection.state_dict():
             described |= {"detector": stored_name(detection), "detector_options": options_of(detection)}
         return described
@@ -65,7 +69,7 @@ def save_checkpoint(method: MethodSource | Link, path: str | Path) -> Path:
     """Save what you trained in a loop of your own, so that `--ckpt` and `load_method` take it.
 
     Args:
-        method: an `Estimator`, a `Detector`, a `Method` that holds them, or a `Link`.
+        method: an `Estimator`, a `Detector`, a `Method` that holds them or a `Waveform`, or a `Link`.
         path: the file. One that is there is replaced, all at once.
 
     Returns:
@@ -86,8 +90,8 @@ def save_checkpoint(method: MethodSource | Link, path: str | Path) -> Path:
 def _method_of(link: Link) -> Method:
     sender = link.transmitter
     options: dict[str, Any] = {"detector": link.detection} if link.detection.state_dict() else {}
-    if sender.waveform.name != (link.estimator or Estimator).default_waveform:
-        options["waveform"] = sender.waveform.name
+    if stored_name(sender.waveform) != (link.estimator or Estimator).default_waveform:
+        options["waveform"] = sender.waveform
     if link.estimator is None:
         return Method("perfect_csi" if sender.pilot_energy else "no_pilot", **options)
     if sender.pdr_db != link.estimator.default_pdr_db(link.scenario.antennas, sender.qam.order):

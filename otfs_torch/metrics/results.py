@@ -12,6 +12,7 @@ from otfs_torch.link.link import Link
 from otfs_torch.metrics import intervals
 from otfs_torch.metrics.sent_frames import MeanBound
 from otfs_torch.metrics.tally import Tally
+from otfs_torch.phy.grid import Grid
 
 Row = dict[str, Any]
 
@@ -21,8 +22,9 @@ COLUMNS = (
     *("bler", "throughput", "capped", "pilot", "nmse_low_db", "nmse_high_db", "papr_low_db", "papr_high_db"),
     *("bler_low", "bler_high", "throughput_low", "throughput_high"),
     *("delay_rmse", "delay_bound", "doppler_rmse", "doppler_bound", "warning", "waveform", "turbo"),
+    *("frame", "spectral_efficiency"),
 )
-_TEXT = ("method", "scenario", "detector", "doa", "pilot", "warning", "waveform", "limit")
+_TEXT = ("method", "scenario", "detector", "doa", "pilot", "warning", "waveform", "frame", "limit")
 _WHOLE = ("qam", "frames", "bits", "bit_errors", "seed", "turbo", "parameters", "bits_per_frame")
 
 
@@ -51,7 +53,13 @@ def make_row(link: Link, tally: Tally, snr_db: float | None, bound: MeanBound | 
         peak = information / sender.grid.size
         row |= {"bler_low": low, "bler_high": high, "throughput": (1 - row["bler"]) * peak}
         row |= {"throughput_low": (1 - high) * peak, "throughput_high": (1 - low) * peak}
+    row |= {"frame": sender.grid.frame, "spectral_efficiency": spectral_efficiency(row, information, sender.grid)}
     return row | {"warning": "", "waveform": sender.waveform.name, "turbo": link.turbo} | known
+
+
+def spectral_efficiency(row: Row, information: float, grid: Grid) -> float:
+    """In bit/s/Hz, for a frame of `information` bits: prefixes and roll-offs are paid for, and lost blocks too."""
+    return information * (1 - (row["bler"] or 0)) / grid.time_bandwidth
 
 
 def write_table(path: Path, rows: Sequence[Row]) -> None:

@@ -15,6 +15,7 @@ from otfs_torch.phy.papr import papr
 _BOUND_SAMPLES = 2**21
 _PEAK_SAMPLES = 2**21
 _SAMPLES_AT_ONCE = 2**18
+_MOST_GAINS = 256
 
 
 class MeanBound(NamedTuple):
@@ -36,7 +37,8 @@ class References:
     def bound(self, link: Link, frames: int) -> MeanBound | None:
         """`None` on a dense channel, whose rays no estimator resolves."""
         scenario = link.scenario
-        if scenario.channel.dense:
+        plane_waves = scenario.channel.has_angles
+        if scenario.channel.dense or (not plane_waves and scenario.channel.size * scenario.antennas > _MOST_GAINS):
             return None
         size = scenario.grid.size * max(scenario.channel.size, scenario.antennas // 8)
         frames = min(frames, max(1, _BOUND_SAMPLES // size))
@@ -47,7 +49,7 @@ class References:
                 batch = link.simulate(len(part), torch.zeros(()), self.seed, part.start)
                 unknown_angles = scenario.antennas > 1 and (scenario.doa == "estimated" or scenario.angle_error_deg > 0)
                 shifts = "doppler" if scenario.whole_bins == "delay" else not scenario.whole_bins
-                bound = cramer_rao(batch.paths, batch.sent, shifts, unknown_angles)
+                bound = cramer_rao(batch.paths, batch.sent, shifts, unknown_angles and plane_waves, plane_waves)
                 sums = [bound.channel, bound.delay * batch.paths.power, bound.doppler * batch.paths.power]
                 total += torch.stack([terms.sum() for terms in sums]).cpu()
             self._bounds[key] = MeanBound(*(total / frames).tolist())
@@ -67,8 +69,9 @@ class References:
 def transmitter_key(link: Link) -> tuple[object, ...]:
     """Equal for links that send the same frames."""
     sender = link.transmitter
-    pilot = sender.pilot.detach().cpu().numpy().tobytes()
-    return id(link.scenario), sender.qam.order, sender.waveform.name, sender.data_bins, hash(pilot)
+    with torch.no_grad():
+        frame = sender(Draws(0, 1, device=sender.pilot.device, on_cpu=True).bits("bits", sender.bits_per_frame))
+    return repr(link.scenario), sender.qam.order, sender.data_bins, hash(frame.cpu().numpy().tobytes())
 
 
 def _parts(frames: int, samples: int) -> Iterator[range]:

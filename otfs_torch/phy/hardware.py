@@ -8,6 +8,7 @@ from torch import Tensor
 from otfs_torch.phy.draws import Draws
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import TINY, phasor, power, steps, total_power
+from otfs_torch.phy.pulses import raised_cosine
 
 OVERSAMPLING = 4
 
@@ -18,12 +19,29 @@ def rapp(samples: Tensor, backoff_db: float, smoothness: float) -> Tensor:
     return samples * (torch.nn.functional.softplus(smoothness * drive) / (-2 * smoothness)).exp()
 
 
+def oversample(sent: Tensor, grid: Grid, factor: int) -> Tensor:
+    """`[frames, slots, samples]` as the air has them, `[frames, blocks, factor·samples]`, up to a frequency shift."""
+    bins, shaping = _band(grid, sent)
+    spectrum = torch.fft.fft(grid.as_blocks(sent), norm="forward")[..., bins] * shaping
+    return torch.fft.ifft(spectrum, factor * grid.blocks[1], norm="forward")
+
+
 def saturate(sent: Tensor, grid: Grid, backoff_db: float, smoothness: float) -> Tensor:
-    """`[frames, slots, samples]` through `rapp` at four times oversampling, less what then lies outside the band."""
-    size, lowest = grid.delay_bins, grid.lowest_subcarrier
-    ascending = torch.fft.fft(sent, norm="forward").roll(-lowest, -1)
-    output = rapp(torch.fft.ifft(ascending, OVERSAMPLING * size, norm="forward"), backoff_db, smoothness)
-    return torch.fft.ifft(torch.fft.fft(output, norm="forward")[..., :size].roll(lowest, -1), norm="forward")
+    """`[frames, slots, samples]` through `rapp` at four times oversampling, and then the receiver's filter."""
+    bins, shaping = _band(grid, sent)
+    output = rapp(oversample(sent, grid, OVERSAMPLING), backoff_db, smoothness)
+    filtered = torch.fft.fft(output, norm="forward")[..., : len(bins)] * shaping
+    spectrum = torch.zeros_like(grid.as_blocks(sent)).index_add(-1, bins, filtered)
+    return grid.as_slots(torch.fft.ifft(spectrum, norm="forward"))
+
+
+def _band(grid: Grid, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The bin of a block's DFT at each frequency from the band's lower edge up, and the pulse's spectrum there."""
+    length = grid.blocks[1]
+    excess = math.ceil(grid.rolloff * length / 2)
+    index = torch.arange(-excess, length + excess, device=like.device) + grid.lowest_bin(length)
+    position = index.to(like.dtype.to_real()) / length
+    return index % length, raised_cosine(position, grid.rolloff).sqrt() if excess else torch.ones_like(position)
 
 
 def amplify(sent: Tensor, grid: Grid, backoff_db: float, smoothness: float) -> Tensor:
@@ -39,7 +57,8 @@ def phase_noise(draws: Draws, grid: Grid, linewidth_bins: float) -> Tensor:
     """
     slots, samples = grid.shape
     walk = draws.normal("phase noise", slots, samples).real
-    gaps = (1 + grid.prefix * (steps(samples, walk) == 0)).repeat(slots) * (steps(grid.size, walk) > 0)
+    time = steps(grid.size, walk)
+    gaps = (1 + grid.prefix * (time % grid.blocks[1] == 0)) * (time > 0)
     variances = gaps * (2 * math.pi * linewidth_bins * grid.sample_time / slots)
     return (walk.flatten(1) * (2 * variances).sqrt()).cumsum(1).view_as(walk)
 

@@ -1,7 +1,9 @@
 """Small operations on complex tensors, with finite gradients at zero."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,6 +24,12 @@ def total_power(x: Tensor, axes: int = 1) -> Tensor:
 def phasor(angle: Tensor) -> Tensor:
     """exp(j·angle). Several times faster on a CPU than `torch.polar` or a complex `exp`."""
     return torch.complex(angle.cos(), angle.sin())
+
+
+def dirichlet(angle: Tensor, length: int) -> Tensor:
+    """The mean of `length` phasors, 2·angle apart and centred on zero."""
+    angle = angle + 1e-11  # steps off the removable singularities
+    return (angle * length).sin_() / angle.sin().mul_(length)
 
 
 def ratio(above: Tensor, below: Tensor) -> Tensor:
@@ -45,6 +53,16 @@ def steps(count: int, like: Tensor) -> Tensor:
     return torch.arange(count, dtype=like.dtype.to_real(), device=like.device)
 
 
+def fixed_phases(*shape: int, seed: int = 0) -> Tensor:
+    """Pseudo-random phasors that are the same in every call, on the CPU. Treat them as immutable."""
+    return torch.from_numpy(_phases(shape, seed))
+
+
+@lru_cache(maxsize=32)
+def _phases(shape: tuple[int, ...], seed: int) -> np.ndarray:
+    return np.exp(2j * np.pi * np.random.RandomState(seed).random_sample(shape))
+
+
 def pick(table: Tensor, index: Tensor) -> Tensor:
     """`table[..., index]` with an index of its own for each leading position."""
     return table.gather(-1, index.unsqueeze(-1)).squeeze(-1)
@@ -57,11 +75,19 @@ def real_dot(first: Tensor, second: Tensor, axes: int = 1) -> Tensor:
 
 
 def conjugate_gradients(
-    gram: Callable[[Tensor], Tensor], ridge: Tensor, scaling: Tensor, rest: Tensor, steps: int, tiny: Tensor, axes: int
+    gram: Callable[[Tensor], Tensor],
+    ridge: Tensor,
+    scaling: Tensor,
+    rest: Tensor,
+    steps: int,
+    tiny: Tensor,
+    axes: int,
+    until_solved: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """x and gram(x), after `steps` toward (gram + ridge)·x = `rest`, with the diagonal preconditioner `scaling`.
 
     A system spans the last `axes` axes. `tiny` is the size of a residual of which only rounding is left.
+    `until_solved` stops each system there, and returns once all have stopped. It waits for the device.
     """
     direction = rest * scaling
     size = real_dot(rest, direction, axes)
@@ -70,10 +96,14 @@ def conjugate_gradients(
         mapped = gram(direction)
         bent = torch.addcmul(mapped, ridge, direction)
         length = size / (real_dot(direction, bent, axes).clamp_min(0) + tiny)
+        if until_solved:
+            length = length * (size > tiny)
         solution, image = torch.addcmul(solution, length, direction), torch.addcmul(image, length, mapped)
         if step + 1 < steps:
             rest = torch.addcmul(rest, length, bent, value=-1)
             scaled = rest * scaling
             size, last = real_dot(rest, scaled, axes), size
             direction = torch.addcmul(scaled, size / (last + tiny), direction)
+        if until_solved and step % 8 == 7 and (size.is_meta or not (size > tiny).any()):
+            break
     return solution, image

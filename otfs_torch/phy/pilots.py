@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -21,11 +21,13 @@ class Pilot:
         symbols: `[doppler bins, delay bins]`, at any scale: the PDR sets the energy.
         guard: true at the bins, of the same shape, that carry no data.
         on_subcarriers: both lie on OFDM's `[slots, subcarriers]` instead, from the band's lower edge up.
+        on_bins: both lie on the waveform's own bins instead, where its data lies.
     """
 
     symbols: Tensor
     guard: Tensor | None = None
     on_subcarriers: bool = False
+    on_bins: bool = False
 
 
 PilotChoice = str | Tensor | Pilot | Callable[[Grid], Tensor | Pilot]
@@ -62,16 +64,20 @@ def single(grid: Grid) -> Pilot:
 
 
 def guarded(grid: Grid) -> Pilot:
-    """One pilot in a guard of (2·l_max + 1)(4·k_max + 1) bins without data."""
+    """One pilot in a guard of (2·l_max + 1)(4·k_max + 1) bins without data. Its echoes fall into any padding."""
     slot, sample = centre(grid)
+    sample = grid.delay_bins - grid.padding - 1 if grid.padding else sample
+    symbols, apart = _empty(grid), (torch.arange(grid.delay_bins) - sample).abs()
+    symbols[slot, sample] = 1
     near_doppler = (torch.arange(grid.doppler_bins) - slot).abs() < len(grid.doppler_taps)
-    near_delay = (torch.arange(grid.delay_bins) - sample).abs() < len(grid.delay_taps)
-    return Pilot(single(grid).symbols, near_doppler[:, None] & near_delay)
+    near_delay = torch.minimum(apart, grid.delay_bins - apart) < len(grid.delay_taps)
+    return Pilot(symbols, near_doppler[:, None] & near_delay)
 
 
 def spread(grid: Grid) -> Pilot:
     """A chirp along each axis, of unit modulus in every bin. It is as flat in time and in frequency."""
-    return Pilot(_chirp(grid.doppler_bins).unsqueeze(1) * _chirp(grid.delay_bins))
+    across = torch.nn.functional.pad(_chirp(grid.delay_bins - grid.padding), (0, grid.padding))
+    return Pilot(_chirp(grid.doppler_bins).unsqueeze(1) * across)
 
 
 def dmrs(grid: Grid, symbols: int = 0, comb: int = 0) -> Pilot:
@@ -114,7 +120,7 @@ def make_pilot(choice: PilotChoice, grid: Grid) -> Pilot:
         raise InputError("the pilot holds NaN or infinite values")
     if guard is not None and guard.all():
         raise InputError("the pilot's guard leaves no bin for data; use a larger grid or a smaller search window")
-    return Pilot(symbols, guard, pilot.on_subcarriers)
+    return replace(pilot, symbols=symbols, guard=guard)
 
 
 def _empty(grid: Grid) -> Tensor:

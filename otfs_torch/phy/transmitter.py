@@ -11,7 +11,7 @@ from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import total_power
 from otfs_torch.phy.pilots import Pilot, PilotChoice, make_pilot, pilot_of
 from otfs_torch.phy.qam import QAM
-from otfs_torch.phy.waveforms import WAVEFORMS, CyclicPrefixOfdm
+from otfs_torch.phy.waveforms import WAVEFORMS, CyclicPrefixOfdm, Otfs, Waveform
 from otfs_torch.phy.zak import from_bins, inverse_zak, zak
 
 
@@ -21,7 +21,8 @@ class Transmitter(Block):
     A delay-Doppler pilot has the same time samples under every waveform.
 
     Attributes:
-        waveform: where the data lies; see `phy.waveforms`.
+        waveform: the `Waveform`, on whose bins the data lies.
+        guarded: whether the pilot has bins without data around it.
         pdr_db: pilot energy over data energy in a frame; `None` without a pilot.
         pilot_energy: Np·Ep, the pilot's share of the frame's energy M·N.
         symbol_energy: Es.
@@ -32,24 +33,38 @@ class Transmitter(Block):
     _data_index: Tensor | None
 
     def __init__(
-        self, grid: Grid, qam: int = 4, pilot: PilotChoice = "cross", pdr_db: float = -5.0, waveform: str = "otfs"
+        self,
+        grid: Grid,
+        qam: int = 4,
+        pilot: PilotChoice = "cross",
+        pdr_db: float = -5.0,
+        waveform: str | Waveform = "otfs",
     ) -> None:
+        """A `waveform` that is on a grid already keeps that one."""
         super().__init__()
-        self.grid, self.qam, self.waveform = grid, QAM(qam), WAVEFORMS[waveform](grid)
-        with torch.enable_grad():
-            pattern = make_pilot(pilot, grid)
+        waveform = WAVEFORMS[waveform]() if isinstance(waveform, str) else waveform
+        self.grid, self.qam = grid, QAM(qam)
+        self.waveform = waveform if hasattr(waveform, "grid") else waveform.on(grid)
         self.pilot_name = pilot if isinstance(pilot, str) else getattr(pilot, "pilot_name", "custom")
+        with torch.enable_grad():
+            pilot = self.waveform.guarded_pilot() if isinstance(pilot, str) and pilot == "guarded" else pilot
+            pattern = make_pilot(pilot, grid)
+            guard = self._empty_bins(pattern)
+            symbols = self._in_delay_doppler(pattern).to("cpu", torch.complex128)
         # In a tuple, so that a parameter stays its owner's and is not saved twice.
-        self._learned = (pilot,) if pattern.symbols.requires_grad else ()
-        energy, guard = float(total_power(pattern.symbols.detach(), 2)), _guard(pattern, waveform)
+        self._learned = (pilot,) if symbols.requires_grad else ()
+        self._pilot_on_bins, self.guarded = pattern.on_bins, pattern.guard is not None and bool(pattern.guard.any())
+        energy = float(total_power(symbols.detach(), 2))
+        if not energy and pattern.symbols.any():
+            raise InputError(f"the pilot lies wholly in the zeros of {grid.frame}; move it, or use :frame=rcp")
         self.pdr_db = pdr_db if energy else None
         self.pilot_energy = grid.size / (1 + 10 ** (-pdr_db / 10)) if energy else 0.0
-        index = None if guard is None else (~guard).flatten().nonzero().squeeze(1)
+        index = (~guard).flatten().nonzero().squeeze(1) if guard.any() else None
         self.data_bins = grid.size if index is None else len(index)
         self.symbol_energy = (grid.size - self.pilot_energy) / self.data_bins
         self.bits_per_frame = self.data_bins * self.qam.bits_per_symbol
 
-        symbols = self._in_delay_doppler(pattern).detach() * math.sqrt(self.pilot_energy / (energy or 1))
+        symbols = symbols.detach() * math.sqrt(self.pilot_energy / (energy or 1))
         parts = torch.view_as_real(torch.stack([symbols, from_bins(symbols)])).to(torch.get_default_dtype())
         self.register_buffer("_pilot_parts", parts, persistent=False)
         self.register_buffer("_data_index", index, persistent=False)
@@ -74,8 +89,18 @@ class Transmitter(Block):
         return bool(self._learned)
 
     @property
+    def learns(self) -> bool:
+        """Whether what it sends depends on a parameter: the pilot's, or the waveform's."""
+        return self.learns_pilot or any(parameter.requires_grad for parameter in self.parameters())
+
+    @property
+    def pilot_domain(self) -> Waveform:
+        """The waveform on whose bins the pilot is plain to see."""
+        return self.waveform if self._pilot_on_bins else Otfs()
+
+    @property
     def data_mask(self) -> Tensor:
-        """`[N, M]` on the waveform's grid: 1 in the bins that carry data, and 0 in a guard."""
+        """`[N, M]` on the waveform's grid: 1 in the bins that carry data, and 0 in a guard or in padding."""
         return self.on_grid(self._pilot_parts.new_ones(1, self.data_bins))[0]
 
     def on_grid(self, symbols: Tensor) -> Tensor:
@@ -98,45 +123,37 @@ class Transmitter(Block):
         if bits.ndim != 2 or bits.shape[1] != self.bits_per_frame:
             raise InputError(f"expected bits of shape [frames, {self.bits_per_frame}], found {list(bits.shape)}")
         symbols = self.qam.modulate(bits, self._pilot_parts.dtype)
-        if self.waveform.name == "otfs":
-            return inverse_zak(self._place(symbols))
         data = self.waveform.to_samples(self.on_grid(symbols))
         return torch.add(inverse_zak(self.pilot), data, alpha=self.symbol_energy**0.5)
 
     def spectrum(self, symbols: Tensor) -> Tensor:
         """The frame `[frames, slots, subcarriers]` that carries symbols `[frames, data bins]`, soft ones too."""
-        if self.waveform.name != "otfs":
-            return self.pilot_spectrum + self.waveform.to_spectrum(self.on_grid(symbols)) * self.symbol_energy**0.5
-        # Receivers call this and `symbols` in every pass, so both transforms' scales ride on one product.
-        return torch.fft.fft(torch.fft.ifft(self._place(symbols, self.grid.size**-0.5), dim=1, norm="forward"))
+        data = self.waveform.to_spectrum(self.on_grid(symbols))
+        return torch.add(self.pilot_spectrum, data, alpha=self.symbol_energy**0.5)
 
     def symbols(self, spectrum: Tensor) -> Tensor:
         """The inverse of `spectrum`: an equalised frame's data, on the constellation's scale."""
-        if self.waveform.name != "otfs":
-            return self.off_grid(self.waveform.from_spectrum(spectrum - self.pilot_spectrum)) * self.symbol_energy**-0.5
-        scale = (self.symbol_energy * self.grid.size) ** -0.5
-        data = torch.add(self.pilot_spectrum * -scale, spectrum, alpha=scale)
-        return self.off_grid(torch.fft.ifft(torch.fft.fft(data, dim=1), norm="forward"))
-
-    def _place(self, symbols: Tensor, scale: float = 1.0) -> Tensor:
-        return torch.add(self.pilot * scale, self.on_grid(symbols), alpha=self.symbol_energy**0.5 * scale)
+        scale = self.symbol_energy**-0.5
+        return self.off_grid(
+            self.waveform.from_spectrum(torch.add(self.pilot_spectrum * -scale, spectrum, alpha=scale))
+        )
 
     def _in_delay_doppler(self, pilot: Pilot) -> Tensor:
-        return (
-            zak(CyclicPrefixOfdm(self.grid).to_samples(pilot.symbols + 0j)) if pilot.on_subcarriers else pilot.symbols
-        )
+        symbols, padding = pilot.symbols, self.grid.padding
+        if pilot.on_bins:
+            symbols = zak(self.waveform.to_samples(self.waveform.as_own(symbols)))
+        elif pilot.on_subcarriers:
+            symbols = zak(CyclicPrefixOfdm().on(self.grid).to_samples(symbols + 0j))
+        return torch.nn.functional.pad(symbols[:, :-padding], (0, padding)) if padding else symbols
 
-
-def _guard(pilot: Pilot, waveform: str) -> Tensor | None:
-    """The pilot's guard on the waveform's grid. Under DFT-s-OFDM it grows to whole delay bins, or to whole slots."""
-    if pilot.guard is None or waveform == ("ofdm" if pilot.on_subcarriers else "otfs"):
-        return pilot.guard
-    if waveform != "dft_s_ofdm":
-        own, other = ("subcarriers", "guarded") if pilot.on_subcarriers else ("delay-Doppler bins", "dmrs")
-        raise InputError(
-            f"its pilot keeps {own} free, which {waveform} spreads its data over; use the pilot {other} or spread"
-        )
-    guard = pilot.guard.any(int(pilot.on_subcarriers), keepdim=True).expand_as(pilot.guard)
-    if guard.all():
-        raise InputError("under dft_s_ofdm the pilot's guard leaves no bin for data; use another pilot or waveform")
-    return guard
+    def _empty_bins(self, pilot: Pilot) -> Tensor:
+        """`[N, M]` on the waveform's grid: the guard, and any padding."""
+        grid = self.grid
+        empty = (torch.arange(grid.delay_bins) >= grid.delay_bins - grid.padding).expand(grid.shape)
+        if pilot.guard is not None:
+            empty = empty | (pilot.guard if pilot.on_bins else self.waveform.keep_free(pilot))
+        if empty.all():
+            raise InputError(
+                f"under {self.waveform.name} the pilot's guard leaves no bin for data; use another pilot or waveform"
+            )
+        return empty

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.estimators.cross_mf import integrated_profiles
+from otfs_torch.estimators.parts.ambiguity import cross_ambiguity
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.link.link import Link
 from otfs_torch.phy.maths import power
 from otfs_torch.phy.pilots import centre
-from otfs_torch.phy.zak import to_spectrum, zak
 from otfs_torch.report.drawing import as_text, styled
 
 _RANGE_DB = 25
@@ -28,7 +28,7 @@ class FrameView(NamedTuple):
     """What the picture shows, on the CPU. Each pair is along delay and along Doppler.
 
     Attributes:
-        received: `[doppler bins, delay bins]`, the power summed over the beams.
+        received: `[N, M]`, the power summed over the beams, on the bins that the pilot lies on. See `axis_names`.
         ambiguity: `[dopplers, delays]`, the correlation with the pilot at the `shifts`.
         profiles: shifts, and each beam's power `[beams, shifts]` there.
     """
@@ -40,6 +40,7 @@ class FrameView(NamedTuple):
     profiles: tuple[tuple[Tensor, Tensor], ...]
     truth: tuple[Tensor, Tensor]
     estimate: tuple[Tensor, Tensor]
+    axis_names: tuple[str, str]
 
 
 @torch.no_grad()
@@ -57,8 +58,10 @@ def view_frame(link: Link, snr_db: float, seed: int) -> FrameView:
     if link.transmitter.pilot_name == "cross":
         (slots, samples), (slot, sample), (u, v) = grid.shape, centre(grid), integrated_profiles(seen.beams[0].cpu())
         profiles = (torch.arange(samples) - sample, power(u)), (torch.arange(slots) - slot, power(v))
-    title, received = as_text(link.name, 24) + f", one frame at {snr_db:.3g} dB", power(zak(seen.beams[0])).sum(0).cpu()
-    return FrameView(title, received, ambiguity.sum(0), (delays, dopplers), profiles, truth, estimate)
+    title, domain = as_text(link.name, 24) + f", one frame at {snr_db:.3g} dB", link.transmitter.pilot_domain
+    received = power(domain.from_samples(seen.beams[0])).sum(0).cpu()
+    shifts = delays, dopplers
+    return FrameView(title, received, ambiguity.sum(0), shifts, profiles, truth, estimate, domain.axis_names)
 
 
 def draw_frame(view: FrameView, style: Mapping[str, Any] | None = None) -> Figure:
@@ -71,7 +74,8 @@ def draw_frame(view: FrameView, style: Mapping[str, Any] | None = None) -> Figur
         places = {"left": 0.17, "right": 0.97, "bottom": 0.06, "top": 0.935, "hspace": 0.72}
         received, window, *profiles = figure.subplots(4, gridspec_kw=places)
         _image(received, view.received, (-0.5, samples - 0.5, -0.5, slots - 0.5))
-        received.set_title(f"Received grid, in a range of {_RANGE_DB} dB")
+        received.set(title=f"Received grid, in a range of {_RANGE_DB} dB")
+        received.set(ylabel=view.axis_names[0], xlabel=view.axis_names[1])
         _image(window, view.ambiguity, (*delays[[0, -1]].tolist(), *dopplers[[0, -1]].tolist()))
         window.set_title("Pilot correlation: ○ true, × estimated")
         window.plot(*view.truth, "o", mfc="none", color="white", ms=6)
@@ -91,8 +95,8 @@ def _strongest(paths: Paths) -> tuple[Tensor, Tensor]:
 
 def _ambiguity(seen: Observation, delays: Tensor, dopplers: Tensor) -> Tensor:
     """`[beams, dopplers, delays]`."""
-    products = (to_spectrum(seen.beams[0]) * seen.transmitter.pilot_spectrum.conj()).cpu()
-    return power(seen.grid.slot_ramp(-dopplers) @ products @ seen.grid.delay_ramp(-delays).mT)
+    beams, pilot = seen.beams[0].cpu(), seen.transmitter.pilot_spectrum.cpu()
+    return power(torch.stack([cross_ambiguity(seen.grid, beam, pilot, delays, dopplers).mT for beam in beams]))
 
 
 def _decibels(powers: Tensor) -> Tensor:

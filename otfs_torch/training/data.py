@@ -92,7 +92,7 @@ class TrainingData(Settings):
         link = load_method(method, scenario, qam=qam).to(device, dtype)
         low, high = (end + self._raise_db(qam) - 10 * math.log10(scenario.antennas) for end in self.array_snr_db)
         snr_db = low + (high - low) * Draws(key, self.batch_size, device=device).uniform("snr", 1)[:, 0]
-        with torch.set_grad_enabled(torch.is_grad_enabled() and link.transmitter.learns_pilot):
+        with torch.set_grad_enabled(torch.is_grad_enabled() and link.transmitter.learns):
             return link, link.simulate(self.batch_size, snr_db, seed=key)
 
     def covered(self, method: Estimator | Method, scenarios: Sequence[Scenario] = ()) -> TrainingRange:

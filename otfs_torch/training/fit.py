@@ -52,6 +52,8 @@ def prepare(run: Training) -> tuple[Training, EstimatorTraining]:
     names: dict[str, Any] = {
         key: plugins.absolute(x) for key in ("method", "detector") if isinstance(x := getattr(run, key), str)
     }
+    if isinstance(waveform := run.whole_method().common.get("waveform"), str):
+        own["waveform"] = plugins.absolute(waveform)
     run = dataclasses.replace(run, options=(run.options or {}) | own, **names)
     module.header = module.describe(run.data.covered(module.method, scenarios), run.recipe())
     return run, module
@@ -128,6 +130,8 @@ def _check_resumed(resumed: Checkpoint, module: EstimatorTraining) -> bool:
     for part in filter(None, (module.estimator, module.detection)):
         if part.state_dict() or resumed.detector:
             resumed.restore(part)
+    if module.waveform is not None:
+        resumed.restore(module.waveform)
     steps = torch.load(resumed.path, map_location="cpu", weights_only=True)["global_step"]
     if (most := (module.run.trainer or {})["max_steps"]) < steps:
         raise InputError(f"{resumed.path} has had {steps} steps already, more than trainer.max_steps of {most}")

@@ -1,4 +1,4 @@
-"""The LightningModule: any estimator, detector and pilot with parameters, trained on the channel or on the bits."""
+"""The LightningModule: any part with parameters, trained on the channel or on the bits."""
 
 import math
 from collections import defaultdict
@@ -34,14 +34,16 @@ class EstimatorTraining(Weights, lightning.LightningModule):
         super().__init__()
         self.hold(run.whole_method(), run.seed)
         self.run, self.data, self.scenarios = run, run.data, scenarios
-        detector_learns = self.detection is not None and _learns(self.detection)
+        on_bits = any(part is not None and _learns(part) for part in (self.detection, self.waveform))
         if not _learns(self):
             what = "is a reference, and has" if self.method.true_channel and self.detection is None else "has"
             raise InputError(
                 f"{run.whole_method().label} {what} no parameters to train; evaluate it with eval.py --methods"
             )
-        self.objective = run.loss or ("bits" if detector_learns or self.estimator is None else "nmse")
-        if self.objective == "nmse" and (detector_learns or self.estimator is None):
+        self.objective = run.loss or ("bits" if on_bits or self.estimator is None else "nmse")
+        if self.objective == "nmse" and (
+            self.estimator is None or (self.detection is not None and _learns(self.detection))
+        ):
             raise InputError("the channel's NMSE does not depend on what is to be trained here; use --loss bits")
         self.monitor = f"val/{_TAGS[self.objective]}"
         self.header: dict[str, Any] = {}

@@ -38,7 +38,7 @@ class Training(Settings):
     detector: Any = setting(None, _as_given, "a detector to train, or to train through")
     scenario: Any = setting(None, _as_given, "NAME|FILE: train on its channels, in place of random ones")
     set: Changes | None = setting(None, parse_changes, "KEY=VALUES: change a scenario key; each batch draws a value")
-    loss: str | None = setting(None, values.choice("nmse", "bits"), "nmse|bits (default: bits if a detector learns)")
+    loss: str | None = setting(None, values.choice("nmse", "bits"), "nmse|bits (default: nmse for an estimator)")
     seed: int = setting(0, values.whole(0, 2**53), "seed of the initial weights and of the frames")
     learning_rate: float = setting(0.01, values.number(0, 100), "Adam's peak rate, before its cosine decay")
     out: str | None = setting(None, values.text, "the run's folder (default: a new one under runs/)")
@@ -122,7 +122,7 @@ def _read_config(path: Path) -> dict[str, Any]:
     content = read_yaml(path)
     with inside(path):
         entries = _flatten(content)
-    for key in ("method", "detector", "options.detector"):
+    for key in ("method", "detector", "options.detector", "options.waveform"):
         if isinstance(entries.get(key), str):
             entries[key] = class_beside(entries[key], path.parent)
     if isinstance(scenario := entries.get("scenario"), dict):
@@ -141,6 +141,12 @@ def _resumed(checkpoint: Checkpoint, chosen: dict[str, Any]) -> dict[str, Any]:
     names_detector = "detector" in Method(chosen.get("method") or "no_pilot").common or "options.detector" in chosen
     if names_detector:
         entries.pop("detector", None)
+    names_waveform = "waveform" in Method(chosen.get("method") or "no_pilot").common or "options.waveform" in chosen
+    if ":" in str(checkpoint.common.get("waveform")) and not names_waveform:
+        raise InputError(
+            f"{checkpoint.path} was trained with a user's waveform, and never imports code; "
+            "give --options.waveform again"
+        )
     for key in ("detector", "scenario", "set"):
         if key not in chosen and _names_code(key, entries.get(key)):
             raise InputError(

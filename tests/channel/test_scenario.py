@@ -18,7 +18,7 @@ def test_the_defaults_are_the_papers():
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "configs" / "scenarios").iterdir()))
 def test_shipped_scenarios_have_unit_power_inside_their_window(name):
-    scenario = otfs.load_scenario(name, delay_bins=16, doppler_bins=6, antennas=16)
+    scenario = otfs.load_scenario(name, delay_bins=16, doppler_bins=8, antennas=16)
     paths, grid = paths_of(scenario, 200), scenario.grid
     assert otfs.load_scenario(scenario.to_mapping()) == scenario
     assert paths.power.sum(1).mean().item() == pytest.approx(1, 0.1)

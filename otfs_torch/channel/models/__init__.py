@@ -9,6 +9,7 @@ from otfs_torch.channel.models.common import ChannelModel
 from otfs_torch.channel.models.listed import ListedChannel
 from otfs_torch.channel.models.path_table import FileChannel
 from otfs_torch.channel.models.random import RandomChannel
+from otfs_torch.channel.models.taps import TapsChannel
 from otfs_torch.channel.models.tdl import TdlChannel
 from otfs_torch.channel.models.user import Channel, UserChannel
 from otfs_torch.inputs import values
@@ -16,7 +17,8 @@ from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.settings import tidy_keys
 
 KINDS: dict[str, type[ChannelModel]] = {
-    model.kind: model for model in (ListedChannel, RandomChannel, CdlChannel, TdlChannel, FileChannel, CirChannel)
+    model.kind: model
+    for model in (ListedChannel, TapsChannel, RandomChannel, CdlChannel, TdlChannel, FileChannel, CirChannel)
 }
 
 

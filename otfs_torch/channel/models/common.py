@@ -12,11 +12,12 @@ from torch import Tensor
 from otfs_torch.inputs import values
 from otfs_torch.inputs.settings import Settings
 from otfs_torch.phy.draws import Draws
-from otfs_torch.phy.maths import phasor
+from otfs_torch.phy.maths import phasor, steps
 
 MAX_SEPARATE_PATHS = 64
 MAX_RAYS = 2000
 SECTOR_DEG = 60.0
+SINUSOIDS = 16
 
 parse_fading = values.choice("fixed", "rayleigh")
 
@@ -27,6 +28,10 @@ class Site(NamedTuple):
     antennas: int
     prefix_us: float
     max_doppler_hz: float
+    bins_per_us: float = 1.0
+    bins_per_hz: float = 1.0
+    whole_delays: bool = False
+    whole_dopplers: bool = False
 
 
 class Extent(NamedTuple):
@@ -56,6 +61,7 @@ class ChannelModel(Settings):
 
     kind: ClassVar[str]
     has_angles: ClassVar[bool] = True
+    in_bins: ClassVar[bool] = False
 
     @property
     def size(self) -> int:
@@ -75,6 +81,16 @@ class ChannelModel(Settings):
     @property
     def antennas(self) -> int | None:
         """The size of the array, if the model sets it."""
+        return None
+
+    @property
+    def default_doa(self) -> str:
+        """Whether a receiver is told the angles and the noise level, where the scenario does not say."""
+        return "estimated" if self.dense and self.has_angles else "known"
+
+    @property
+    def window_bins(self) -> tuple[float, float] | None:
+        """The largest delay and Doppler of a model that is given in bins. The window and the prefix follow them."""
         return None
 
     def at(self, site: Site) -> Self:
@@ -121,3 +137,12 @@ def draw_gains(draws: Draws, powers: Tensor, fading: str = "fixed") -> Tensor:
 def draw_dopplers(draws: Draws, rays: int, site: Site) -> Tensor:
     """`[frames, rays]` in Hz: ν_max·cos(uniform)."""
     return site.max_doppler_hz * torch.cos(2 * math.pi * draws.uniform("doppler", rays))
+
+
+def draw_jakes(draws: Draws, taps: int) -> Tensor:
+    """`[frames, taps, SINUSOIDS]`: Dopplers over ν_max, as cos(φ) with one uniform φ in each of equal sectors.
+
+    With Gaussian weights on them a tap's gain is exactly Gaussian, and its autocorrelation exactly J₀(2π·ν_max·t).
+    """
+    within = draws.uniform("doppler", taps, SINUSOIDS)
+    return ((steps(SINUSOIDS, within) + within) * (math.pi / SINUSOIDS)).cos()

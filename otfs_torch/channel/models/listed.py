@@ -24,13 +24,16 @@ def _angles(value: Any) -> tuple[float, ...] | str:
 
 @dataclass(frozen=True)
 class ListedChannel(common.ChannelModel):
-    """The defaults are the paper's. `angles_deg: random` draws each from ±60°."""
+    """The defaults are the paper's. `angles_deg: random` draws each from ±60°.
+
+    With `fading: jakes` a path has a Jakes spectrum in place of one Doppler, and keeps its one angle.
+    """
 
     kind: ClassVar[str] = "paths"
     delays_us: tuple[float, ...] = setting((0.0, 0.9, 2.4, 3.0), _numbers(0, 1e6))
     powers_db: tuple[float, ...] = setting((0.0, -1.0, -5.0, -7.0), _numbers(-1000, 300))
     angles_deg: tuple[float, ...] | str = setting((10.0, 42.0, -25.0, 24.0), _angles)
-    fading: str = setting("fixed", common.parse_fading)
+    fading: str = setting("fixed", values.choice("fixed", "rayleigh", "jakes"))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -41,7 +44,19 @@ class ListedChannel(common.ChannelModel):
 
     @property
     def size(self) -> int:
-        return len(self.delays_us)
+        return len(self.delays_us) * self.run
+
+    @property
+    def run(self) -> int:
+        return common.SINUSOIDS if self.dense else 1
+
+    @property
+    def dense(self) -> bool:
+        return self.fading == "jakes"
+
+    @property
+    def default_doa(self) -> str:
+        return "known"
 
     def closest_beams(self, site: common.Site) -> float:
         if isinstance(self.angles_deg, str):
@@ -56,15 +71,19 @@ class ListedChannel(common.ChannelModel):
 
     def draw(self, draws: Draws, site: common.Site) -> common.Rays:
         powers = common.constant([10 ** ((db - max(self.powers_db)) / 10) for db in self.powers_db], draws)
-        gain = common.draw_gains(draws, powers, self.fading)
+        gain = common.draw_gains(draws, powers.repeat_interleave(self.run), "rayleigh" if self.dense else self.fading)
         if isinstance(self.angles_deg, str):
-            sines = torch.sin((2 * draws.uniform("angle", self.size) - 1) * math.radians(common.SECTOR_DEG))
+            sines = torch.sin((2 * draws.uniform("angle", len(powers)) - 1) * math.radians(common.SECTOR_DEG))
         else:
             sines = common.constant([math.sin(math.radians(angle)) for angle in self.angles_deg], draws)
+        if self.dense:
+            doppler = common.draw_jakes(draws, len(powers)).flatten(1) * site.max_doppler_hz
+        else:
+            doppler = common.draw_dopplers(draws, self.size, site)
         return common.Rays(
-            delay_us=common.constant(self.delays_us, draws).expand(gain.shape),
-            doppler_hz=common.draw_dopplers(draws, self.size, site),
+            delay_us=common.constant(self.delays_us, draws).repeat_interleave(self.run).expand(gain.shape),
+            doppler_hz=doppler,
             gain=gain,
-            sines=sines.expand(gain.shape),
+            sines=sines.repeat_interleave(self.run, -1).expand(gain.shape),
             present=torch.ones_like(gain, dtype=torch.bool),
         )

@@ -14,18 +14,13 @@ from otfs_torch.inputs.settings import setting
 from otfs_torch.phy.draws import Draws
 from otfs_torch.phy.maths import phasor, steps
 
-_SINUSOIDS = 16
 _LINE_OF_SIGHT_DOPPLER = 0.7
 _LAST_DELAY_OF_E = 20.6519  # the one number in which Tables 7.7.2-1 to 5 differ from the CDL tables
 
 
 @dataclass(frozen=True)
 class TdlChannel(common.ChannelModel):
-    """Rayleigh taps with a Jakes spectrum, independent at each antenna. D and E add a line of sight.
-
-    A tap is a sum of sinusoids with Gaussian weights, and Dopplers ν_max·cos(φ) with one uniform φ in each
-    of 16 equal sectors. So its gain is exactly Gaussian, and its autocorrelation exactly J₀(2π·ν_max·t).
-    """
+    """Rayleigh taps with a Jakes spectrum, independent at each antenna. D and E add a line of sight."""
 
     kind: ClassVar[str] = "tdl"
     has_angles: ClassVar[bool] = False
@@ -38,7 +33,7 @@ class TdlChannel(common.ChannelModel):
 
     @property
     def run(self) -> int:
-        return _SINUSOIDS
+        return common.SINUSOIDS
 
     @property
     def dense(self) -> bool:
@@ -54,8 +49,8 @@ class TdlChannel(common.ChannelModel):
         present = ~direct | (steps(self.run, delay) == 0)
         powers = 10 ** (power_db.unsqueeze(1) / 10) * present / present.sum(1, keepdim=True)
 
-        heading = (steps(self.run, delay) + draws.uniform("doppler", *powers.shape)) * (math.pi / self.run)
-        doppler = torch.where(direct, _LINE_OF_SIGHT_DOPPLER, heading.cos()).flatten(1) * site.max_doppler_hz
+        doppler = torch.where(direct, _LINE_OF_SIGHT_DOPPLER, common.draw_jakes(draws, len(delay)))
+        doppler = doppler.flatten(1) * site.max_doppler_hz
         steady = phasor(2 * math.pi * draws.uniform("line of sight", 1, 1, site.antennas))
         fading = torch.where(direct.unsqueeze(-1), steady, draws.normal("gain", *powers.shape, site.antennas))
         return common.Rays(

@@ -1,15 +1,12 @@
 """The linear step of expectation propagation, without a matrix."""
 
-import math
-from functools import lru_cache
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from otfs_torch.detectors.core.slots import SlotChannel, SlotSystem
-from otfs_torch.phy.maths import conjugate_gradients, identity, real_dot, total_power
+from otfs_torch.channel.operator import Operator, SlotChannel
+from otfs_torch.phy.maths import conjugate_gradients, fixed_phases, identity, real_dot, total_power
 
 # Deep fades decide the errors of a dense constellation, and they are the last to converge.
 STEPS = {4: 2, 16: 8, 64: 16, 256: 36}
@@ -33,17 +30,21 @@ class Equaliser:
     """
 
     def __init__(
-        self, channel: SlotChannel, received: Tensor, steps: int, start: Tensor | None = None, by_slot: bool = False
+        self,
+        channel: Operator,
+        received: Tensor,
+        steps: int,
+        start: Tensor | None = None,
+        pooled: tuple[int, ...] = (1, 2),
     ) -> None:
         """`received` is y, `[frames, antennas, slots, samples]`. `start` is the `solution` for a similar channel.
 
-        A message has one variance a frame, or one a slot with `by_slot`.
+        A message's variance is a mean over the axes `pooled`.
         """
         self.channel, self.received, self.steps = channel, received, steps
-        self._pooled = (2,) if by_slot else (1, 2)
+        self._pooled = pooled
         self.matched = channel.adjoint(received)
-        probe = torch.from_numpy(_probe(*received.shape[-2:]))
-        self.probe = probe.to(self.matched, non_blocking=True).expand_as(self.matched)
+        self.probe = fixed_phases(*received.shape[-2:]).to(self.matched, non_blocking=True).expand_as(self.matched)
         self.solution = torch.zeros_like(self.matched).expand(2, -1, -1, -1) if start is None else start
         self._image = self.solution if start is None else channel.gram(start)
 
@@ -53,8 +54,9 @@ class Equaliser:
         scaling = 1 / (self.channel.strength + ridge)
         right = torch.stack([self.matched + ridge * prior.mean, self.probe])
         rest = right - self._image - ridge * self.solution
-        tiny = 1e-12 * real_dot(right, right * scaling).detach() + 1e-18
-        change, image = conjugate_gradients(self.channel.gram, ridge, scaling, rest, self.steps, tiny, axes=1)
+        axes = self.channel.coupled_axes
+        tiny = 1e-12 * real_dot(right, right * scaling, axes).detach() + 1e-18
+        change, image = conjugate_gradients(self.channel.gram, ridge, scaling, rest, self.steps, tiny, axes)
         self.solution, self._image = self.solution + change, self._image + image
 
         data, probed = self.solution
@@ -74,9 +76,10 @@ class Equaliser:
 class DenseEqualiser(Equaliser):
     """The same step with a variance for each subcarrier, as OFDM needs. It inverts each slot's M × M system."""
 
-    def __init__(self, system: SlotSystem) -> None:
-        super().__init__(system, system.received, steps=0)
-        self._grams = system.grams()
+    def __init__(self, channel: Operator, received: Tensor) -> None:
+        assert isinstance(channel, SlotChannel)
+        super().__init__(channel, received, steps=0)
+        self._grams = channel.grams()
 
     def __call__(self, prior: Message, noise: Tensor) -> Message:
         ridge = (noise / prior.variance).expand_as(self.matched.real).clamp_min(1e-6)
@@ -90,8 +93,3 @@ class DenseEqualiser(Equaliser):
         self._loss = ridge * total_power(whiten.mT)
         gain = (1 - self._loss).clamp_min(1e-5)
         return Message(prior.mean + change / gain, noise / ridge * self._loss / gain + 1e-9)
-
-
-@lru_cache(maxsize=16)
-def _probe(slots: int, subcarriers: int) -> np.ndarray:
-    return np.exp(2j * math.pi * np.random.RandomState(0).random_sample((slots, subcarriers)))

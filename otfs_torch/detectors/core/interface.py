@@ -7,6 +7,7 @@ from torch import Tensor
 from otfs_torch.channel.paths import Paths
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.phy.block import Block
+from otfs_torch.phy.waveforms import WAVEFORMS, Waveform
 
 
 class Detection(NamedTuple):
@@ -20,10 +21,15 @@ class Detector(Block):
     """Subclass this, and write `forward`. The constructor's arguments are options, as in `:detector.rounds=5`.
 
     Attributes:
-        waveforms: those that it can detect. `observation.transmitter.symbols` and `spectrum` serve them all.
+        waveforms: the names of those that it can detect; by default any, a user's own too.
+            `observation.transmitter.symbols` and `spectrum` serve them all.
     """
 
-    waveforms: tuple[str, ...] = ("otfs", "ofdm", "dft_s_ofdm")
+    waveforms: tuple[str, ...] = tuple(WAVEFORMS)
+
+    def can_detect(self, waveform: Waveform) -> bool:
+        """Whether `waveforms` allows this one."""
+        return self.waveforms is Detector.waveforms or waveform.name in self.waveforms
 
     def forward(self, observation: Observation, paths: Paths) -> tuple[Tensor, Tensor]:
         """The data symbols in `observation`, given the channel `paths`, true or estimated.

@@ -2,6 +2,7 @@
 
 The work is in time and frequency. Once a beam is rid of the Doppler turn inside a slot, its path only
 multiplies the frame by a ramp along each axis, and a small change of Doppler needs no new transform.
+That needs a prefix on each slot. Without one, searches and slopes still take it so, but `align` undoes the whole path.
 """
 
 import math
@@ -14,6 +15,7 @@ from otfs_torch.channel.array import combine
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import identity, phasor, pick, power, ratio, solve, steps
+from otfs_torch.phy.zak import to_samples, to_spectrum
 
 _ZERO_FORCING_RIDGE = 0.05
 _DELAYS_BY_PRODUCT = 128  # up to here a matrix product beats the padded FFT, whose cost grows more slowly
@@ -49,12 +51,16 @@ def separate_beams(observation: Observation) -> tuple[Tensor, Tensor]:
 
 def slot_spectra(grid: Grid, beams: Tensor, doppler: Tensor) -> Tensor:
     """`[frames, beams, slots, subcarriers]`: each slot's spectrum, less the turn about the slot's middle."""
+    if not grid.format.slots_apart:
+        return to_spectrum(beams)
     ramp = grid.sample_ramp(-doppler) * (phasor(_half_slot(grid) * doppler) * grid.delay_bins**-0.5).unsqueeze(-1)
     return torch.fft.fft(beams * ramp.unsqueeze(-2))
 
 
 def align(grid: Grid, spectra: Tensor, fit: Fit) -> Tensor:
     """`slot_spectra` with the fit's delay and Doppler undone."""
+    if not grid.format.slots_apart:
+        return grid.match(to_samples(spectra), fit.delay, fit.doppler)
     by_slot = _mid_slot_ramp(grid, -fit.doppler).unsqueeze(-1)
     return (spectra * grid.delay_ramp(-fit.delay).unsqueeze(-2)).mul_(by_slot)
 
@@ -83,6 +89,12 @@ def _at_delays(grid: Grid, spectra: Tensor, delays: Tensor, fine: int) -> Tensor
     ascending = (spectra * grid.delay_ramp(-delays[0])).roll(-lowest, -1)
     padded = torch.fft.ifft(ascending, fine * size, norm="forward")[..., : len(delays)]
     return padded * phasor((delays - delays[0]) * (2 * math.pi * lowest / size))
+
+
+def cross_ambiguity(grid: Grid, signals: Tensor, reference: Tensor, delays: Tensor, dopplers: Tensor) -> Tensor:
+    """`[..., delays, dopplers]`: `[..., slots, samples]` against each shift of `reference` `[slots, subcarriers]`."""
+    turned = to_spectrum(grid.as_blocks(grid.turn(signals.unsqueeze(-3), -dopplers)))
+    return grid.block_ramp(-delays) @ (turned * grid.to_blocks(reference).conj()).sum(-2).mT
 
 
 def gauss_newton(grid: Grid, aligned: Tensor, reference: Tensor) -> Step:

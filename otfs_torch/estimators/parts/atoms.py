@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from otfs_torch.channel.basis import spanning_rows
 from otfs_torch.channel.paths import Paths
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import steps
-from otfs_torch.phy.zak import to_samples, to_spectrum
 
 # Closer than a bin, so that fractional shifts need no long tails, and a little past the window's ends.
 _SPACING = 0.85
@@ -50,19 +50,18 @@ class Atoms:
             )
         self._delays, self._dopplers = (first + spacing * steps(count, like) for first, spacing, count in axes)
         slots, samples = grid.shape
-        by_delay = _whitening(*axes[0][1:], ((grid.lowest_subcarrier, samples, -1 / samples),))
+        length = grid.blocks[1]
+        by_delay = _whitening(*axes[0][1:], ((grid.lowest_bin(length), length, -1 / length),))
         by_doppler = _whitening(*axes[1][1:], ((0, slots, 1 / slots), (0, samples, grid.sample_time / slots)))
-        shapes = _shapes(*axes[1], samples, grid.sample_time / slots)
+        shapes = _shapes(grid, *axes[1])
         self._by_delay, self._by_doppler, self._shapes = (
             torch.from_numpy(x).to(like, non_blocking=True) for x in (by_delay, by_doppler, shapes)
         )
         self._delay_ramps = grid.delay_ramp(self._delays)
-        within, between = grid.sample_ramp(self._dopplers), grid.slot_ramp(self._dopplers)
+        turns = grid.doppler_ramp(self._dopplers)
         # What each Doppler coefficient puts into each slot: on each shape, and at the slot's middle.
-        self._on_shapes = self._by_doppler.mT @ (
-            between.unsqueeze(2) * (within @ self._shapes.mH).unsqueeze(1)
-        ).flatten(1)
-        self._at_middle = between * within.mean(-1, keepdim=True)
+        self._on_shapes = self._by_doppler.mT @ (turns @ self._shapes.mH).flatten(1)
+        self._at_middle = turns.mean(-1)
 
     def paths(self, coefficients: Tensor) -> Paths:
         """The channel, with the beams in place of antennas."""
@@ -77,12 +76,13 @@ class Atoms:
 
     def copies(self, spectrum: Tensor) -> Tensor:
         """`[frames, slots, taps, samples]`: a frame `[frames, slots, subcarriers]` as each tap delivers it."""
-        return (to_samples(spectrum.unsqueeze(2) * self._delay_ramps).unsqueeze(3) * self._shapes).flatten(2, 3)
+        delayed = self.grid.delayed(spectrum.unsqueeze(1), self._delays).transpose(1, 2).contiguous()
+        return (delayed.unsqueeze(3) * self._shapes).flatten(2, 3)
 
     def gather(self, signals: Tensor, taps: Tensor) -> Tensor:
         """`[frames, slots, subcarriers]`: the matched filter, which is the channel's adjoint."""
         by_delay = ((taps.mH @ signals).unflatten(2, (len(self._delays), -1)) * self._shapes.conj()).sum(3)
-        return (to_spectrum(by_delay) * self._delay_ramps.conj()).sum(2)
+        return self.grid.undelay(by_delay.transpose(1, 2), self._delays).sum(1)
 
     def project(self, signals: Tensor, copies: Tensor) -> Tensor:
         """The coefficients' correlations with `signals`."""
@@ -103,11 +103,10 @@ def _along_delay(matrix: Tensor, coefficients: Tensor) -> Tensor:
 
 
 @lru_cache(maxsize=64)
-def _shapes(first: float, spacing: float, count: int, samples: int, turns: float) -> np.ndarray:
-    """Orthonormal rows that span the Dopplers' ramps inside a slot, at `turns` a sample for each bin."""
-    ramps = np.exp(2j * np.pi * turns * np.outer(first + np.arange(count) * spacing, np.arange(samples)))
-    _, strengths, shapes = np.linalg.svd(ramps, full_matrices=False)
-    return shapes[strengths > _WEAKEST_SHAPE * strengths[0]]
+def _shapes(grid: Grid, first: float, spacing: float, count: int) -> np.ndarray:
+    """Orthonormal rows that span the Dopplers' ramps inside a slot."""
+    ramps = grid.doppler_ramp(first + torch.arange(count, dtype=torch.float64) * spacing).flatten(0, 1)
+    return spanning_rows(ramps.numpy(), _WEAKEST_SHAPE) * grid.delay_bins**-0.5
 
 
 @lru_cache(maxsize=64)

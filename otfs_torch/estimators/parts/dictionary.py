@@ -78,16 +78,9 @@ class Dictionary:
 
     def _zones(self, transmitter: Transmitter, delays: Tensor, dopplers: Tensor) -> tuple[Tensor, Tensor]:
         mask = transmitter.data_mask
-        if transmitter.data_bins == self.grid.size:
-            return mask.view(1, -1), mask.new_ones(1)
-        across = power(torch.fft.ifft(self.grid.delay_ramp(delays))).mean(0)
-        down = power(torch.fft.fft(self.grid.slot_ramp(dopplers), norm="forward")).mean(0)
-        if self.waveform.name != "otfs":  # the prefix keeps slots apart
-            down = (steps(len(down), down) == 0).to(down.dtype)
-        if self.waveform.name == "ofdm":
-            across = power(torch.fft.fft(self.grid.sample_ramp(dopplers), norm="forward")).mean(0)
-        spread = torch.fft.fft2(down.unsqueeze(1) * across)
-        leaked = torch.fft.ifft2(torch.fft.fft2(mask) * spread).real.flatten().clamp(1e-6, 1)
+        if not transmitter.guarded:
+            return mask.new_ones(1, self.grid.size), mask.new_ones(1)
+        leaked = self.waveform.leakage(mask, delays, dopplers).flatten().clamp(1e-6, 1)
         zone = (leaked.log() / -math.log(_ZONE_STEP)).round().clamp_max(_ZONES - 1)
         zones = (zone == steps(_ZONES, mask).unsqueeze(1)).to(mask.dtype)
         return zones, (zones @ leaked + 1e-6) / (zones.sum(1) + 1e-6)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from otfs_torch.channel.array import combine
 from otfs_torch.channel.paths import Paths
-from otfs_torch.detectors.core.slots import SlotSystem
+from otfs_torch.detectors.core.system import LinearSystem
 from otfs_torch.detectors.ep import Ep
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.estimators.parts.dictionary import Dictionary
@@ -146,12 +146,10 @@ def _cancel(observation: Observation, paths: Paths) -> tuple[Tensor, Tensor, Ten
     (symbols, variance), misfit = Ep(_EP_ROUNDS).detect(observation, paths)
     odds = None if observation.prior is None else qam.level_odds(observation.prior)
     soft, doubt = qam.posterior(symbols, qam.fit_variance(symbols, variance, rounds=2).view(len(symbols), -1), odds)
-    system = SlotSystem(observation, paths)
-    data, size = (
-        system(transmitter.waveform.to_spectrum(transmitter.on_grid(soft))),
-        system.scale.sqrt()[:, None, None, None],
-    )
-    gain = system.strength.mean((1, 2)) * system.scale
+    system = LinearSystem(observation, paths)
+    data = system.channel(transmitter.waveform.to_spectrum(transmitter.on_grid(soft)))
+    size = system.scale.sqrt()[:, None, None, None]
+    gain = system.channel.strength.mean((1, 2)) * system.scale
     return observation.samples - data * size, (system.received - data) * size, doubt.mean(1) * gain, misfit
 
 
@@ -164,7 +162,7 @@ def _noise_left(observation: Observation, residual: Tensor, spent: Tensor, misfi
     """Soft symbols absorb noise, so a guard shows it best. Of its bins, the fit has `spent` some."""
     transmitter = observation.transmitter
     bins = observation.grid.size - transmitter.data_bins
-    if bins < _SMALLEST_GUARD:
+    if bins < _SMALLEST_GUARD or not transmitter.guarded:
         return misfit
     left = (power(transmitter.waveform.from_samples(residual)) * (1 - transmitter.data_mask)).sum((1, 2, 3))
     return ratio(left, (bins * observation.antennas - spent).clamp_min(bins / 2))

@@ -1,6 +1,7 @@
 """An orthonormal basis of all channels in the search window."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -8,15 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from otfs_torch.channel.basis import Basis, slot_shapes
+from otfs_torch.channel.operator import Operator
 from otfs_torch.channel.paths import Paths
-from otfs_torch.detectors.core.slots import SlotChannel, slot_shapes
 from otfs_torch.phy.grid import Grid
-from otfs_torch.phy.zak import to_spectrum
 
 _WEAKEST_DIRECTION = 3e-6  # what is left out lies about 55 dB under the channel
 _WEAKEST_SHAPE = 1.5e-3
 _ATOM_SPACING = 0.35
 _MARGIN = 0.05
+
+Overlaps = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Axis(NamedTuple):
@@ -53,13 +56,13 @@ class Window:
         self.grid, self.size = grid, len(doppler.nodes) * len(delay.nodes)
         self.doppler_atoms, self.delay_atoms = tensor(doppler.atoms), tensor(delay.atoms)
         self._nodes = tensor(doppler.nodes), tensor(delay.nodes)
-        tables = map(tensor, _tables(grid))
-        self._shapes, self._on_shapes, self.by_slot, self.by_subcarrier, self._to_dopplers, self._to_delays = tables
+        basis, tables = _tables(grid)
+        self._basis = basis.to(like)
+        self.by_slot, self.by_subcarrier, self._to_dopplers, self._to_delays = map(tensor, tables)
 
-    def channel(self, coefficients: Tensor) -> SlotChannel:
+    def channel(self, coefficients: Tensor) -> Operator:
         """The operator, with beams in place of antennas."""
-        by_shape = self._on_shapes[:, None, None] @ coefficients
-        return SlotChannel(self._shapes, by_shape @ self.by_subcarrier)
+        return self._basis.operator(coefficients)
 
     def response(self, coefficients: Tensor) -> Tensor:
         """`[frames, beams, slots, subcarriers]`: the one-tap response, which leaves out the leakage."""
@@ -74,11 +77,7 @@ class Window:
 
         `received` is `[·, frames, beams, slots, samples]`, and `sent` is `[·, frames, slots, subcarriers]`.
         """
-        known, total = sent.conj().resolve_conj().unsqueeze(2), sent.new_zeros(())
-        for shape, on_shape in zip(self._shapes.conj(), self._on_shapes, strict=True):
-            products = (to_spectrum(received * shape) * known).sum(0)
-            total = total + on_shape.mH @ (products @ self.by_subcarrier.mH)
-        return total
+        return self._basis.project(received, sent)
 
     def paths(self, coefficients: Tensor) -> Paths:
         """The same channel as paths at the nodes."""
@@ -90,21 +89,30 @@ class Window:
 @lru_cache(maxsize=256)
 def window_axes(grid: Grid) -> tuple[Axis, Axis]:
     """Doppler, and delay."""
-    slots, samples = grid.shape
-    in_time = (slots, 1 / slots), (samples, grid.sample_time / slots)
+    (slots, samples), length = grid.shape, grid.blocks[1]
+    in_time = _of_ramps((slots, 1 / slots), (samples, grid.sample_time / slots))
+    in_frequency = _of_ramps((length, 1 / length))
     return (
-        _axis(-grid.max_doppler, grid.max_doppler, in_time),
-        _axis(grid.min_delay, grid.max_delay, ((samples, 1 / samples),)),
+        _axis(-grid.max_doppler, grid.max_doppler, _in_numpy(grid.doppler_overlap) if grid.pulsed else in_time),
+        _axis(grid.min_delay, grid.max_delay, _in_numpy(grid.delay_overlap) if grid.pulsed else in_frequency),
     )
 
 
-def _axis(low: float, high: float, ramps: tuple[tuple[int, float], ...]) -> Axis:
-    """A shift by one bin multiplies the frame by `ramps`, each (length, turns a step)."""
+def _of_ramps(*ramps: tuple[int, float]) -> Overlaps:
+    """For shifts of which one bin multiplies the frame by `ramps`, each (length, turns a step). Exact to rounding."""
 
     def overlaps(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         apart = first[:, None] - second
         return np.prod([np.sinc(apart * turns * size) / np.sinc(apart * turns + 1e-15) for size, turns in ramps], 0)
 
+    return overlaps
+
+
+def _in_numpy(overlap: Callable[[Tensor, Tensor], Tensor]) -> Overlaps:
+    return lambda first, second: overlap(torch.from_numpy(first), torch.from_numpy(second)).numpy()
+
+
+def _axis(low: float, high: float, overlaps: Overlaps) -> Axis:
     fine = np.linspace(low - _MARGIN, high + _MARGIN, math.ceil(4 * (high - low)) + 16)
     strengths, directions = np.linalg.eigh(overlaps(fine, fine))
     leading = directions[:, strengths > _WEAKEST_DIRECTION * strengths[-1]]
@@ -118,17 +126,14 @@ def _axis(low: float, high: float, ramps: tuple[tuple[int, float], ...]) -> Axis
 
 
 @lru_cache(maxsize=256)
-def _tables(grid: Grid) -> tuple[np.ndarray, ...]:
-    """The shapes; the basis on them, by slot and by subcarrier; and from coefficients to weights along each axis."""
-    (slots, samples), (doppler, delay) = grid.shape, window_axes(grid)
-    middle_time = ((slots - 1) + (samples - 1) * grid.sample_time) / slots
-    middle_frequency = (2 * grid.lowest_subcarrier + samples - 1) / samples
+@torch.inference_mode(False)  # what is cached may later meet gradients
+def _tables(grid: Grid) -> tuple[Basis, tuple[np.ndarray, ...]]:
+    """The basis; the same as one-tap responses; and from coefficients to the nodes' weights, along each axis."""
+    (doppler, delay), (middle_time, middle_frequency) = window_axes(grid), grid.middle
     to_dopplers = np.exp(-1j * np.pi * middle_time * doppler.nodes)[:, None] * doppler.weights
     to_delays = (np.exp(1j * np.pi * middle_frequency * delay.nodes)[:, None] * delay.weights).T
-
-    shapes = slot_shapes(grid, _MARGIN, _WEAKEST_SHAPE)
     dopplers, delays = (torch.from_numpy(axis.nodes) for axis in (doppler, delay))
-    within, between = grid.sample_ramp(dopplers).numpy(), grid.slot_ramp(dopplers).numpy()
-    on_shapes = np.einsum("qk,kn,kc->qnc", shapes.conj() @ within.T / samples, between, to_dopplers)
-    by_slot = (between.T * within.mean(1)) @ to_dopplers
-    return shapes, on_shapes, by_slot, to_delays @ grid.delay_ramp(delays).numpy(), to_dopplers, to_delays
+    times = np.tensordot(to_dopplers.T, grid.doppler_ramp(dopplers).numpy(), 1)
+    tables = times, to_delays @ grid.block_ramp(delays).numpy(), slot_shapes(grid, _MARGIN, _WEAKEST_SHAPE)
+    one_tap = times.mean(2).T, to_delays @ grid.delay_ramp(delays).numpy()
+    return Basis.of(grid, *map(torch.from_numpy, tables)), (*one_tap, to_dopplers, to_delays)

@@ -1,0 +1,140 @@
+"""From a channel's coefficients in a fixed basis, or from its paths, to its `Operator`."""
+
+from functools import lru_cache
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otfs_torch.channel.operator import FrameChannel, Operator, SlotChannel, signed_lags
+from otfs_torch.channel.paths import Paths
+from otfs_torch.phy.grid import Grid
+from otfs_torch.phy.zak import to_samples, to_spectrum
+
+WEAKEST_SHAPE = 4e-4  # what is left out lies over 65 dB under the channel
+MARGIN = 0.5  # bins past the search window
+_TRANSFORM = 2.5  # the cost of an FFT and its product, in elementwise products
+
+
+class Basis(NamedTuple):
+    """Channels Σ_kd c[k, d]·times_k(time)·ramps_d(frequency), with c `[frames, antennas, dopplers, delays]`.
+
+    Attributes:
+        times, ramps: `[dopplers, M·N]` and `[delays, bins of a block]`.
+        shapes, on_shapes: `[shapes, samples]` and `[shapes, slots, dopplers]`: the `times`, slot by slot.
+        impulses: `[delays, M]`: the `ramps` as `Operator.taps` has them.
+    """
+
+    grid: Grid
+    times: Tensor
+    ramps: Tensor
+    shapes: Tensor
+    on_shapes: Tensor
+    impulses: Tensor
+
+    @classmethod
+    def of(cls, grid: Grid, times: Tensor, ramps: Tensor, shapes: Tensor) -> Self:
+        """With `times` as `[dopplers, slots, samples]`."""
+        on_shapes = (times @ shapes.mH).permute(2, 1, 0).contiguous() / grid.delay_bins
+        impulses = torch.fft.ifft(ramps)[:, signed_lags(grid) % ramps.shape[1]]
+        return cls(grid, times.flatten(1), ramps, shapes, on_shapes, impulses)
+
+    def to(self, like: Tensor) -> Self:
+        """On the device and of the type of the complex tensor `like`."""
+        return type(self)(self.grid, *(table.to(like, non_blocking=True) for table in self[1:]))
+
+    def operator(self, coefficients: Tensor) -> Operator:
+        """H."""
+        by_slot = self.on_shapes[:, None, None] @ coefficients
+        if self.grid.format.slots_apart:
+            return SlotChannel(self.grid, self.shapes, by_slot @ self.ramps)
+        if self._delays_are_cheaper(coefficients.shape[1]):
+            terms = (coefficients.permute(3, 0, 1, 2) @ self.times).unsqueeze(3), self.ramps
+        else:
+            terms = self.times, (coefficients.permute(2, 0, 1, 3) @ self.ramps).unsqueeze(3)
+        return FrameChannel(self.grid, *terms, self.shapes, by_slot, self.impulses)
+
+    def project(self, received: Tensor, sent: Tensor) -> Tensor:
+        """The adjoint of coefficients ↦ H·sent, summed over the first axis of both arguments.
+
+        `received` is `[·, frames, antennas, slots, samples]`, and `sent` is `[·, frames, slots, subcarriers]`.
+        """
+        grid = self.grid
+        sent, received = grid.to_blocks(sent).unsqueeze(2), grid.as_blocks(received)
+        if not grid.format.slots_apart and self._delays_are_cheaper(received.shape[2]):
+            products = [(received * to_samples(sent * ramp).conj()).sum(0) for ramp in self.ramps]
+            return (torch.cat(products, 2) @ self.times.mH).mT
+        known = sent.conj().resolve_conj()
+
+        def by_delay(gain: Tensor) -> Tensor:
+            return (to_spectrum(received * gain) * known).sum(0) @ self.ramps.mH
+
+        if not grid.format.slots_apart:
+            return torch.cat([by_delay(gain) for gain in self.times.conj()], 2)
+        pairs = zip(self.shapes.conj(), self.on_shapes, strict=True)
+        return sum((on_shape.mH @ by_delay(shape) for shape, on_shape in pairs), known.new_zeros(()))
+
+    def _delays_are_cheaper(self, antennas: int) -> bool:
+        """A term for each delay shares its transform among the antennas, and one for each Doppler does not."""
+        return len(self.ramps) * (_TRANSFORM + antennas) <= len(self.times) * (_TRANSFORM + 1) * antennas
+
+
+def operator_of(paths: Paths, level: Tensor, weakest: float = WEAKEST_SHAPE) -> Operator:
+    """H/√level, for `level` `[frames]`. Paths must lie within `MARGIN` of the search window."""
+    grid = paths.grid
+    if grid.format.slots_apart:
+        shapes = torch.from_numpy(slot_shapes(grid, weakest=weakest)).to(paths.weights, non_blocking=True)
+        return SlotChannel(grid, shapes, slot_responses(paths, shapes, level), reused=True)
+    basis = _window_basis(grid, weakest).to(paths.weights)
+    by_run = (paths.weights * level.rsqrt()[:, None, None], _on_times(basis, paths.doppler))
+    weights, on_times = (x.unflatten(1, (-1, paths.rays)) for x in by_run)
+    on_ramps = grid.block_ramp(paths.shared_delays) @ basis.ramps.mH / grid.size
+    return basis.operator(((weights.mT @ on_times).flatten(2).mT @ on_ramps).unflatten(1, (weights.shape[-1], -1)))
+
+
+def slot_responses(paths: Paths, shapes: Tensor, level: Tensor) -> Tensor:
+    """`[shapes, frames, antennas, slots, subcarriers]`: H/√level on orthogonal `shapes` of mean power 1."""
+    grid = paths.grid
+    on_shapes = grid.sample_ramp(paths.doppler) @ shapes.mH / grid.delay_bins
+    turns = (on_shapes.unsqueeze(3) * grid.slot_ramp(paths.doppler).unsqueeze(2)).flatten(2)
+    weights = paths.weights * level.rsqrt()[:, None, None]
+    by_delay = weights.unflatten(1, (-1, paths.rays)).mT @ turns.unflatten(1, (-1, paths.rays))
+    responses = by_delay.flatten(2).mT @ grid.delay_ramp(paths.shared_delays)
+    return responses.unflatten(1, (weights.shape[-1], len(shapes), -1)).movedim(2, 0).contiguous()
+
+
+@lru_cache(maxsize=64)
+def slot_shapes(grid: Grid, margin: float = MARGIN, weakest: float = WEAKEST_SHAPE) -> np.ndarray:
+    """Orthogonal rows of mean power 1 that span the change inside a slot, up to `margin` bins past the window."""
+    dopplers = torch.linspace(-1, 1, 33, dtype=torch.float64) * (grid.max_doppler + margin)
+    ramps = grid.doppler_ramp(dopplers).flatten(0, 1) if grid.doppler_rolloff else grid.sample_ramp(dopplers)
+    return spanning_rows(ramps.numpy(), weakest)
+
+
+def spanning_rows(rows: np.ndarray, weakest: float) -> np.ndarray:
+    """The right singular vectors, at a mean power of 1, whose values pass `weakest` times the largest."""
+    _, strengths, vectors = np.linalg.svd(rows, full_matrices=False)
+    return vectors[strengths > weakest * strengths[0]] * rows.shape[1] ** 0.5
+
+
+@lru_cache(maxsize=16)
+@torch.inference_mode(False)  # what is cached may later meet gradients
+def _window_basis(grid: Grid, weakest: float) -> Basis:
+    def shifts(low: float, high: float) -> Tensor:
+        return torch.linspace(low - MARGIN, high + MARGIN, int(2 * (high - low)) + 16, dtype=torch.float64)
+
+    times = spanning_rows(grid.doppler_ramp(shifts(-grid.max_doppler, grid.max_doppler)).flatten(1).numpy(), weakest)
+    ramps = spanning_rows(grid.block_ramp(shifts(grid.min_delay, grid.max_delay)).numpy(), weakest)
+    tables = times.reshape(-1, *grid.shape), ramps, slot_shapes(grid, weakest=weakest)
+    return Basis.of(grid, *map(torch.from_numpy, tables))
+
+
+def _on_times(basis: Basis, doppler: Tensor) -> Tensor:
+    """`[frames, paths, dopplers]`: each path's Doppler ramp in the basis."""
+    grid = basis.grid
+    if grid.doppler_rolloff:
+        return grid.doppler_ramp(doppler).flatten(2) @ basis.times.mH / grid.size
+    within = grid.sample_ramp(doppler) @ basis.shapes.mH
+    by_slot = (within.unsqueeze(3) * grid.slot_ramp(doppler).unsqueeze(2)).flatten(2)
+    return by_slot @ basis.on_shapes.flatten(0, 1).conj() / grid.size

@@ -1,0 +1,205 @@
+"""The channel as the operator that receivers iterate on: a few transforms, however many paths it has."""
+
+import itertools
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from otfs_torch.phy.grid import Grid
+from otfs_torch.phy.maths import identity, power
+from otfs_torch.phy.zak import to_samples, to_spectrum
+
+_COMBS_AT_ONCE = 4
+_SUBCARRIERS_AN_ANTENNA = 32  # with fewer, a product with the dense HᴴH beats two transforms an antenna
+
+
+class Operator:
+    """H = Σ_q gain_q(time)·filter_q(frequency), where the filters act on each block of the frame.
+
+    A frame x is `[..., frames, slots, subcarriers]`, and what arrives `[..., frames, antennas, slots, samples]`.
+    `gains` and `filters` each broadcast to `[terms, frames, antennas, blocks, bins]`. One of them is a fixed basis.
+
+    Attributes:
+        shapes: `[shapes, samples]`, orthogonal and of mean power 1. They span the channel's change inside a slot.
+        coupled_axes: how many of x's last axes one linear system spans.
+    """
+
+    shapes: Tensor
+    coupled_axes: int
+
+    def __init__(self, grid: Grid, gains: Tensor, filters: Tensor) -> None:
+        self.grid, self.gains, self.filters = grid, gains, filters
+
+    def __call__(self, spectrum: Tensor) -> Tensor:
+        """H·x."""
+        spectrum = self.grid.to_blocks(spectrum).unsqueeze(-3)
+        copies = (to_samples(response * spectrum) for response in self.filters)
+        received = next(copies) * self.gains[0]
+        for copy, gain in zip(copies, self.gains[1:], strict=True):
+            received = received.addcmul_(copy, gain)
+        return self.grid.as_slots(received)
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        """Hᴴ·y."""
+        (gains, filters), samples = self._conjugates, self.grid.as_blocks(samples)
+        shared = filters.ndim < gains.ndim  # the antennas then add up before the transform
+        copies = (to_spectrum(_combined(samples * gain) if shared else samples * gain) for gain in gains)
+        matched = next(copies) * filters[0]
+        for copy, response in zip(copies, filters[1:], strict=True):
+            matched = matched.addcmul_(copy, response)
+        return self.grid.from_blocks(matched if shared else _combined(matched))
+
+    def gram(self, spectra: Tensor) -> Tensor:
+        """HᴴH·x, for `[vectors, frames, slots, subcarriers]`."""
+        return self.adjoint(self(spectra))
+
+    @property
+    def strength(self) -> Tensor:
+        """`[frames, slots, subcarriers]`: the diagonal of HᴴH."""
+        raise NotImplementedError
+
+    @property
+    def taps(self) -> Tensor:
+        """`[shapes, frames, antennas, slots, M]`: the impulse response on each shape, with lag d at d mod M."""
+        raise NotImplementedError
+
+    @property
+    def one_tap(self) -> Tensor:
+        """`[frames, antennas, slots, subcarriers]`: the diagonal of H, from each cell to itself."""
+        raise NotImplementedError
+
+    def gram_columns(self) -> Tensor:
+        """`[M, frames, slots, samples]`: HᴴH in time, times a pulse at sample m of every slot."""
+        combs = to_spectrum(identity(self.shapes))[:, None, None].expand(-1, -1, self.grid.doppler_bins, -1)
+        return torch.cat([to_samples(self.gram(part)) for part in combs.split(_COMBS_AT_ONCE)])
+
+    @cached_property
+    def _conjugates(self) -> tuple[Tensor, Tensor]:
+        return self.gains.conj().resolve_conj(), self.filters.conj().resolve_conj()
+
+
+class SlotChannel(Operator):
+    """With a prefix on each slot, H is one M × M block for each.
+
+    Inside a slot every Doppler turns so little that a few fixed `shapes` span them all.
+
+    Attributes:
+        responses: `[shapes, frames, antennas, slots, subcarriers]`.
+    """
+
+    coupled_axes = 1
+
+    def __init__(self, grid: Grid, shapes: Tensor, responses: Tensor, reused: bool = False) -> None:
+        """A channel that is `reused` in many steps may form each slot's HᴴH."""
+        super().__init__(grid, shapes, responses)
+        self.shapes, self.responses = shapes, responses
+        self._dense = reused and responses.shape[2] * _SUBCARRIERS_AN_ANTENNA > grid.delay_bins
+
+    def gram(self, spectra: Tensor) -> Tensor:
+        if self._dense:
+            return (spectra.movedim(0, 2) @ self._transposed_grams).movedim(2, 0)
+        return super().gram(spectra)
+
+    @cached_property
+    def strength(self) -> Tensor:
+        return power(self.responses).sum((0, 2))
+
+    @cached_property
+    def taps(self) -> Tensor:
+        return torch.fft.ifft(self.responses)
+
+    @property
+    def one_tap(self) -> Tensor:
+        return (self.responses * self.shapes.mean(-1)[:, None, None, None, None]).sum(0)
+
+    def gram_columns(self) -> Tensor:
+        return to_samples(to_spectrum(self.grams()).mT).movedim(2, 0).contiguous()
+
+    def grams(self) -> Tensor:
+        """`[frames, slots, subcarriers, subcarriers]`: HᴴH."""
+        return self._transposed_grams.mT
+
+    @cached_property
+    def _transposed_grams(self) -> Tensor:
+        """Entry (f', f) is Σ_qr R_r[f']·conj(R_q[f])·c_qr[f − f'], with c_qr the DFT of conj(shape_q)·shape_r."""
+        cells = torch.arange(self.grid.delay_bins, device=self.shapes.device)
+        kernels = torch.fft.fft(self.shapes.conj().unsqueeze(1) * self.shapes, norm="forward")
+        kernels = kernels[..., (cells - cells.unsqueeze(1)) % len(cells)]
+        by_slot, conjugates = (x.movedim(2, 3).contiguous() for x in (self.responses, self._conjugates[1]))
+        half = (by_slot[0].mT @ conjugates[0]) * (kernels[0, 0] / 2)
+        for first, second in list(itertools.combinations_with_replacement(range(len(kernels)), 2))[1:]:
+            half.addcmul_(
+                by_slot[second].mT @ conjugates[first], kernels[first, second], value=0.5 + (first != second) / 2
+            )
+        return half.add(half.mH).contiguous()
+
+
+class FrameChannel(Operator):
+    """Without a prefix between them the slots are coupled, and each term takes a transform of the whole frame.
+
+    `strength`, `taps` and `one_tap` see the M lags around the search window. That leaves out the far tails of a
+    fractional delay, so they serve to precondition and to start from.
+    """
+
+    coupled_axes = 2
+
+    def __init__(
+        self, grid: Grid, gains: Tensor, filters: Tensor, shapes: Tensor, by_slot: Tensor, impulses: Tensor
+    ) -> None:
+        """`by_slot` `[shapes, frames, antennas, slots, delays]` weighs the `impulses` `[delays, M]`."""
+        super().__init__(grid, gains, filters)
+        self.shapes, self._by_slot, self._impulses = shapes, by_slot, impulses
+
+    def gram(self, spectra: Tensor) -> Tensor:
+        if self.filters.ndim > self.gains.ndim or 2 * self.gains.shape[2] <= len(self.gains):
+            return super().gram(spectra)
+        spectra = self.grid.to_blocks(spectra)
+        copies = [to_samples(response * spectra) for response in self.filters]
+        matched = spectra.new_zeros(())
+        for products, response in zip(self._gain_products, self._conjugates[1], strict=True):
+            mixed = copies[0] * products[0]
+            for copy, product in zip(copies[1:], products[1:], strict=True):
+                mixed = mixed.addcmul_(copy, product)
+            matched = torch.addcmul(matched, to_spectrum(mixed), response)
+        return self.grid.from_blocks(matched)
+
+    @cached_property
+    def strength(self) -> Tensor:
+        """A cell's response is smoothed over its subcarrier's width, which is a triangle on the autocorrelation."""
+        size = self.grid.delay_bins
+        in_order = self._impulses.roll(-first_lag(self.grid), -1)
+        fine = power(self._by_slot @ torch.fft.fft(in_order, 2 * size)).sum((0, 2))
+        lags = torch.fft.fftfreq(2 * size, 1 / (2 * size), dtype=fine.dtype, device=fine.device)
+        folded = (torch.fft.ifft(fine) * (1 - lags.abs() / size)).unflatten(-1, (2, size)).sum(-2)
+        return torch.fft.fft(folded).real.clamp_min(0)
+
+    @cached_property
+    def taps(self) -> Tensor:
+        return self._by_slot @ self._impulses
+
+    @property
+    def one_tap(self) -> Tensor:
+        inside = 1 - signed_lags(self.grid, self.shapes.device).abs().to(self.shapes.real) / self.grid.delay_bins
+        mean = torch.tensordot(self.shapes.mean(-1), self._by_slot, 1)
+        return mean @ torch.fft.fft(self._impulses * inside.clamp_min(0))
+
+    @cached_property
+    def _gain_products(self) -> Tensor:
+        """`[terms, terms, frames, 1, samples]`: conj(gain_q)·gain_r, summed over the antennas."""
+        by_sample = self.gains.squeeze(3).permute(1, 3, 0, 2).contiguous()
+        return (by_sample @ by_sample.mH).permute(3, 2, 0, 1).unsqueeze(3).contiguous()
+
+
+def first_lag(grid: Grid) -> int:
+    """The first of the M lags that lie around the search window."""
+    return round((grid.min_delay + grid.max_delay) / 2) - grid.delay_bins // 2
+
+
+def signed_lags(grid: Grid, device: torch.device | None = None) -> Tensor:
+    """`[M]`: the lag that each place of `Operator.taps` stands for."""
+    return (torch.arange(grid.delay_bins, device=device) - first_lag(grid)) % grid.delay_bins + first_lag(grid)
+
+
+def _combined(signals: Tensor) -> Tensor:
+    return signals.sum(-3) if signals.shape[-3] > 1 else signals.squeeze(-3)
