@@ -27,6 +27,7 @@ from otfs_torch.evaluation.plan import Plan
 from otfs_torch.evaluation.runner import running
 from otfs_torch.evaluation.team import Alone
 from otfs_torch.metrics.tally import Tally
+from otfs_torch.phy.frames import FRAMES
 from otfs_torch.report.text import TextTable, plain_text
 
 ROUNDS = 5
@@ -46,7 +47,8 @@ _TEN_TIMES_SISO: dict[str, dict[str, Any]] = {
     "10 × the grid, with a window that grows with it": {"base": "siso", **_LARGE},
     "10 × the antennas": {"base": "siso", "antennas": 10},
 }
-_AS_THEY_ARE = ({}, {"antennas": 320}, {"base": "siso"})  # the others get fewer frames
+# The others get fewer frames.
+_AS_THEY_ARE = ({}, {"antennas": 320}, {"base": "siso"}, *({"base": "siso", "frame": name} for name in FRAMES))
 
 
 @contextmanager
@@ -127,6 +129,14 @@ def ep_scaling_table() -> TextTable:
     return _relative_costs({"no_pilot": 512, "unfolded_ep": 256}, _TEN_TIMES_SISO)
 
 
+def frame_cost_table() -> TextTable:
+    """The frames against each other, and `rcp` at ten times the grid."""
+    frames = {"no_pilot": 256, "unfolded_ep": 128}
+    kinds = {f"`{frame}`": {"base": "siso", "frame": frame} for frame in ("cp", "rcp", "zp")}
+    larger = {f"`rcp`, {name}": keys | {"frame": "rcp"} for name, keys in _TEN_TIMES_SISO.items() if "grid" in name}
+    return _relative_costs(frames, kinds | larger)
+
+
 def start_table() -> TextTable:
     """A trivial run, figures included, against importing torch."""
 
@@ -188,6 +198,7 @@ TABLES = {
     "speed": speed_table,
     "scaling": scaling_table,
     "ep_scaling": ep_scaling_table,
+    "frame_cost": frame_cost_table,
     "start": start_table,
     "memory": memory_table,
 }

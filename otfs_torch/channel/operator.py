@@ -1,7 +1,8 @@
 """The channel as the operator that receivers iterate on: a few transforms, however many paths it has."""
 
 import itertools
-from functools import cached_property
+from collections.abc import Iterable, Iterator
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -29,26 +30,23 @@ class Operator:
     coupled_axes: int
 
     def __init__(self, grid: Grid, gains: Tensor, filters: Tensor) -> None:
-        self.grid, self.gains, self.filters = grid, gains, filters
+        # All transforms run unscaled, which saves a pass each. Their scale rides on the fixed basis.
+        scale = (grid.delay_bins if grid.format.slots_apart else grid.delay_bins * grid.size**2) ** -0.5
+        self._shared_filters = filters.ndim < gains.ndim
+        self._gains, self._filters = (gains, filters * scale) if self._shared_filters else (gains * scale, filters)
+        self.grid = grid
 
     def __call__(self, spectrum: Tensor) -> Tensor:
         """H·x."""
-        spectrum = self.grid.to_blocks(spectrum).unsqueeze(-3)
-        copies = (to_samples(response * spectrum) for response in self.filters)
-        received = next(copies) * self.gains[0]
-        for copy, gain in zip(copies, self.gains[1:], strict=True):
-            received = received.addcmul_(copy, gain)
-        return self.grid.as_slots(received)
+        copies = self._filtered(self._to_blocks(spectrum).unsqueeze(-3))
+        return self.grid.as_slots(_sum_of_products(copies, self._gains))
 
     def adjoint(self, samples: Tensor) -> Tensor:
         """Hᴴ·y."""
         (gains, filters), samples = self._conjugates, self.grid.as_blocks(samples)
-        shared = filters.ndim < gains.ndim  # the antennas then add up before the transform
-        copies = (to_spectrum(_combined(samples * gain) if shared else samples * gain) for gain in gains)
-        matched = next(copies) * filters[0]
-        for copy, response in zip(copies, filters[1:], strict=True):
-            matched = matched.addcmul_(copy, response)
-        return self.grid.from_blocks(matched if shared else _combined(matched))
+        if self._shared_filters:  # the antennas add up before the transform
+            return self._from_blocks(_sum_of_products((torch.fft.fft(_combined(samples * x)) for x in gains), filters))
+        return self._from_blocks(_combined(_sum_of_products((torch.fft.fft(samples * x) for x in gains), filters)))
 
     def gram(self, spectra: Tensor) -> Tensor:
         """HᴴH·x, for `[vectors, frames, slots, subcarriers]`."""
@@ -76,7 +74,20 @@ class Operator:
 
     @cached_property
     def _conjugates(self) -> tuple[Tensor, Tensor]:
-        return self.gains.conj().resolve_conj(), self.filters.conj().resolve_conj()
+        return self._gains.conj().resolve_conj(), self._filters.conj().resolve_conj()
+
+    def _filtered(self, spectrum: Tensor) -> Iterator[Tensor]:
+        return (torch.fft.ifft(response * spectrum, norm="forward") for response in self._filters)
+
+    def _to_blocks(self, spectrum: Tensor) -> Tensor:
+        if self.grid.format.slots_apart:
+            return spectrum
+        return torch.fft.fft(self.grid.as_blocks(torch.fft.ifft(spectrum, norm="forward")))
+
+    def _from_blocks(self, spectrum: Tensor) -> Tensor:
+        if self.grid.format.slots_apart:
+            return spectrum
+        return torch.fft.fft(self.grid.as_slots(torch.fft.ifft(spectrum, norm="forward")))
 
 
 class SlotChannel(Operator):
@@ -152,17 +163,11 @@ class FrameChannel(Operator):
         self.shapes, self._by_slot, self._impulses = shapes, by_slot, impulses
 
     def gram(self, spectra: Tensor) -> Tensor:
-        if self.filters.ndim > self.gains.ndim or 2 * self.gains.shape[2] <= len(self.gains):
+        if not self._shared_filters or 2 * self._gains.shape[2] <= len(self._gains):
             return super().gram(spectra)
-        spectra = self.grid.to_blocks(spectra)
-        copies = [to_samples(response * spectra) for response in self.filters]
-        matched = spectra.new_zeros(())
-        for products, response in zip(self._gain_products, self._conjugates[1], strict=True):
-            mixed = copies[0] * products[0]
-            for copy, product in zip(copies[1:], products[1:], strict=True):
-                mixed = mixed.addcmul_(copy, product)
-            matched = torch.addcmul(matched, to_spectrum(mixed), response)
-        return self.grid.from_blocks(matched)
+        copies = list(self._filtered(self._to_blocks(spectra)))
+        mixed = (torch.fft.fft(_sum_of_products(copies, products)) for products in self._gain_products)
+        return self._from_blocks(_sum_of_products(mixed, self._conjugates[1]))
 
     @cached_property
     def strength(self) -> Tensor:
@@ -187,7 +192,7 @@ class FrameChannel(Operator):
     @cached_property
     def _gain_products(self) -> Tensor:
         """`[terms, terms, frames, 1, samples]`: conj(gain_q)·gain_r, summed over the antennas."""
-        by_sample = self.gains.squeeze(3).permute(1, 3, 0, 2).contiguous()
+        by_sample = self._gains.squeeze(3).permute(1, 3, 0, 2).contiguous()
         return (by_sample @ by_sample.mH).permute(3, 2, 0, 1).unsqueeze(3).contiguous()
 
 
@@ -199,6 +204,11 @@ def first_lag(grid: Grid) -> int:
 def signed_lags(grid: Grid, device: torch.device | None = None) -> Tensor:
     """`[M]`: the lag that each place of `Operator.taps` stands for."""
     return (torch.arange(grid.delay_bins, device=device) - first_lag(grid)) % grid.delay_bins + first_lag(grid)
+
+
+def _sum_of_products(signals: Iterable[Tensor], factors: Tensor) -> Tensor:
+    """On a CPU a complex `addcmul` is slower than its two steps."""
+    return reduce(Tensor.add_, map(torch.mul, signals, factors))
 
 
 def _combined(signals: Tensor) -> Tensor:

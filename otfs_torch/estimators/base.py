@@ -4,7 +4,9 @@ from typing import Any
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.frontend.observation import Observation
+from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.block import Block
+from otfs_torch.phy.grid import Grid
 
 
 class Estimator(Block):
@@ -20,7 +22,6 @@ class Estimator(Block):
         default_waveform: the name of the waveform to send where the user names none.
         uses_prior: whether it reads `observation.prior`, and so runs again in each turbo round. A user's class does.
         one_path_a_beam: whether it assumes that each path has a beam of its own. If so, a link warns where not.
-        unitary_paths: whether it assumes that every path keeps its power. If so, it is refused with a roll-off.
         weakest_pilot: the pilot energy under the data, in symbol energies, below which it loses frames and warns.
         has_floor: whether it floors by design on the paper's scenario. That is a result there, and gets no warning.
         any_array: whether its weights serve any number of antennas, so that none is far from its training range.
@@ -35,7 +36,6 @@ class Estimator(Block):
     default_waveform: str = "otfs"
     uses_prior: bool = False
     one_path_a_beam: bool = False
-    unitary_paths: bool = False
     weakest_pilot: float = 20.0
     has_floor: bool = False
     any_array: bool = False
@@ -46,6 +46,11 @@ class Estimator(Block):
     def default_pdr_db(self, antennas: int, qam: int) -> float:
         """`pdr_db`. Override this where the best PDR depends on the array or the QAM order."""
         return self.pdr_db
+
+    def refuse_unfit(self, grid: Grid) -> None:
+        """Raise an `InputError` that says what to use instead, if it cannot work on this frame or these pulses."""
+        if self.one_path_a_beam and grid.pulsed:
+            raise InputError("it takes each path as unitary, and with a roll-off none is; use unfolded_ep or sbl")
 
     def forward(self, observation: Observation) -> Paths:
         """Each frame's channel Ĥ, as delays and Dopplers `[frames, paths]` in bins, with a weight for each antenna."""

@@ -34,7 +34,7 @@ class CrossMF(Estimator):
     """
 
     detector = dense_detector = "mrc"
-    one_path_a_beam = unitary_paths = has_floor = True
+    one_path_a_beam = has_floor = True
     reads_only = "cross"
 
     def forward(self, observation: Observation) -> Paths:

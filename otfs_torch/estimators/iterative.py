@@ -71,7 +71,7 @@ class Iterative(Estimator):
         passes: of detecting and refitting. With 0, only the pilot is used.
     """
 
-    one_path_a_beam = unitary_paths = True
+    one_path_a_beam = True
 
     def __init__(self, passes: int = 12) -> None:
         super().__init__()

@@ -27,6 +27,9 @@ class MultiPilot(Estimator):
     detector = dense_detector = "mrc"
     one_path_a_beam = has_floor = True
 
+    def refuse_unfit(self, grid: Grid) -> None:
+        """Pulses leave whole taps as they are."""
+
     def forward(self, observation: Observation) -> Paths:
         grid, transmitter = observation.grid, observation.transmitter
         down, across = len(grid.doppler_taps), len(grid.delay_taps)

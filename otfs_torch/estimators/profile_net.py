@@ -10,7 +10,10 @@ from otfs_torch.estimators.cross_mf import CrossMF, integrated_profiles
 from otfs_torch.estimators.parts.networks import correction_net
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
+from otfs_torch.inputs.errors import InputError
+from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import phasor, power, ratio, total_power
+from otfs_torch.phy.zak import to_spectrum
 
 _BANDS = 8
 _PER_PATH = 2 * (2 * _BANDS + 1) + 2
@@ -29,6 +32,11 @@ class ProfileNet(CrossMF):
     def __init__(self, heads: bool = True, hidden: int = 96) -> None:
         super().__init__()
         self.heads = correction_net(2 * _PER_PATH + _PER_FRAME, values.whole(1, 1024)(hidden), 4) if heads else None
+
+    def refuse_unfit(self, grid: Grid) -> None:
+        super().refuse_unfit(grid)
+        if self.heads is not None and not grid.format.slots_apart:
+            raise InputError("its heads read profiles with a prefix on each slot; use :frame=cp, cross_mf or unfolded")
 
     def estimate(self, observation: Observation) -> tuple[Tensor, Tensor, Tensor]:
         delay, doppler, gain = super().estimate(observation)
@@ -49,7 +57,7 @@ def _features(observation: Observation, delay: Tensor, doppler: Tensor, gain: Te
     grid, transmitter = observation.grid, observation.transmitter
     (slots, samples), pilot = grid.shape, transmitter.pilot_spectrum
     u, v = integrated_profiles(observation.beams)
-    first_slot = grid.undelay((u * grid.sample_ramp(-doppler)).unsqueeze(-2), delay).squeeze(-2) * slots**0.5
+    first_slot = to_spectrum(u * grid.sample_ramp(-doppler)) * grid.delay_ramp(-delay) * slots**0.5
     mean_turn = grid.sample_ramp(-doppler).mean(-1, keepdim=True)
     dc_subcarrier = torch.fft.ifft(v, norm="ortho") * grid.slot_ramp(-doppler) * mean_turn * samples**0.5
 

@@ -9,6 +9,7 @@ from otfs_torch.estimators.profile_net import ProfileNet
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError
+from otfs_torch.phy.grid import Grid
 
 
 class Unfolded(Iterative):
@@ -26,6 +27,9 @@ class Unfolded(Iterative):
         self.nets = LayerNets(self.passes, len(Tuning._fields))
         self.heads = ProfileNet() if heads else None
         self.reads_only = "cross" if heads else None
+
+    def refuse_unfit(self, grid: Grid) -> None:
+        (self.heads or super()).refuse_unfit(grid)
 
     def first_stage(self, observation: Observation, separated: Tensor) -> tuple[Fit, Tensor]:
         if self.heads is None:

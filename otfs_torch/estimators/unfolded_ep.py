@@ -57,7 +57,8 @@ class UnfoldedEp(Estimator):
         transmitter, beams = observation.transmitter, form_beams(observation)
         depth = _DEPTH[transmitter.qam.order]
         layers = math.ceil(self.layers * depth * (_ON_LARGE_ARRAYS if len(beams) > 1 else 1))
-        fit = BlindFit(transmitter, beams[0], Schedule(layers, layers // 6), self._tune)
+        steps = Schedule._field_defaults["equaliser_steps"] + _coupling_steps(observation) * (depth > 1)
+        fit = BlindFit(transmitter, beams[0], Schedule(layers, layers // 6, steps), self._tune)
         coefficients, error = fit.on_antennas(*beams[1:]), fit.error
         if self.retries and not (self.training and torch.is_grad_enabled()) and not error.is_meta:
             coefficients, error = self._retry(observation, beams, fit.misfit(), coefficients, error)
@@ -82,7 +83,9 @@ class UnfoldedEp(Estimator):
                 break
             narrow, *wide = (part.of(frames) for part in beams)
             schedule, tuner = tries[attempt % len(tries)]
-            fit = BlindFit(observation.transmitter, narrow, schedule._replace(nudge=attempt + 1), tuner)
+            steps = schedule.equaliser_steps + _coupling_steps(observation)
+            schedule = schedule._replace(equaliser_steps=steps, nudge=attempt + 1)
+            fit = BlindFit(observation.transmitter, narrow, schedule, tuner)
             fresh = fit.misfit()
             better = fresh < misfit[frames]
             misfit, coefficients, error = (
@@ -96,6 +99,11 @@ class UnfoldedEp(Estimator):
         if self.training and moves.requires_grad:
             moves.register_hook(_clip_each_frame)
         return moves
+
+
+def _coupling_steps(observation: Observation) -> int:
+    """More conjugate gradients for coupled slots, which share a step size. With too few, a fit that moves diverges."""
+    return 0 if observation.grid.format.slots_apart else 2
 
 
 def _clip_each_frame(gradient: Tensor) -> Tensor:

@@ -86,8 +86,8 @@ def load_method(
         waveform = _waveform(method, sender.default_waveform, stored)
     with inside(method.name):
         scenario = in_frame(scenario, waveform, common.get("frame"))
-        if sender.unitary_paths and scenario.grid.pulsed and not method.true_channel:
-            raise InputError("it takes each path as unitary, and with a roll-off none is; use unfolded_ep or sbl")
+        if not method.true_channel:
+            sender.refuse_unfit(scenario.grid)
         # The sender knows whether Dopplers are whole, even where that is hidden from the receiver.
         waveform = waveform.on(replace(scenario.grid, whole_dopplers=scenario.site.whole_dopplers))
         transmitter = Transmitter(scenario.grid, qam, _pilot(method, sender, common), pdr_db, waveform)

@@ -21,7 +21,7 @@ class Method:
     Args:
         method: a built-in name, `perfect_csi@METHOD`, `file.py:Class` or `module:Class`, each with any
             `:option=value`; or an `Estimator`. A `Detector` stands for `no_pilot` with that detector.
-        options: `detector`, `pilot`, `pdr_db`, `waveform`, `frame`, `turbo`, `label`, and those of the estimator itself.
+        options: `detector`, `pilot`, `pdr_db`, `waveform`, `frame`, `turbo`, `label`, and those of the estimator.
 
     Attributes:
         source: the estimator's name without `perfect_csi@`, or its instance.

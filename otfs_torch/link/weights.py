@@ -24,7 +24,7 @@ from otfs_torch.phy.waveforms import Waveform
 class Weights(Block):
     """A method with its estimator, detector and waveform built once, so that many links can share them.
 
-    Its state is what a checkpoint holds: the `estimator`, the `detection`, the `waveform`, and a `pilot` that is none's.
+    Its state is what a checkpoint holds: the `estimator`, the `detection`, the `waveform`, and a separate `pilot`.
     """
 
     estimator: Estimator | None

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.frames import FRAMES, FrameFormat
-from otfs_torch.phy.maths import dirichlet, phasor, steps
+from otfs_torch.phy.maths import as_pairs, dirichlet, phasor, steps
 from otfs_torch.phy.pulses import aliasing
 from otfs_torch.phy.zak import to_samples, to_spectrum
 
@@ -218,4 +218,4 @@ class Grid:
 
 
 def _real_overlap(first: Tensor, second: Tensor) -> Tensor:
-    return torch.view_as_real(first).flatten(-2) @ torch.view_as_real(second).flatten(-2).mT / first.shape[-1]
+    return as_pairs(first) @ as_pairs(second).mT / first.shape[-1]

@@ -89,21 +89,41 @@ def conjugate_gradients(
     A system spans the last `axes` axes. `tiny` is the size of a residual of which only rounding is left.
     `until_solved` stops each system there, and returns once all have stopped. It waits for the device.
     """
+    # On pairs of reals: a CPU multiplies a complex tensor by a real one several times more slowly.
+    rest, ridge, scaling, last_axes = as_pairs(rest), _for_pairs(ridge), _for_pairs(scaling), tuple(range(-axes, 0))
+
+    def dot(first: Tensor, second: Tensor) -> Tensor:
+        return (first * second).sum(last_axes, keepdim=True)
+
     direction = rest * scaling
-    size = real_dot(rest, direction, axes)
+    size = dot(rest, direction)
     solution = image = rest.new_zeros(())
     for step in range(steps):
-        mapped = gram(direction)
+        mapped = as_pairs(gram(from_pairs(direction)))
         bent = torch.addcmul(mapped, ridge, direction)
-        length = size / (real_dot(direction, bent, axes).clamp_min(0) + tiny)
+        length = size / (dot(direction, bent).clamp_min(0) + tiny)
         if until_solved:
             length = length * (size > tiny)
         solution, image = torch.addcmul(solution, length, direction), torch.addcmul(image, length, mapped)
         if step + 1 < steps:
             rest = torch.addcmul(rest, length, bent, value=-1)
             scaled = rest * scaling
-            size, last = real_dot(rest, scaled, axes), size
+            size, last = dot(rest, scaled), size
             direction = torch.addcmul(scaled, size / (last + tiny), direction)
         if until_solved and step % 8 == 7 and (size.is_meta or not (size > tiny).any()):
             break
-    return solution, image
+    return from_pairs(solution), from_pairs(image)
+
+
+def as_pairs(x: Tensor) -> Tensor:
+    """Complex `[..., n]` as real `[..., 2n]`, with the real and imaginary parts in turn."""
+    return torch.view_as_real(x.resolve_conj()).flatten(-2)
+
+
+def from_pairs(x: Tensor) -> Tensor:
+    """The inverse of `as_pairs`."""
+    return torch.view_as_complex(x.contiguous().unflatten(-1, (-1, 2)))
+
+
+def _for_pairs(factor: Tensor) -> Tensor:
+    return factor if factor.shape[-1] == 1 else torch.stack([factor, factor], -1).flatten(-2)

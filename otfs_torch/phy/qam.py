@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.inputs.values import qam_order
-from otfs_torch.phy.maths import steps
+from otfs_torch.phy.maths import as_pairs, from_pairs, steps
 
 
 class QAM:
@@ -35,11 +35,11 @@ class QAM:
         *outer, level = planes.view(torch.int8)
         for index, sign in enumerate(reversed(outer), 1):
             level = sign * (2**index - level)
-        return _symbols(level.to(dtype) * self.half_spacing)
+        return from_pairs(level.to(dtype) * self.half_spacing)
 
     def decide(self, symbols: Tensor) -> Tensor:
         """The bits of the nearest constellation points."""
-        return self._label(_axes(symbols.detach()))
+        return self._label(as_pairs(symbols.detach()))
 
     def soften(self, symbols: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Each symbol's posterior mean, and each frame's mean posterior variance.
@@ -47,13 +47,13 @@ class QAM:
         The mean is a smooth step at each decision boundary. That is exact for 4-QAM, close wherever the
         noise rarely spans two boundaries, and several times faster than weighing every level.
         """
-        axes = _axes(symbols)
+        axes = as_pairs(symbols)
         slope = (4 * self.half_spacing / variance)[:, None, None]
         boundaries = self._levels(axes)[1:, None] - self.half_spacing
         halves = (slope * axes.unsqueeze(1) - slope * boundaries).sigmoid_() - 0.5  # tanh is slow on some CPUs
         certainty = torch.linalg.vector_norm(halves, dim=(1, 2)).square() * (4 / axes.shape[-1])
         mean = (halves.sum(1) if self.order > 4 else halves.squeeze(1)) * (2 * self.half_spacing)
-        return _symbols(mean), (len(boundaries) - certainty).clamp_min(0) * (2 * self.half_spacing**2)
+        return from_pairs(mean), (len(boundaries) - certainty).clamp_min(0) * (2 * self.half_spacing**2)
 
     def posterior(self, symbols: Tensor, variance: Tensor, odds: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Each symbol's exact posterior mean and variance, for any shape and a `variance` that broadcasts to it.
@@ -85,14 +85,14 @@ class QAM:
 
     def distance(self, symbols: Tensor) -> Tensor:
         """`[frames]`: the mean squared distance to the nearest constellation point."""
-        axes = _axes(symbols) / (2 * self.half_spacing)
+        axes = as_pairs(symbols) / (2 * self.half_spacing)
         edge = 2 ** (self._depth - 1)
         miss = axes - axes.detach().floor().clamp_(-edge, edge - 1).add_(0.5)
         return torch.linalg.vecdot(miss, miss) * (8 * self.half_spacing**2 / axes.shape[-1])
 
     def fit_variance(self, symbols: Tensor, floor: Tensor, rounds: int = 12) -> Tensor:
         """The likeliest variance of at least `floor`, by expectation-maximisation. A frame's are scaled alike."""
-        axes, floor = _axes(symbols), floor.clamp_min(1e-12)
+        axes, floor = as_pairs(symbols), floor.clamp_min(1e-12)
         shape = floor.view(len(floor), -1)
         misses = (axes.unsqueeze(1) - self._levels(axes)[:, None]).square() / _by_axis(floor)
         factor = (misses.amin(1).sum(1, keepdim=True) / symbols.shape[-1]).clamp_min(1)
@@ -103,7 +103,7 @@ class QAM:
 
     def llr(self, symbols: Tensor, variance: Tensor, prior: Tensor | None = None) -> Tensor:
         """Exact log(P(1)/P(0)) of each bit: positive for a one. `prior` LLRs count for the symbol's other bits."""
-        axes = _axes(symbols)
+        axes = as_pairs(symbols)
         odds = self._log_odds(axes, variance)
         if prior is not None:
             odds = odds + self.level_odds(prior).flatten(1, 2).mT
@@ -137,14 +137,6 @@ class QAM:
         return pairs.flatten(-2).view(torch.int8)
 
 
-def _axes(symbols: Tensor) -> Tensor:
-    return torch.view_as_real(symbols.resolve_conj()).flatten(-2)
-
-
 def _by_axis(variance: Tensor) -> Tensor:
     """`[frames, 1, 1 or axes]`."""
     return variance[:, None, None] if variance.ndim == 1 else variance.repeat_interleave(2, 1).unsqueeze(1)
-
-
-def _symbols(axes: Tensor) -> Tensor:
-    return torch.view_as_complex(axes.unflatten(-1, (-1, 2)))

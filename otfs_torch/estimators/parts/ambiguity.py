@@ -2,7 +2,7 @@
 
 The work is in time and frequency. Once a beam is rid of the Doppler turn inside a slot, its path only
 multiplies the frame by a ramp along each axis, and a small change of Doppler needs no new transform.
-That needs a prefix on each slot. Without one, searches and slopes still take it so, but `align` undoes the whole path.
+That needs a prefix on each slot. Without one, only the slopes take it so: `search` and `align` are exact.
 """
 
 import math
@@ -75,8 +75,11 @@ def search(grid: Grid, spectra: Tensor, reference: Tensor, fine: int) -> Fit:
     reach, first = round(grid.max_doppler * fine), round(grid.min_delay * fine)
     dopplers = (steps(2 * reach + 1, spectra) - reach) / fine
     delays = (steps(round(grid.max_delay * fine) - first + 1, spectra) + first) / fine
-    by_doppler = _mid_slot_ramp(grid, -dopplers) @ (spectra * reference.conj().unsqueeze(1))
-    surface = _at_delays(grid, by_doppler, delays, fine).flatten(-2)
+    if grid.format.slots_apart:
+        by_doppler = _mid_slot_ramp(grid, -dopplers) @ (spectra * reference.conj().unsqueeze(1))
+        surface = _at_delays(grid, by_doppler, delays, fine).flatten(-2)
+    else:
+        surface = cross_ambiguity(grid, to_samples(spectra), reference[:, None, None], delays, dopplers).mT.flatten(-2)
     best = power(surface).argmax(-1)
     return Fit(delays[best % len(delays)], dopplers[best // len(delays)], pick(surface, best))
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy import pilots
 from otfs_torch.phy.grid import Grid
-from otfs_torch.phy.maths import power
+from otfs_torch.phy.maths import as_pairs, from_pairs, power
 from otfs_torch.phy.pilots import Pilot
 from otfs_torch.phy.waveforms.unitary import Waveform, leakage_by_axis
 from otfs_torch.phy.zak import inverse_zak, zak
@@ -61,9 +61,9 @@ class Otsm(Waveform):
         return super().on(grid)
 
     def to_samples(self, bins: Tensor) -> Tensor:
-        pairs = torch.view_as_real(bins.resolve_conj()).flatten(-2)
+        pairs = as_pairs(bins)
         walsh = torch.from_numpy(_walsh(bins.shape[-2])).to(pairs, non_blocking=True)
-        return torch.view_as_complex((walsh @ pairs).unflatten(-1, (-1, 2)))
+        return from_pairs(walsh @ pairs)
 
     def from_samples(self, samples: Tensor) -> Tensor:
         return self.to_samples(samples)  # W is symmetric
