@@ -30,10 +30,13 @@ def channel(paths, frame=0):
     """The antennas·M·N × M·N matrix of one frame of a `Paths`."""
     grid = paths.grid
     parts = (x[frame].detach().numpy() for x in (paths.delay, paths.doppler, paths.weights))
-    return sum(
-        np.kron(weights[:, None], path(grid.delay_bins, grid.doppler_bins, grid.prefix, delay, doppler, grid.centred))
-        for delay, doppler, weights in zip(*parts, strict=True)
-    )
+
+    def one(delay, doppler):
+        if grid.frame == "cp":
+            return path(grid.delay_bins, grid.doppler_bins, grid.prefix, delay, doppler, grid.centred)
+        return frame_path(grid.size, delay, doppler, grid.centred, grid.rolloff, grid.doppler_rolloff)
+
+    return sum(np.kron(weights[:, None], one(delay, doppler)) for delay, doppler, weights in zip(*parts, strict=True))
 
 
 def qam(bits, order):
@@ -67,3 +70,34 @@ def frame(bits, order, pilot, pdr_db):
 
 def noise(rng, shape, power=1.0):
     return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) * np.sqrt(power / 2)
+
+
+def raised_cosine(u, rolloff):
+    edge = np.clip((np.abs(u) - (1 - rolloff) / 2) / rolloff, 0, 1)
+    return np.cos(np.pi * edge / 2) ** 2
+
+
+def frame_path(L, delay, doppler, centred=False, rolloff=0, doppler_rolloff=0):
+    """One path's matrix on a frame of L samples with one prefix, or with zero padding."""
+    f, t = (np.fft.fftfreq(L) if centred else np.arange(L) / L), np.arange(L) / L
+    by_delay, by_doppler = np.exp(-2j * np.pi * delay * f), np.exp(2j * np.pi * doppler * t)
+    if rolloff:
+        by_delay = sum(raised_cosine(f + a, rolloff) * np.exp(-2j * np.pi * delay * (f + a)) for a in (-1, 0, 1))
+    if doppler_rolloff:
+        by_doppler = sum(
+            raised_cosine(t - 0.5 + a, doppler_rolloff) * np.exp(2j * np.pi * doppler * (t + a)) for a in (-1, 0, 1)
+        )
+    return np.diag(by_doppler) @ dft(L).conj().T @ np.diag(by_delay) @ dft(L)
+
+
+def walsh(N):
+    """Row k changes its sign k times."""
+    gray = np.arange(N) ^ (np.arange(N) >> 1)
+    reversed_bits = [int(format(g, f"0{N.bit_length() - 1}b")[::-1], 2) for g in gray]
+    return np.array([[(-1) ** (row & n).bit_count() for n in range(N)] for row in reversed_bits]) / np.sqrt(N)
+
+
+def chirps(L, c1, c2):
+    """Column q is AFDM's symbol q."""
+    t, q = np.arange(L)[:, None], np.arange(L)
+    return np.exp(2j * np.pi * (c1 * t**2 + c2 * q**2 + q * t / L)) / np.sqrt(L)
