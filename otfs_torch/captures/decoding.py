@@ -118,6 +118,8 @@ class Recording:
         observation, truth = mending.apply(observation, scale), None
         if link.estimator is None and self.truth is not None:
             truth = Mending().restore(self.truth.of(part), 1 / scale).to(observation.device, observation.dtype)
+            if self.truth.mean_power is not None:
+                truth.mean_power = (self.truth.mean_power[part] / scale.square().unsqueeze(1)).to(truth.delay)
             truth.sent = None if self.bits is None else link.transmitter(self.bits[part].to(observation.device))
         result = link.receive(observation, truth)
         refuse_broken(link.name, float(broken_frames(result).sum()))

@@ -60,6 +60,7 @@ def _batches(link: Link, frames: int, snr_db: float, seed: int) -> Iterator[dict
             batch = link.simulate(min(size, frames - start), snr_db, seed, start)
         seen = batch.observation
         tensors = {"samples": seen.precise_samples().flatten(2), "bits": batch.bits, "payload": batch.payload}
+        tensors["true_mean_power"] = batch.paths.mean_power
         # The file tells a receiver no more than the simulation did.
         if scenario.doa == "known" or link.estimator is None:
             tensors["noise_var"] = seen.noise_var

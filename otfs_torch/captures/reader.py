@@ -24,7 +24,17 @@ from otfs_torch.phy.waveforms import ALIASES, WAVEFORMS
 
 _TRUTH = ("true_delay", "true_doppler", "true_weights")
 _SPANS = ("search_delay_us", "search_delay_bins")
-_ARRAYS = ("samples", "bits", "payload", "noise_var", "angles_deg", "pilot_symbols", *_SPANS, *_TRUTH)
+_ARRAYS = (
+    "samples",
+    "bits",
+    "payload",
+    "noise_var",
+    "angles_deg",
+    "pilot_symbols",
+    *_SPANS,
+    *_TRUTH,
+    "true_mean_power",
+)
 # A workspace may well hold a frame counter or a filter's roll-off. These count only beside a frame's name.
 _BESIDE_A_FRAME = (*FRAME_KEYS, "c1", "c2")
 
@@ -107,6 +117,7 @@ class CaptureFile:
             shares_beams=self.settings.get("shares_beams", closest < (0.5 if scenario.antennas > 1 else np.inf)),
             plane_waves=self.settings.get("plane_waves", model.has_angles),
             paths=self.settings.get("most_paths", model.size),
+            was_in_bins=model.in_bins,
         )
         return replace(scenario, channel=channel)
 
@@ -147,7 +158,10 @@ class CaptureFile:
                     f"expected true_weights of shape [{frames}, paths, {scenario.antennas}], found "
                     f"{list(weights.shape)}; cut the true paths as the samples, or leave them out"
                 )
-            return Paths(scenario.grid, delay, doppler, weights.reshape(*delay.shape, -1))
+            truth = Paths(scenario.grid, delay, doppler, weights.reshape(*delay.shape, -1))
+        if (powers := self.arrays.get("true_mean_power")) is not None and powers.shape == delay.shape:
+            truth.mean_power = as_tensor(powers, "true_mean_power").to(truth.delay)
+        return truth
 
 
 def _scalar(key: str, array: np.ndarray) -> Any:

@@ -75,6 +75,22 @@ class Basis(NamedTuple):
         pairs = zip(self.shapes.conj(), self.on_shapes, strict=True)
         return sum((on_shape.mH @ by_delay(shape) for shape, on_shape in pairs), known.new_zeros(()))
 
+    def of_shifts(self, delay: Tensor, doppler: Tensor) -> tuple[Tensor, Tensor]:
+        """Each Doppler `[frames, paths, dopplers]` and each delay `[frames, ·, delays]` in an orthonormal basis."""
+        grid = self.grid
+        on_ramps = grid.block_ramp(delay) @ self.ramps.mH / grid.blocks[1]
+        if grid.doppler_rolloff:
+            return grid.doppler_ramp(doppler).flatten(2) @ self.times.mH / grid.size, on_ramps
+        within = grid.sample_ramp(doppler) @ self.shapes.mH
+        by_slot = (within.unsqueeze(3) * grid.slot_ramp(doppler).unsqueeze(2)).flatten(2)
+        return by_slot @ self.on_shapes.flatten(0, 1).conj() / grid.size, on_ramps
+
+    def coefficients(self, paths: Paths) -> Tensor:
+        """The paths in an orthonormal basis."""
+        on_times, on_ramps = self.of_shifts(paths.shared_delays, paths.doppler)
+        weights, on_times = (x.unflatten(1, (-1, paths.rays)) for x in (paths.weights, on_times))
+        return ((weights.mT @ on_times).flatten(2).mT @ on_ramps).unflatten(1, (weights.shape[-1], -1))
+
     def _delays_are_cheaper(self, antennas: int) -> bool:
         """A term for each delay shares its transform among the antennas, and one for each Doppler does not."""
         return len(self.ramps) * (_TRANSFORM + antennas) <= len(self.times) * (_TRANSFORM + 1) * antennas
@@ -87,10 +103,7 @@ def operator_of(paths: Paths, level: Tensor, weakest: float = WEAKEST_SHAPE) -> 
         shapes = torch.from_numpy(slot_shapes(grid, weakest=weakest)).to(paths.weights, non_blocking=True)
         return SlotChannel(grid, shapes, slot_responses(paths, shapes, level), reused=True)
     basis = _window_basis(grid, weakest).to(paths.weights)
-    by_run = (paths.weights * level.rsqrt()[:, None, None], _on_times(basis, paths.doppler))
-    weights, on_times = (x.unflatten(1, (-1, paths.rays)) for x in by_run)
-    on_ramps = grid.block_ramp(paths.shared_delays) @ basis.ramps.mH / grid.size
-    return basis.operator(((weights.mT @ on_times).flatten(2).mT @ on_ramps).unflatten(1, (weights.shape[-1], -1)))
+    return basis.operator(basis.coefficients(paths) * level.rsqrt()[:, None, None, None])
 
 
 def slot_responses(paths: Paths, shapes: Tensor, level: Tensor) -> Tensor:
@@ -128,13 +141,3 @@ def _window_basis(grid: Grid, weakest: float) -> Basis:
     ramps = spanning_rows(grid.block_ramp(shifts(grid.min_delay, grid.max_delay)).numpy(), weakest)
     tables = times.reshape(-1, *grid.shape), ramps, slot_shapes(grid, weakest=weakest)
     return Basis.of(grid, *map(torch.from_numpy, tables))
-
-
-def _on_times(basis: Basis, doppler: Tensor) -> Tensor:
-    """`[frames, paths, dopplers]`: each path's Doppler ramp in the basis."""
-    grid = basis.grid
-    if grid.doppler_rolloff:
-        return grid.doppler_ramp(doppler).flatten(2) @ basis.times.mH / grid.size
-    within = grid.sample_ramp(doppler) @ basis.shapes.mH
-    by_slot = (within.unsqueeze(3) * grid.slot_ramp(doppler).unsqueeze(2)).flatten(2)
-    return by_slot @ basis.on_shapes.flatten(0, 1).conj() / grid.size

@@ -28,6 +28,8 @@ class Operator:
 
     shapes: Tensor
     coupled_axes: int
+    _gains: Tensor
+    _filters: Tensor
 
     def __init__(self, grid: Grid, gains: Tensor, filters: Tensor) -> None:
         # All transforms run unscaled, which saves a pass each. Their scale rides on the fixed basis.

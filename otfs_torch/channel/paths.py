@@ -51,6 +51,8 @@ class Paths:
         self.error: Tensor | None = None
         # On true paths, the frames `[frames, slots, samples]` that went through them: the matched-filter bound's genie.
         self.sent: Tensor | None = None
+        # On true paths that fade, `[frames, paths]`: the mean of `power`, which the oracle is told.
+        self.mean_power: Tensor | None = None
 
     def forward(self, samples: Tensor) -> Tensor:
         """H·s: `[frames, slots, samples]` to `[frames, antennas, slots, samples]`."""
@@ -128,6 +130,7 @@ class Paths:
         moved = Paths(self.grid, self.delay.to(device), self.doppler.to(device), weights, self.rays)
         moved.error = None if self.error is None else self.error.to(moved.delay)
         moved.sent = None if self.sent is None else self.sent.to(weights)
+        moved.mean_power = None if self.mean_power is None else self.mean_power.to(moved.delay)
         return moved
 
     def of(self, frames: slice | Tensor) -> "Paths":
@@ -149,6 +152,11 @@ class Paths:
                 "raise speed_kmh or search.doppler_hz or doppler_bins"
             )
         return None
+
+    def off_whole_bins(self) -> bool:
+        """Whether a present path is fractional where its grid says that none is. It waits for the device."""
+        axes = (self.delay, self.grid.whole_delays), (self.doppler, self.grid.whole_dopplers)
+        return any(whole and bool(((x - x.round()).abs() * (self.power > 0)).max() > 1e-3) for x, whole in axes)
 
     @property
     def shared_delays(self) -> Tensor:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from otfs_torch.channel.models import KINDS, Channel, ListedChannel, channel_entries, is_users
+from otfs_torch.channel.models.unknown import UnknownChannel
 from otfs_torch.channel.scenario import SEARCH_AXES, Scenario
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside, unknown
@@ -123,3 +124,10 @@ def _find_scenario(source: str | Path) -> Path:
     if values.name(source) not in shipped:
         raise unknown("scenario", str(source), shipped)
     return shipped[values.name(source)]
+
+
+def stored_scenario(content: dict[str, Any]) -> Scenario:
+    """The inverse of `Scenario.by_content`. A file or a user's class, of which that has a digest, stays unknown."""
+    channel = content["channel"]
+    known = "path" not in channel and channel["kind"] in KINDS and "code" not in channel
+    return Scenario.from_mapping(content if known else content | {"channel": UnknownChannel()})

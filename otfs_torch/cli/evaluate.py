@@ -8,7 +8,7 @@ from typing import Any
 
 from otfs_torch.cli import shell
 from otfs_torch.evaluation.api import run_experiment, with_config
-from otfs_torch.evaluation.experiment import NEWEST, Experiment
+from otfs_torch.evaluation.experiment import LEVELS, NEWEST, Experiment
 from otfs_torch.inputs.errors import InputError, unknown
 from otfs_torch.link.methods import METHODS
 
@@ -30,7 +30,7 @@ def parse(arguments: list[str]) -> Experiment:
         raise InputError(f"unexpected '{rest[0]}'; join an option's values with commas, and no spaces")
     given: dict[str, Any] = {}
     for key, typed in vars(flags).items():
-        if typed and key in ("methods", "scenario", "snr", "ebn0", "pdr", "qam", "from_runs"):
+        if typed and key in ("methods", "scenario", *LEVELS, "pdr", "pilot_snr", "qam", "from_runs"):
             given[key] = ",".join(typed)
         elif typed:
             given[key] = typed if key in ("ckpt", "set") else typed[-1]

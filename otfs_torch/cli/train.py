@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from otfs_torch.cli import shell
 from otfs_torch.cli.train_options import parse
 from otfs_torch.inputs.machine import is_first_process
-from otfs_torch.training.fit import config_text, fit, prepare
+from otfs_torch.training.fit import Trained, config_text, fit, prepare
 
 _SCORES = {"val/nmse_db": "NMSE", "val/cross_entropy_db": "cross-entropy"}
 
@@ -24,7 +24,17 @@ def _train(arguments: list[str]) -> None:
     if not is_first_process():
         return
     if trained.baselines:
-        baselines = "".join(f", {name} {score:.1f} dB" for name, score in trained.baselines.items())
-        print(f"Validation {_SCORES[trained.monitor]}: {trained.score:.1f} dB{baselines}.")
+        print(_comparison(trained))
     users = f" --methods {run.whole_method().spec}" if run.whole_method().users_parts else ""
     print(f"Saved {trained.best}. Evaluate it with: --ckpt {trained.best}{users}")
+
+
+def _comparison(trained: Trained) -> str:
+    """The model's score beside the baselines', best first."""
+    ranked = sorted(trained.baselines.items(), key=lambda entry: entry[1])
+    lead, others = ranked[0][1] - trained.score, ", ".join(f"{name} {score:.1f} dB" for name, score in ranked)
+    verdict = f"{abs(lead):.1f} dB {'better' if lead > 0 else 'worse'} than" if abs(lead) >= 0.05 else "level with"
+    return (
+        f"Validation {_SCORES[trained.monitor]}: {trained.score:.1f} dB, which is {verdict} the best classical "
+        f"baseline.\nOn the same frames, SNRs and pilot: {others}."
+    )

@@ -6,6 +6,7 @@ from otfs_torch.detectors.lmmse import Lmmse
 from otfs_torch.detectors.mp import Mp
 from otfs_torch.detectors.mrc import Mrc, MrcIc
 from otfs_torch.detectors.mrc_iter import MrcIter
+from otfs_torch.detectors.oamp_net import OampNet
 from otfs_torch.detectors.one_tap import OneTap
 
 DETECTORS: dict[str, type[Detector]] = {
@@ -16,4 +17,5 @@ DETECTORS: dict[str, type[Detector]] = {
     "mp": Mp,
     "mrc_iter": MrcIter,
     "one_tap": OneTap,
+    "oamp_net": OampNet,
 }

@@ -24,7 +24,7 @@ class Ep(Detector):
     The variance v is one a slot with DFT-s-OFDM, one a symbol with OFDM, and else one a frame.
 
     Args:
-        rounds: of both steps; 0 takes 10 for 4-QAM and 14 above, or 4 with OFDM, whose symbols hardly interfere.
+        rounds: of both steps; 0 takes 10 up to 4-QAM and 14 above, or 4 with OFDM, whose symbols hardly interfere.
         damping: the share of each new message that is taken.
         steps: of conjugate gradients in a round; 0 chooses them by the QAM order.
     """
@@ -48,7 +48,7 @@ class Ep(Detector):
             equaliser = DenseEqualiser(system.channel, system.received)
         noise = floor = (system.noise + (0 if paths.error is None else paths.error / system.scale))[:, None, None]
         prior = first_message(transmitter, odds, equaliser.matched)
-        rounds = self.rounds or (4 if not waveform.spread_axes else 10 if transmitter.qam.order == 4 else 14)
+        rounds = self.rounds or (4 if not waveform.spread_axes else 10 if transmitter.qam.order <= 4 else 14)
         for index in range(rounds):
             seen = equaliser(prior, noise)
             seen, misfit = (

@@ -14,7 +14,7 @@ from otfs_torch.phy.maths import ratio
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.zak import to_samples, to_spectrum
 
-_WEIGHTS = {4: 1.0, 16: 1.0, 64: 0.25, 256: 0.05}  # those of the authors' sample code
+_WEIGHTS = {2: 1.0, 4: 1.0, 16: 1.0, 64: 0.25, 256: 0.05}  # those of the authors' sample code
 
 
 class MrcIter(Detector):

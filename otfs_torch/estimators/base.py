@@ -1,15 +1,17 @@
 """What an estimator is."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 from otfs_torch.channel.paths import Paths
+from otfs_torch.channel.scenario import Scenario
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs.errors import InputError
-from otfs_torch.phy.block import Block
+from otfs_torch.phy.block import Part
 from otfs_torch.phy.grid import Grid
 
 
-class Estimator(Block):
+class Estimator(Part):
     """Subclass this, and write `forward`. Read the grid and the pilot from the observation.
 
     Attributes:
@@ -26,6 +28,7 @@ class Estimator(Block):
         has_floor: whether it floors by design on the paper's scenario. That is a result there, and gets no warning.
         any_array: whether its weights serve any number of antennas, so that none is far from its training range.
         free_options: the options that may differ from those that its weights were trained with.
+        told: what it knows of the channel beyond the observation, in words, for the report.
         reads_only: the name of the one pilot that it can read, if `:pilot=` must not change it.
     """
 
@@ -41,11 +44,23 @@ class Estimator(Block):
     any_array: bool = False
     free_options: tuple[str, ...] = ()
     reads_only: str | None = None
+    told: str = ""
     _overridable = ("pilot",)
 
     def default_pdr_db(self, antennas: int, qam: int) -> float:
         """`pdr_db`. Override this where the best PDR depends on the array or the QAM order."""
         return self.pdr_db
+
+    def pdr_for_grid(self, pdr_db: float, grid: Grid) -> float:
+        """The default `pdr_db`, adapted to the grid. It is not asked where an earlier release has fixed the default."""
+        return pdr_db
+
+    def for_scenario(self, scenario: Scenario) -> Self:
+        """The estimator for a link in this scenario. One that takes anything from it must say so in `told`."""
+        return self
+
+    def learn_statistics(self, scenarios: Sequence[Scenario]) -> None:
+        """Called once before it is trained on these scenarios, and not when it is trained on random channels."""
 
     def refuse_unfit(self, grid: Grid) -> None:
         """Raise an `InputError` that says what to use instead, if it cannot work on this frame or these pulses."""

@@ -45,18 +45,21 @@ class CrossMF(Estimator):
         grid, beams, pilot = observation.grid, observation.beams, observation.transmitter.pilot_spectrum
         slots, samples = grid.shape
         u, v = integrated_profiles(beams)
-        pilot_doppler, pilot_delay = centre(grid)
+        (pilot_doppler, pilot_delay), (whole_delays, whole_dopplers) = centre(grid), grid.whole_shifts
+        delays = range(math.floor(grid.min_delay), math.ceil(grid.max_delay - 1e-9) + 1)
 
         # g_v(k)ᴴv and g_u(l, k)ᴴu are sums of phasors, with the pilot's DC subcarrier and first slot as weights.
         doppler = _maximise(
             torch.fft.ifft(v) * pilot[:, 0].conj(),
             steps(slots, v) * (-2 * math.pi / slots),
-            _coarse_peak(v, pilot_doppler, grid.doppler_taps),
+            _coarse_peak(v, pilot_doppler, whole_dopplers or grid.doppler_taps),
+            grid.whole_dopplers,
         )
         delay = _maximise(
             torch.fft.fft(u * grid.sample_ramp(-doppler)) * pilot[0].conj(),
             grid.subcarriers(u) * (2 * math.pi / samples),
-            _coarse_peak(u, pilot_delay, range(math.floor(grid.min_delay), math.ceil(grid.max_delay - 1e-9) + 1)),
+            _coarse_peak(u, pilot_delay, whole_delays or delays),
+            grid.whole_delays,
         )
         return delay, doppler, _correlation(grid, beams, pilot, delay, doppler) / observation.transmitter.pilot_energy
 
@@ -82,8 +85,10 @@ def _coarse_peak(profile: Tensor, origin: int, shifts: range) -> Tensor:
     return (power(window).argmax(-1) + shifts[0]).to(profile.dtype.to_real())
 
 
-def _maximise(weights: Tensor, rates: Tensor, start: Tensor) -> Tensor:
-    """The x within half a bin of `start` that maximises |Σ weights·exp(j·rates·x)|."""
+def _maximise(weights: Tensor, rates: Tensor, start: Tensor, whole: bool = False) -> Tensor:
+    """The x within half a bin of `start` that maximises |Σ weights·exp(j·rates·x)|. A `whole` one is `start`."""
+    if whole:
+        return start
     rates = rates - rates.mean()  # the same magnitude, with less rounding in the derivatives
     spacing = 1 / (_FINE_POINTS - 1)
     with torch.no_grad():

@@ -7,7 +7,7 @@ from otfs_torch.channel.operator import Operator
 from otfs_torch.channel.paths import Paths
 from otfs_torch.estimators.ofdm import Ofdm
 from otfs_torch.estimators.parts.beams import Beams, form_beams
-from otfs_torch.estimators.parts.prior import Prior, flat_profiles
+from otfs_torch.estimators.parts.prior import flat_profiles, prior_of
 from otfs_torch.estimators.parts.tuning import constants
 from otfs_torch.estimators.parts.window import Window
 from otfs_torch.frontend.observation import Observation
@@ -55,7 +55,7 @@ class OfdmIci(Ofdm):
             unsure = (power(response) * doubt.unsqueeze(1)).sum((2, 3), keepdim=True)
             level = (total_power(left, 2)[..., None, None] + unsure) / window.grid.size
             measured, spread = coefficients + slope / energy, torch.maximum(level, beams.noise.unsqueeze(1)) / energy
-            prior = Prior(window, profiles)
+            prior = prior_of(window, profiles)
             profiles = prior.learn(prior.into(measured), spread, learning, limits)
             coefficients, error = prior.shrink(measured, spread), (error * prior.error(spread) + 1e-20).sqrt()
         return self.on_antennas(window, beams, coefficients, error)

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from otfs_torch.estimators.parts.dictionary import Dictionary
-from otfs_torch.estimators.parts.sparse import Measurement, SparseEstimator, SparseFit
+from otfs_torch.estimators.parts.sparse import Measurement, SparseEstimator, SparseFit, whole_tap_level
 from otfs_torch.inputs import values
+from otfs_torch.inputs.errors import inside
 from otfs_torch.phy.maths import identity, pick, power, solve, total_power
 
+_THRESHOLD = 1.7
 _MAX_ATOMS = 64
 _PRIOR = 0.1  # of the frame's power, for one atom: it tames those that the guard hardly shows
 _RIDGE = 1e-5  # of an atom's own energy: neighbours are almost parallel
@@ -26,7 +28,8 @@ class Omp(SparseEstimator):
     Args:
         pilot: any pilot. The default PDR is −7.5 dB in a guard, and else −5 dB.
         passes: fits; each one after the first cancels the data.
-        threshold: in standard deviations of the noise on an atom's weight.
+        threshold: in standard deviations of the noise on an atom's weight. By default 1.7, since fractional paths have
+            weak tails; and on whole taps, above the noise's highest peak.
         oversampling: atoms to a bin, along each axis.
         order_recursive: scale each atom's correlation by the part of it that the chosen ones do not span.
             The textbook rule, without this, stalls early on atoms that are this close.
@@ -36,12 +39,14 @@ class Omp(SparseEstimator):
         self,
         pilot: Any = "guarded",
         passes: int = 4,
-        threshold: float = 1.7,
+        threshold: float | None = None,
         oversampling: int = 4,
         order_recursive: bool = True,
     ) -> None:
         super().__init__(pilot, passes, oversampling)
-        self.threshold, self.order_recursive = values.number(0, 100)(threshold), order_recursive
+        with inside("threshold"):
+            self.threshold = _THRESHOLD if threshold is None else values.number(0, 100)(threshold)
+        self.order_recursive, self._has_threshold = order_recursive, threshold is not None
 
     def fit(self, dictionary: Dictionary, measurement: Measurement, state: None) -> SparseFit:
         bins, precision, directions = measurement
@@ -49,6 +54,8 @@ class Omp(SparseEstimator):
         matched = dictionary.correlate(bins * by_bin).mT
         # Noise summed over several directions scatters less about its mean of 1.
         level = 1 + (self.threshold**2 - 1) * directions.rsqrt()
+        if dictionary.grid.whole_taps and not self._has_threshold:
+            level = whole_tap_level(dictionary, directions)
         chosen, kept = self._pursue(dictionary, by_bin, energy, matched, level)
 
         atoms = dictionary.atoms[chosen] * kept.unsqueeze(-1)
@@ -64,7 +71,9 @@ class Omp(SparseEstimator):
         """The atoms `[frames, steps]` in the order found, and whether each is kept. The first always is."""
         grid = dictionary.grid
         frames, every = (torch.arange(size, device=matched.device) for size in energy.shape)
-        most = min(math.ceil((grid.max_delay - grid.min_delay + 2) * (2 * grid.max_doppler + 2)), _MAX_ATOMS)
+        most = min(
+            math.ceil((grid.max_delay - grid.min_delay + 2) * (2 * grid.max_doppler + 2)), _MAX_ATOMS, len(every)
+        )
         # Row i: every atom's correlation with the i-th chosen one, once that is made orthogonal to those before.
         basis = matched.new_zeros(len(matched), most, matched.shape[1])
         left, ridge = energy, _ridge(energy)

@@ -42,13 +42,14 @@ class ProfileNet(CrossMF):
         delay, doppler, gain = super().estimate(observation)
         if self.heads is None:
             return delay, doppler, gain
-        transmitter = observation.transmitter
+        transmitter, grid = observation.transmitter, observation.grid
         features, spread = _features(observation, delay, doppler, gain)
         to_delay, to_doppler, to_level, to_phase = (self.heads(features) * spread.unsqueeze(-1)).unbind(-1)
         # Each correction is in units of its estimate's standard deviation, roughly.
         row = total_power(transmitter.pilot_spectrum[0]).rsqrt()
         whole = transmitter.pilot_energy**-0.5
         gain = gain * (to_level * whole).clamp(-4, 2).exp() * phasor(2 * to_phase * whole)
+        to_delay, to_doppler = to_delay * (not grid.whole_delays), to_doppler * (not grid.whole_dopplers)
         return delay + to_delay * row / 2, doppler + to_doppler * whole / 2, gain
 
 

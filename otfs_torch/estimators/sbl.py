@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.estimators.parts.dictionary import Dictionary
-from otfs_torch.estimators.parts.sparse import Measurement, SparseEstimator, SparseFit
+from otfs_torch.estimators.parts.sparse import Measurement, SparseEstimator, SparseFit, whole_tap_level
 from otfs_torch.inputs import values
 from otfs_torch.phy.maths import identity, total_power
 
@@ -16,6 +16,7 @@ class Sbl(SparseEstimator):
 
     With Σ = (ΦᴴWΦ + Γ⁻¹)⁻¹ and μ = Σ·ΦᴴW·y, an iteration sets γ_i to ‖μ_i‖²/(1 − Σ_ii/γ_i). The source moves each
     atom off the grid by a first-order term. Here neighbouring atoms span the paths between them instead.
+    On whole taps that rule keeps every noise peak above 1σ, so each tap is also weighed by the odds that it is a path.
 
     Args:
         pilot: any pilot. The default PDR is −7.5 dB in a guard, and else −5 dB.
@@ -29,9 +30,8 @@ class Sbl(SparseEstimator):
         self.iterations = values.whole(1, 1000)(iterations)
 
     def fit(self, dictionary: Dictionary, measurement: Measurement, state: Tensor | None) -> SparseFit:
-        bins, precision, _ = measurement
-        matched = dictionary.correlate(bins * (precision @ dictionary.zones).unsqueeze(1)).mT
-        gram = torch.tensordot(precision.to(bins.dtype), dictionary.grams, 1)
+        bins, precision, directions = measurement
+        gram, matched = dictionary.normal_equations(bins, precision)
         count = gram.shape[-1]
         # An atom keeps a little prior, about its share of the fit's error, so that a later pass can still find it.
         floor = 0.05 / (precision @ dictionary.energies).mean(1, keepdim=True)
@@ -40,6 +40,13 @@ class Sbl(SparseEstimator):
             weights, used = _posterior(gram, matched, prior)
             prior = total_power(weights) / used.clamp_min(1e-5) + floor
         weights, used = _posterior(gram, matched, prior)
+        if dictionary.grid.whole_taps:
+            unsure = (1 - used).clamp_min(1e-6)
+            snr = total_power(weights) / (prior * used.clamp_min(1e-5) * unsure)
+            odds = (snr - whole_tap_level(dictionary, directions).unsqueeze(1)) * directions.sqrt().unsqueeze(1)
+            # The variance whose Wiener gain is the present one times the probability of a path.
+            kept = 1 / (1 + (-odds).clamp_max(30).exp() / unsure)
+            weights, used = _posterior(gram, matched, prior * kept)
         return SparseFit(dictionary.paths(weights), used.sum(1), prior)
 
 

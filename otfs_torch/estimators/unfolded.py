@@ -29,7 +29,9 @@ class Unfolded(Iterative):
         self.reads_only = "cross" if heads else None
 
     def refuse_unfit(self, grid: Grid) -> None:
-        (self.heads or super()).refuse_unfit(grid)
+        super().refuse_unfit(grid)
+        if self.heads is not None:
+            self.heads.refuse_unfit(grid)
 
     def first_stage(self, observation: Observation, separated: Tensor) -> tuple[Fit, Tensor]:
         if self.heads is None:

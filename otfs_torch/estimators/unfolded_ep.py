@@ -1,22 +1,31 @@
 """A Bayesian channel estimate inside expectation propagation, unfolded into layers with learned constants."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
+from otfs_torch.channel.scenario import Scenario
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.estimators.parts.beams import Beams, form_beams
 from otfs_torch.estimators.parts.blind import FEATURES, BlindFit, Schedule
+from otfs_torch.estimators.parts.hyperprior import Hyperprior
 from otfs_torch.estimators.parts.networks import correction_net
-from otfs_torch.estimators.parts.tuning import Constants
+from otfs_torch.estimators.parts.prior import Expected
+from otfs_torch.estimators.parts.tuning import Constants, Tuner
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
+from otfs_torch.phy.grid import Grid
 
-_PDR_DB = {4: -11.5, 16: -9.5, 64: -6.0, 256: -4.5}  # on one antenna
-_DEPTH = {4: 1, 16: 1, 64: 2, 256: 3}  # a denser constellation takes longer to lock onto
+_PDR_DB = {2: -11.5, 4: -11.5, 16: -9.5, 64: -6.0, 256: -4.5}  # on one antenna
+_DEPTH = {2: 1, 4: 1, 16: 1, 64: 2, 256: 3}  # a denser constellation takes longer to lock onto
 _ON_LARGE_ARRAYS = 0.625  # of the layers
+_ON_WHOLE_TAPS = 2
+_USUAL_BINS = 1024  # the frame on which those PDRs were chosen
+_SMALL_GRID_RISE = 1.2  # dB of PDR for each dB that a frame is smaller
+_STRONGEST_PDR_DB = 0.0
 _UNCONVERGED = 0.03
 _STEEPEST_FRAME = 4.0  # dB of a frame's NMSE for a unit of one layer's outputs
 
@@ -29,10 +38,12 @@ class UnfoldedEp(Estimator):
 
     Each layer takes one round of expectation propagation, one step of Fisher scoring on the channel, and one of
     sparse Bayesian learning on the channel's prior. One small network sets every layer's steps, dampings and priors
-    from what the frame shows so far. Untrained, they are plain constants.
+    from what the frame shows so far. Untrained, they are plain constants. Trained on a scenario, it also keeps that
+    scenario's delay and Doppler profiles as a hyperprior.
 
     Args:
-        layers: up to 16-QAM. 64-QAM takes twice as many, and 256-QAM three times. Over six antennas take 5/8.
+        layers: up to 16-QAM. 64-QAM takes twice as many, and 256-QAM three times. Over six antennas take 5/8,
+            and whole taps twice as many.
         retries: how often a frame that has not converged is tried again, from another start and with more layers.
             Two tries in three have the plain constants, which are slower and safer. Training makes no retries.
     """
@@ -48,6 +59,23 @@ class UnfoldedEp(Estimator):
         super().__init__()
         self.layers, self.retries = values.whole(1, 1000)(layers), values.whole(0, 100)(retries)
         self.net = correction_net(FEATURES, 64, len(Constants._fields))
+        self.hyperprior: Hyperprior | None = None
+        self.register_load_state_dict_pre_hook(_take_any_hyperprior)
+
+    @property
+    def told(self) -> str:  # type: ignore[override]
+        return (
+            "" if self.hyperprior is None else "the delay and Doppler profiles of the scenario that it was trained on"
+        )
+
+    def learn_statistics(self, scenarios: Sequence[Scenario]) -> None:
+        self.hyperprior = (self.hyperprior or Hyperprior()).to(next(self.parameters()))
+        self.hyperprior.measure(scenarios)
+
+    def pdr_for_grid(self, pdr_db: float, grid: Grid) -> float:
+        """The pilot must outweigh the data on the window's taps, so a smaller frame gives it a larger share."""
+        rise = _SMALL_GRID_RISE * 10 * math.log10(max(_USUAL_BINS / grid.size, 1))
+        return min(pdr_db + round(2 * rise) / 2, max(pdr_db, _STRONGEST_PDR_DB))
 
     def default_pdr_db(self, antennas: int, qam: int) -> float:
         """An array lets the pilot be weaker, and a denser constellation needs a stronger one."""
@@ -57,8 +85,15 @@ class UnfoldedEp(Estimator):
         transmitter, beams = observation.transmitter, form_beams(observation)
         depth = _DEPTH[transmitter.qam.order]
         layers = math.ceil(self.layers * depth * (_ON_LARGE_ARRAYS if len(beams) > 1 else 1))
+        layers *= _ON_WHOLE_TAPS if observation.grid.whole_taps else 1
         steps = Schedule._field_defaults["equaliser_steps"] + _coupling_steps(observation) * (depth > 1)
-        fit = BlindFit(transmitter, beams[0], Schedule(layers, layers // 6, steps), self._tune)
+        fit = BlindFit(
+            transmitter,
+            beams[0],
+            Schedule(layers, layers // 6, steps),
+            self._tuner(observation),
+            self._expected(observation),
+        )
         coefficients, error = fit.on_antennas(*beams[1:]), fit.error
         if self.retries and not (self.training and torch.is_grad_enabled()) and not error.is_meta:
             coefficients, error = self._retry(observation, beams, fit.misfit(), coefficients, error)
@@ -73,7 +108,7 @@ class UnfoldedEp(Estimator):
         depth = _DEPTH[observation.transmitter.qam.order]
         # The Gaussian layers rescue most frames, and are what leads a few astray.
         tries = (
-            (Schedule(16 * depth, 2), self._tune),
+            (Schedule(16 * depth, 2), self._tuner(observation)),
             (Schedule(24 * depth, 0, 3), None),
             (Schedule(20 * depth, 4, 3), None),
         )
@@ -85,7 +120,7 @@ class UnfoldedEp(Estimator):
             schedule, tuner = tries[attempt % len(tries)]
             steps = schedule.equaliser_steps + _coupling_steps(observation)
             schedule = schedule._replace(equaliser_steps=steps, nudge=attempt + 1)
-            fit = BlindFit(observation.transmitter, narrow, schedule, tuner)
+            fit = BlindFit(observation.transmitter, narrow, schedule, tuner, self._expected(observation))
             fresh = fit.misfit()
             better = fresh < misfit[frames]
             misfit, coefficients, error = (
@@ -94,11 +129,27 @@ class UnfoldedEp(Estimator):
             )
         return coefficients, error
 
+    def _expected(self, observation: Observation) -> Expected | None:
+        return None if self.hyperprior is None else self.hyperprior(observation.grid)
+
+    def _tuner(self, observation: Observation) -> Tuner | None:
+        """Whole taps have another prior. Constants from random fractional channels do worse there than plain ones."""
+        fits = not observation.grid.whole_taps or self.hyperprior is not None
+        return self._tune if fits or (self.training and torch.is_grad_enabled()) else None
+
     def _tune(self, features: Tensor) -> Tensor:
         moves = 3 * torch.tanh(self.net(features) / 3)
         if self.training and moves.requires_grad:
             moves.register_hook(_clip_each_frame)
         return moves
+
+
+def _take_any_hyperprior(module: UnfoldedEp, state: dict[str, Tensor], prefix: str, *_: object) -> None:
+    """Only weights that were trained on a scenario have one."""
+    if f"{prefix}hyperprior.profiles" not in state:
+        module.hyperprior = None
+    elif module.hyperprior is None:
+        module.hyperprior = Hyperprior().to(next(module.parameters()))
 
 
 def _coupling_steps(observation: Observation) -> int:

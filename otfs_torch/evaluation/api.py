@@ -10,14 +10,18 @@ import torch
 from torch import nn
 
 from otfs_torch.evaluation import merge, recorded, suite, sweep
-from otfs_torch.evaluation.experiment import Experiment, read_experiment
+from otfs_torch.evaluation.experiment import LEVELS, Experiment, read_experiment
 from otfs_torch.evaluation.outcome import Results
 from otfs_torch.inputs.machine import choose_accelerator
 from otfs_torch.inputs.settings import tidy_keys
 from otfs_torch.link.spec import Method
 
 # A setting that is given directly replaces these of a config's too, or else it would lose to them.
-_REPLACES = {"max_frames": "frames", "tolerance": "frames", "snr": "ebn0", "ebn0": "snr"}
+_REPLACES = {
+    **dict.fromkeys(("max_frames", "tolerance"), ("frames",)),
+    **dict.fromkeys(("snr", "ebn0"), (*LEVELS, "pilot_snr")),
+    **{"data_snr": LEVELS, "pdr": ("pilot_snr",), "pilot_snr": ("pdr",)},
+}
 
 
 def evaluate(methods: Any = None, scenario: Any = None, *, config: str | Path | None = None, **options: Any) -> Results:
@@ -46,7 +50,7 @@ def with_config(options: dict[str, Any], config: str | Path | None) -> Experimen
     given = {key: value for key, value in tidy_keys(options).items() if value is not None}
     entries = read_experiment(str(config)) if config else {}
     for key in given.keys() & _REPLACES.keys():
-        entries.pop(_REPLACES[key], None)
+        entries = {name: value for name, value in entries.items() if name not in _REPLACES[key]}
     if entries.get("set") and "set" in given:
         given["set"] = (Experiment(set=entries["set"]).set or {}) | (Experiment(set=given["set"]).set or {})
     return Experiment.from_mapping(entries | given)

@@ -12,7 +12,7 @@ import torch
 
 from otfs_torch.channel.scenario_file import load_scenario, scenario_entries
 from otfs_torch.evaluation.entrants import Entrant
-from otfs_torch.evaluation.experiment import FORMAT, Experiment
+from otfs_torch.evaluation.experiment import FORMAT, LEVELS, Experiment
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.inputs.files import write_text
 from otfs_torch.inputs.plugins import absolute
@@ -20,7 +20,7 @@ from otfs_torch.inputs.values import as_plain
 from otfs_torch.inputs.yaml_file import read_yaml, to_yaml
 
 CONFIG = "config.yaml"
-_GROWING = ("methods", "ckpt", "snr", "ebn0", "pdr", "qam")
+_GROWING = ("methods", "ckpt", *LEVELS, "pdr", "pilot_snr", "qam")
 
 
 def repeating_config(experiment: Experiment, entrants: Sequence[Entrant]) -> dict[str, Any]:

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from otfs_torch.channel.models import KINDS
 from otfs_torch.channel.models.unknown import UnknownChannel
 from otfs_torch.channel.scenario import Scenario
+from otfs_torch.channel.scenario_file import stored_scenario
 from otfs_torch.link.presets import METHODS, TRUE_CHANNEL, is_reference
 
-STAMP = 2
+STAMP = 3
 OUTDATED = "it was counted before a correction"
 _KEEP_THEIR_DETECTOR = ("cross_mf", "multi_pilot", "profile_net", "joint", f"{TRUE_CHANNEL}joint")
 _FIT_CROWDED_BEAMS = ("embedded", "multi_pilot_tuned", "single_pilot")
@@ -57,6 +57,11 @@ CORRECTIONS = (
         "a path file's padding is left out",
         lambda old: isinstance(old.scenario.channel, UnknownChannel),
     ),
+    Correction(
+        3,
+        "receivers are told that taps are whole",
+        lambda old: old.scenario.grid.whole_delays and not (is_reference(old.method) or old.method == "multi_pilot"),
+    ),
 )
 
 
@@ -66,7 +71,5 @@ def outdated_by(stamp: int, label: str, scenario: dict[str, Any], detector: str 
         return []
     name = label.partition(":")[0]
     name = name if name in METHODS or is_reference(name) else name.partition("-")[0]  # a checkpoint's own label
-    if "path" in scenario["channel"] or scenario["channel"]["kind"] not in KINDS:  # only its digest is stored
-        scenario = scenario | {"channel": UnknownChannel()}
-    counted = Counted(name, Scenario.from_mapping(scenario), detector)
+    counted = Counted(name, stored_scenario(scenario), detector)
     return [correction.what for correction in CORRECTIONS if correction.stamp > stamp and correction.touches(counted)]

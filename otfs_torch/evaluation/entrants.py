@@ -12,13 +12,14 @@ from typing import Any
 import torch
 
 from otfs_torch.channel.scenario import Scenario
+from otfs_torch.detectors import DETECTORS
 from otfs_torch.evaluation.experiment import NEWEST, split_label
-from otfs_torch.inputs import plugins
+from otfs_torch.inputs import plugins, values
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.link.checkpoint import Checkpoint, read_checkpoint
 from otfs_torch.link.link import Link
 from otfs_torch.link.methods import load_method
-from otfs_torch.link.presets import METHODS, TRUE_CHANNEL, stored_name
+from otfs_torch.link.presets import AUTO, METHODS, TRUE_CHANNEL, stored_name
 from otfs_torch.link.spec import PART_OPTIONS, Method
 
 
@@ -31,16 +32,24 @@ class Entrant:
     checkpoint: Path | None = None
     implied: bool = False
 
-    def link(self, scenario: Scenario, default_turbo: int = 0, **settings: Any) -> Link:
+    def link(self, scenario: Scenario, default_turbo: int = 0, defer_auto: bool = False, **settings: Any) -> Link:
         """Its link, named by its label."""
-        link = load_method(self.method, scenario, checkpoint=self.checkpoint, **settings)
+        method = self.method
+        if self.chooses_pdr(settings.get("pdr_db")) and defer_auto:  # it starts from the default
+            method, settings["pdr_db"] = Method(method, pdr_db=None) if "pdr_db" in method.common else method, None
+        link = load_method(method, scenario, checkpoint=self.checkpoint, **settings)
         if "turbo" not in self.method.common:
             link.turbo = default_turbo
         link.name = self.label
-        named = any(isinstance(part, str) for part in (*self.method.users_parts, _users(settings.get("detector"))))
-        if named and not self.checkpoint and any(list(part.parameters()) for part in users_modules(link)):
+        if link.trained is False and any(
+            isinstance(x, str) for x in (*method.users_parts, _users(settings.get("detector")))
+        ):
             warnings.warn(f"{self.label} runs untrained: train it, and add its checkpoint with --ckpt", stacklevel=1)
         return link
+
+    def chooses_pdr(self, flag: Any) -> bool:
+        """Whether its own PDR, or else the `flag`'s, is "auto"."""
+        return values.name(self.method.common.get("pdr_db", flag)) == AUTO
 
     def fingerprint(self, link: Link) -> str:
         """Changes with its options, its weights and a user's code, and not with where they lie."""
@@ -48,7 +57,8 @@ class Entrant:
         digest = hashlib.sha256(repr((self.method.short_name, sorted(options.items()))).encode())
         fixed_pilot = link.transmitter.pilot_name != "custom" or isinstance(self.method.source, str)
         tensors = [*link.state_dict().values(), *(x for x in self.method.options.values() if torch.is_tensor(x))]
-        if link.estimator is None and not (fixed_pilot and not link.transmitter.learns_pilot):
+        other_pilot = not isinstance(self.method.options.get("pilot", ""), str | torch.Tensor)
+        if other_pilot or (link.estimator is None and not (fixed_pilot and not link.transmitter.learns_pilot)):
             tensors.append(link.transmitter.pilot)
         for value in filter(torch.is_tensor, tensors):
             digest.update(value.detach().cpu().reshape(-1).view(torch.uint8).numpy().tobytes())
@@ -136,7 +146,7 @@ def _trained(entry: str, methods: Any, flag: Any) -> list[Entrant]:
     if source not in METHODS:
         source = _named_part(stored, stored.method, [method.source for method in methods], "--methods")
     options = {}
-    if stored.detector:
+    if stored.detector and stored.detector not in DETECTORS:
         detectors = [flag, *(method.common.get("detector") for method in methods)]
         options["detector"] = _named_part(stored, stored.detector, detectors, "--methods or --detector")
 

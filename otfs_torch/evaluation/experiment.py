@@ -20,10 +20,12 @@ from otfs_torch.link.link import parse_turbo
 from otfs_torch.link.memory import DEFAULT_BUDGET_GB
 from otfs_torch.link.methods import parse_code_rate
 from otfs_torch.link.pairing import parse_detector
+from otfs_torch.link.presets import AUTO
 
 FORMAT = 3
 NEWEST = "newest"
 MAX_METHODS = 100
+LEVELS = ("snr", "ebn0", "data_snr")
 
 
 def _scenarios(value: Any) -> tuple[Any, ...]:
@@ -65,6 +67,12 @@ def _orders(value: Any) -> tuple[int, ...]:
     return tuple(sorted(set(values.several(values.qam_order)(value))))
 
 
+def _pdrs(value: Any) -> tuple[Any, ...]:
+    entries = values.several(lambda entry: entry)(value)
+    numbers = [entry for entry in entries if values.name(entry) != AUTO]
+    return (values.decibel_sweep(numbers) if numbers else ()) + (AUTO,) * (len(numbers) < len(entries))
+
+
 def _recorded(value: Any) -> dict[str, Any]:
     record = tidy_keys(value)
     if str(record.get("format", FORMAT)) not in map(str, range(1, FORMAT + 1)):
@@ -95,10 +103,14 @@ class Experiment(Settings):
         None, values.decibel_sweep, "DB: per antenna: -5, -5,0,5 or start:step:stop (default: the scenario's)"
     )
     ebn0: tuple[float, ...] | None = setting(None, values.decibel_sweep, "DB: Eb/N0 per antenna, in place of --snr")
-    pdr: tuple[float, ...] | None = setting(
-        None, values.decibel_sweep, "DB: pilot over data energy, written as --snr (default: each method's own)"
+    data_snr: tuple[float, ...] | None = setting(None, values.decibel_sweep, "DB: Es/σ² of the data, in place of --snr")
+    pdr: tuple[Any, ...] | None = setting(
+        None, _pdrs, "DB: pilot over data energy, written as --snr; or auto, each point's best (default: the method's)"
     )
-    qam: tuple[int, ...] | None = setting(None, _orders, "4,16: any of 4, 16, 64 and 256 (default: 4)")
+    pilot_snr: tuple[float, ...] | None = setting(
+        None, values.decibel_sweep, "DB: the pilot's whole energy over σ², in place of --pdr; needs --data-snr"
+    )
+    qam: tuple[int, ...] | None = setting(None, _orders, "4,16: any of 2 (bpsk), 4, 16, 64 and 256 (default: 4)")
     frames: int | None = setting(None, _frames, "N: exactly this many frames a point, in place of the stopping rule")
     tolerance: float = setting(
         0.2, values.number(0, 10), "SHARE: stop once half the interval is this share of the rate (default: 0.2)"
@@ -108,7 +120,7 @@ class Experiment(Settings):
     detector: Any = setting(
         None,
         _detector,
-        "NAME: mrc, mrc_ic, lmmse, ep, mp, mrc_iter, one_tap or file.py:Class, in place of each method's own",
+        "NAME: mrc, mrc_ic, lmmse, ep, mp, mrc_iter, one_tap, oamp_net or file.py:Class, for every method",
     )
     code_rate: float | None = setting(None, parse_code_rate, "R: add 5G LDPC, such as 1/2; needs the extra 'coded'")
     turbo: int = setting(0, parse_turbo, "N: rounds of feedback from the decoder, on a coded link (default: 0)")
@@ -142,8 +154,17 @@ class Experiment(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.snr and self.ebn0:
-            raise InputError("--ebn0 stands in place of --snr; give one of them")
+        for keys in (tuple(LEVELS), ("pdr", "pilot_snr")):
+            given = [f"--{key.replace('_', '-')}" for key in keys if getattr(self, key)]
+            if len(given) > 1:
+                raise InputError(f"{given[1]} stands in place of {given[0]}; give one of them")
+        if self.pilot_snr and not self.data_snr:
+            raise InputError("--pilot-snr is held while the data's own SNR is swept; add --data-snr")
+
+    @property
+    def level(self) -> str:
+        """The option that its points are asked for in."""
+        return next((key for key in LEVELS if getattr(self, key)), "snr")
 
 
 def refuse_others(experiment: Experiment, allowed: Collection[str], flag: str) -> None:

@@ -2,6 +2,8 @@
 
 import ast
 import json
+import math
+import re
 import time
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -15,7 +17,8 @@ from otfs_torch.evaluation.corrections import OUTDATED, STAMP, outdated_by
 from otfs_torch.evaluation.experiment import FORMAT
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.inputs.files import read_text, write_text
-from otfs_torch.metrics.results import COLUMNS, Row, read_rows
+from otfs_torch.link.presets import METHODS
+from otfs_torch.metrics.results import COLUMNS, Row, pilot_setting, read_rows, split_snr
 from otfs_torch.metrics.tally import Tally
 
 STATE = "state.json"
@@ -29,7 +32,7 @@ class Key(NamedTuple):
     title: str
     label: str
     qam: int
-    pdr_db: float | None
+    pdr_db: float | str | None
     snr_db: float
 
 
@@ -48,7 +51,7 @@ class Store:
         tallies, stamps: the counts so far, and the behaviour that made them.
         rows: those of finished points. Each also has its `parameters` and `seconds`, for the leaderboard.
         keys: the scenario keys that were set, which are columns too.
-        level: the column that its points were asked for in: `snr_db` or `ebn0_db`.
+        level: the column that its points were asked for in: `snr_db`, `ebn0_db` or `data_snr_db`.
     """
 
     identity: dict[str, Any] = field(default_factory=lambda: {"scenario": {}, "methods": {}})
@@ -95,9 +98,9 @@ class Store:
 
         titles, labels = ranks("title"), ranks("label")
 
-        def place(item: tuple[str, Row]) -> tuple[float, ...]:
-            key = parse_key(item[0])
-            return titles[key.title], key.qam, labels[key.label], key.pdr_db or 0, key.snr_db
+        def place(item: tuple[str, Row]) -> tuple[Any, ...]:
+            key, (source, value) = parse_key(item[0]), pilot_setting(item[1])
+            return titles[key.title], key.qam, labels[key.label], source, value or 0, key.snr_db
 
         self.rows = dict(sorted(self.rows.items(), key=place))
 
@@ -192,7 +195,13 @@ def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
             content["cp_us"] * content["subcarrier_khz"],
         )
         carried = row["bits"] / row["frames"] / size if row["throughput"] is None else row["throughput"]
-        return row | {"frame": Scenario.frame, "spectral_efficiency": carried / (1 + prefix_share / 1000)}
+        row = row | {"frame": Scenario.frame, "spectral_efficiency": carried / (1 + prefix_share / 1000)}
+        pilot = 0 if row["pdr_db"] is None else size / (1 + 10 ** (-row["pdr_db"] / 10))
+        symbols = row["bits"] / row["frames"] / math.log2(row["qam"])
+        # The label shows how one of our methods was run. Of a user's class it does not.
+        ours = row["parameters"] and re.split("[:-]", row["method"])[0] in METHODS
+        trained = not re.search(":trained=(false|no|off|0)", row["method"].lower()) if ours else None
+        return row | split_snr(row["snr_db"], (size - pilot) / symbols, pilot) | {"trained": trained, "pdr_from": None}
 
     rows = {key: completed(key, row) for key, row in state["rows"].items()}
     return state | {"identity": state["identity"] | {"scenario": scenarios}, "rows": rows}

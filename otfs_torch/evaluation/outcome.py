@@ -40,7 +40,7 @@ class Results:
     def leaderboard(self) -> list[Row]:
         """A dict for each curve, best first, with the columns of `leaderboard.csv`."""
         costs = [(row["parameters"], row["seconds"]) for row in self.store.rows.values()]
-        return leaderboard(self.rows, costs, self._target_ber, self.store.keys)
+        return leaderboard(self.rows, costs, self._target_ber, self.store.keys, self.store.level)
 
     @cached_property
     def looks(self) -> dict[str, Style]:
@@ -60,7 +60,7 @@ class Results:
     def tables(self) -> list[text.TextTable]:
         """The results and the leaderboard as text."""
         return [
-            text.results_table(self.rows, self.store.keys),
+            text.results_table(self.rows, self.store.keys, self.store.level),
             text.leaderboard_table(self.leaderboard, self.store.keys),
         ]
 

@@ -11,17 +11,20 @@ from typing import Any
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.evaluation.config import CONFIG
+from otfs_torch.evaluation.folder import parse_key
 from otfs_torch.evaluation.outcome import Results
 from otfs_torch.evaluation.plan import Point
 from otfs_torch.evaluation.workers import usable_cores, workers
 from otfs_torch.inputs.files import replacing, write_text
 from otfs_torch.inputs.machine import one_thread
 from otfs_torch.link.link import Link
+from otfs_torch.link.presets import AUTO
 from otfs_torch.metrics.sent_frames import References, transmitter_key
 from otfs_torch.report import curves, text
 from otfs_torch.report.chart import Chart, Style
 from otfs_torch.report.page import page
 from otfs_torch.report.pgfplots import pgfplots
+from otfs_torch.report.setup import describe
 
 
 def write_outputs(folder: Path, results: Results, points: Sequence[Point]) -> None:
@@ -38,7 +41,15 @@ def write_outputs(folder: Path, results: Results, points: Sequence[Point]) -> No
     table, leaders = results.tables()
     same_frames = len({row["seed"] for row in results.rows}) == 1 and results.store.identity["device"] != "mixed"
     config = (folder / CONFIG).read_text(encoding="utf-8")
-    report = page(leaders, table, pictures, results.looks, config, text.warnings_of(results.rows), same_frames)
+    store = results.store
+    by_title = {
+        title: [row for key, row in store.rows.items() if parse_key(key).title == title]
+        for title in store.identity["scenario"]
+    }
+    setup = describe(
+        [(store.identity["scenario"][title], rows) for title, rows in by_title.items() if rows], store.keys
+    )
+    report = page(leaders, table, pictures, results.looks, config, text.warnings_of(results.rows), same_frames, setup)
     write_text(folder / "report.html", report)
 
 
@@ -86,9 +97,13 @@ def _remove_stale(folder: Path, pictures: Mapping[str, bytes]) -> None:
 def _peak_charts(points: Sequence[Point], looks: Mapping[str, Style]) -> Iterator[Chart]:
     """For each QAM order, a curve for each different transmitter, at the middle PDR."""
     senders: dict[int, dict[object, Link]] = defaultdict(dict)
-    for link, swept in {point.link: point.experiment.pdr for point in points}.items():
-        if not swept or link.transmitter.pdr_db in (None, swept[len(swept) // 2]):
-            senders[link.transmitter.qam.order].setdefault(transmitter_key(link), link)
+    by_method: dict[tuple[str, int], dict[Link, None]] = defaultdict(dict)
+    for point in points:
+        if point.pdr_from != AUTO:  # its PDR differs from point to point, and the table has its PAPR
+            by_method[point.link.name, point.link.transmitter.qam.order][point.link] = None
+    for (_, qam), own in by_method.items():
+        link = sorted(own, key=lambda link: link.transmitter.pdr_db or 0)[len(own) // 2]
+        senders[qam].setdefault(transmitter_key(link), link)
     for qam, links in senders.items():
         references = References(points[0].experiment.seed)
         peaks = {(link.name, _sends(link)): references.peaks_db(link).numpy() for link in links.values()}
@@ -101,4 +116,4 @@ def _sends(link: Link) -> str:
     waveform = "".join(f"{name}, " for name, usual in names.items() if name not in (usual, sender.waveform.needs_frame))
     if sender.pdr_db is None:
         return f"{waveform}no pilot"
-    return f"{waveform}{link.name if sender.pilot_name == 'custom' else sender.pilot_name}, PDR {sender.pdr_db:g} dB"
+    return f"{waveform}{link.name if sender.pilot_name == 'custom' else sender.pilot_name}, PDR {sender.pdr_db:.3g} dB"

@@ -15,8 +15,8 @@ from otfs_torch.captures.decoding import Recording
 from otfs_torch.captures.export import path_arrays
 from otfs_torch.captures.reader import CaptureFile
 from otfs_torch.evaluation.config import repeating_config, write_config
-from otfs_torch.evaluation.entrants import gather_entrants
-from otfs_torch.evaluation.experiment import Experiment
+from otfs_torch.evaluation.entrants import Entrant, gather_entrants
+from otfs_torch.evaluation.experiment import LEVELS, Experiment
 from otfs_torch.evaluation.outcome import CaptureResults
 from otfs_torch.evaluation.plan import link_flags, load_variants
 from otfs_torch.frontend.samples import as_tensor
@@ -26,7 +26,7 @@ from otfs_torch.inputs.files import file_name, new_folder, refuse_earlier_run
 from otfs_torch.link.assumptions import AssumptionWarning
 from otfs_torch.link.link import Link
 from otfs_torch.link.methods import ESTIMATORS, build_estimator
-from otfs_torch.link.spec import COMMON_OPTIONS, is_built_in
+from otfs_torch.link.spec import COMMON_OPTIONS, Method, is_built_in
 from otfs_torch.metrics.results import Row, make_row, write_table
 from otfs_torch.metrics.tally import Tally, bit_terms, channel_terms, payload_terms
 from otfs_torch.phy.maths import total_power
@@ -65,9 +65,9 @@ class CaptureRun:
     """An experiment on a capture, with everything checked before a frame is received."""
 
     def __init__(self, experiment: Experiment) -> None:
-        for key in ("export", "snr", "ebn0", "frames"):
+        for key in ("export", *LEVELS, "pilot_snr", "frames"):
             if getattr(experiment, key) is not None:
-                raise InputError(f"--{key} is for simulated frames; leave it out with --capture")
+                raise InputError(f"--{key.replace('_', '-')} is for simulated frames; leave it out with --capture")
         self.experiment, self.file = experiment, CaptureFile(str(experiment.capture))
         self.described = _only("scenario", tuple(load_variants(replace(experiment, doa=None)))).scenario
         self.scenario = self.file.scenario(self.described)
@@ -87,7 +87,7 @@ class CaptureRun:
             "pdr_db": self._setting("pdr_db", _only("pdr", experiment.pdr)),
             "code_rate": self._setting("code_rate", experiment.code_rate),
         }
-        self.links = [entrant.link(self.scenario, **link_flags(experiment) | sender) for entrant in self.entrants]
+        self.links = [self._link(entrant, link_flags(experiment) | sender) for entrant in self.entrants]
         for link in self.links:
             self._check_waveform(link)
             self._check_pilot(link)
@@ -111,7 +111,7 @@ class CaptureRun:
                     terms |= bit_terms(decoded.bits, self.bits[part])
                 if self.payload is not None and decoded.payload is not None:
                     terms |= payload_terms(decoded.payload, self.payload[part])
-                if link.estimator and self.recording.truth:
+                if link.estimates and self.recording.truth:
                     truth = self.recording.truth.of(part).to("cpu", torch.complex128)
                     terms |= channel_terms(decoded.paths, truth, not self.scenario.shares_beams)
                 tally, warning = tally + Tally.of(part.start, **terms), decoded.warning
@@ -131,6 +131,23 @@ class CaptureRun:
         known = {"doa": "estimated" if told is None else "known", "warning": warning}
         return make_row(link, tally, self.file.settings.get("snr_db"), None, **known) | dict.fromkeys(absent)
 
+    def _link(self, entrant: Entrant, settings: dict[str, Any]) -> Link:
+        """A built-in estimator that reads any pilot takes the file's, if that is none of ours."""
+        link, method = entrant.link(self.scenario, **settings), entrant.method
+        foreign = "pilot_symbols" in self.file.arrays and self.file.settings.get("pilot", "custom") == "custom"
+        free = method.source in ESTIMATORS and "pilot" not in method.options and not entrant.checkpoint
+        if not (foreign and free and link.estimator and not link.estimator.reads_only) or self._has_its_pilot(link):
+            return link
+        pilot = as_tensor(self.file.arrays["pilot_symbols"], "pilot_symbols")
+        return replace(entrant, method=Method(method, pilot=pilot)).link(self.scenario, **settings)
+
+    def _has_its_pilot(self, link: Link) -> bool:
+        own = link.transmitter
+        if "pilot_symbols" not in self.file.arrays:
+            return self.file.settings.get("pilot", own.pilot_name) == own.pilot_name
+        sent = as_tensor(self.file.arrays["pilot_symbols"], "pilot_symbols").to(own.pilot.dtype)
+        return sent.shape == own.pilot.shape and bool(total_power(sent - own.pilot, 2) < 1e-6 * own.grid.size)
+
     def _default(self) -> tuple[str, ...]:
         """The file's method if it is built in, and else one that reads the file's pilot. Never a user's code."""
         named, pilot = self.file.settings.get("method"), self.file.settings.get("pilot", "cross")
@@ -138,6 +155,7 @@ class CaptureRun:
             return (named,)
         best = ("unfolded", "unfolded_ep", *["joint", "sbl"] * self.scenario.shares_beams)
         readers = [name for name in (*best, *ESTIMATORS) if _pilot_of(name) == pilot]
+        readers += ["unfolded_ep"] * (pilot == "custom" and "pilot_symbols" in self.file.arrays)
         if not readers:
             raise InputError(f"no built-in method reads the pilot '{pilot[:40]}' of {self.file.path}; give --methods")
         waveform = self.file.settings.get("waveform")
@@ -166,12 +184,7 @@ class CaptureRun:
     def _check_pilot(self, link: Link) -> None:
         """One capture has one transmitter. A method that expects another would report nonsense."""
         own, first = link.transmitter, self.links[0]
-        if "pilot_symbols" in self.file.arrays:
-            sent = as_tensor(self.file.arrays["pilot_symbols"], "pilot_symbols").to(own.pilot.dtype)
-            agrees = sent.shape == own.pilot.shape and total_power(sent - own.pilot, 2) < 1e-6 * own.grid.size
-        else:
-            agrees = self.file.settings.get("pilot", own.pilot_name) == own.pilot_name
-        if not agrees:
+        if not self._has_its_pilot(link):
             found = self.file.settings.get("pilot", "pilot_symbols")[:40]
             raise InputError(
                 f"{link.name} reads the pilot '{own.pilot_name}', and {self.file.path} holds '{found}'; "

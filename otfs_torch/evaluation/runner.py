@@ -11,10 +11,11 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
+from otfs_torch.evaluation.auto_pdr import TUNING_FRAMES, best_pdr
 from otfs_torch.evaluation.entrants import users_modules
 from otfs_torch.evaluation.plan import Point
 from otfs_torch.evaluation.workers import Mapper, usable_cores, workers
@@ -23,6 +24,7 @@ from otfs_torch.inputs.machine import one_thread
 from otfs_torch.link.assumptions import AssumptionWarning
 from otfs_torch.link.link import broken_frames, refuse_broken
 from otfs_torch.link.memory import MAX_CPU_BATCH, Batching, plan_batches
+from otfs_torch.link.presets import AUTO
 from otfs_torch.metrics import intervals
 from otfs_torch.metrics.tally import Tally, bit_terms, channel_terms, payload_terms
 from otfs_torch.phy.papr import papr
@@ -31,21 +33,32 @@ _FIRST_LOOK = MAX_CPU_BATCH
 _BATCHES_A_CORE = 16  # between two saves
 _TWIN_BATCH = 16
 
-Job = tuple[int, range, float | None]
+
+class Job(NamedTuple):
+    """Frames of point `index`, at `pdr_db` if that is chosen.
+
+    With `lower_db` they are its twin's, at an SNR that much lower. `tuning` frames are ones that no row counts.
+    """
+
+    index: int  # type: ignore[assignment]
+    frames: range
+    pdr_db: float | None = None
+    lower_db: float | None = None
+    tuning: bool = False
 
 
-def count_batch(point: Point, seed: int, frames: range) -> Tally:
+def count_batch(point: Point, seed: int | str, frames: range) -> Tally:
     """Simulate these frames, receive them and count."""
     link = point.link
     if users_modules(link):
-        torch.manual_seed(seed + frames.start)  # a user's class may draw from the global generator
+        torch.manual_seed(point.experiment.seed + frames.start)  # a user's class may draw from the global generator
     with torch.no_grad():
         batch = link.simulate(len(frames), point.snr_db, seed, frames.start)
         began = _clock(batch.bits.device)
         result = link.receive(batch.observation, None if link.estimator else batch.paths)
         terms = bit_terms(result.bits, batch.bits)
         seconds = _clock(batch.bits.device) - began
-        if link.estimator:
+        if link.estimates:
             terms |= channel_terms(result.paths, batch.paths, separate=not link.scenario.shares_beams)
         if result.payload is not None and batch.payload is not None:
             terms |= payload_terms(result.payload, batch.payload)
@@ -74,8 +87,21 @@ class Runner:
 
     def __init__(self, team: Any, points: Sequence[Point], mapper: Mapper, sizes: list[int], cores: int) -> None:
         """See `running`."""
-        self.team, self.points, self._map, self._sizes = team, points, mapper, sizes
+        self.team, self.points, self._map, self._sizes = team, list(points), mapper, sizes
         self._batches_a_round = _BATCHES_A_CORE * team.world_size * team.broadcast(cores)
+
+    def choose_pdr(self, index: int) -> Point:
+        """Point `index`, which from now on has its best PDR if that is "auto"."""
+        point = self.points[index]
+        if point.pdr_from == AUTO:
+
+            def errors(pdr_db: float) -> tuple[float, float]:
+                job = Job(index, range(TUNING_FRAMES), pdr_db, tuning=True)
+                tally = sum(self._share(job, min(self._sizes[index], TUNING_FRAMES // 4)), Tally())
+                return tally.block_errors, tally.bit_errors
+
+            self.points[index] = point.at_pdr(best_pdr(errors, point.link.transmitter.pdr_db or 0.0))
+        return self.points[index]
 
     def count(self, index: int, tally: Tally, report: Callable[[Tally], None]) -> Tally:
         """Go on from `tally` until point `index` is done, and `report` the sums after each round."""
@@ -83,7 +109,7 @@ class Runner:
         for look in _looks(point):
             while tally.frames < look:
                 ahead = range(int(tally.frames), look)[: size * self._batches_a_round]
-                tally = sum(self._share(index, ahead, size, None), tally)
+                tally = sum(self._share(self._job(index, ahead), size), tally)
                 refuse_broken(point.link.name, tally.broken_frames)
                 report(tally)
             if tally.frames == look and is_tight(point, tally):
@@ -93,14 +119,20 @@ class Runner:
     def twin_errors(self, index: int, lower_db: float, frames: range) -> float:
         """The bit errors of point `index` in these frames with the true channel, at an SNR that is `lower_db` less."""
         size = min(self._sizes[index], _TWIN_BATCH)
-        return sum(tally.bit_errors for tally in self._share(index, frames, size, lower_db))
+        return sum(
+            tally.bit_errors for tally in self._share(self._job(index, frames)._replace(lower_db=lower_db), size)
+        )
 
-    def _share(self, index: int, frames: range, size: int, lower_db: float | None) -> list[Tally]:
+    def _job(self, index: int, frames: range) -> Job:
+        point = self.points[index]
+        return Job(index, frames, point.link.transmitter.pdr_db if point.pdr_from == AUTO else None)
+
+    def _share(self, whole: Job, size: int) -> list[Tally]:
         """Each process takes as many batches, which are made smaller where one would else go without."""
-        processes, rank = self.team.world_size, self.team.global_rank
+        processes, rank, frames = self.team.world_size, self.team.global_rank, whole.frames
         if processes > 1:
             size = math.ceil(len(frames) / (processes * math.ceil(len(frames) / (size * processes))))
-        jobs: list[Job] = [(index, frames[at : at + size], lower_db) for at in range(0, len(frames), size)]
+        jobs = [whole._replace(frames=frames[at : at + size]) for at in range(0, len(frames), size)]
         counted = self._map(jobs[rank::processes])
         if processes == 1:
             return counted
@@ -117,8 +149,9 @@ def running(team: Any, points: Sequence[Point]) -> Iterator[Runner]:
     cores = getattr(team, "forks", None) or (usable_cores() if team.device.type == "cpu" else 1)
 
     def work(job: Job) -> Tally:
-        point = points[job[0]]
-        return count_batch(point if job[2] is None else twin_of(point, job[2]), point.experiment.seed, job[1])
+        point = points[job.index] if job.pdr_db is None else points[job.index].at_pdr(job.pdr_db)
+        point, seed = point if job.lower_db is None else twin_of(point, job.lower_db), point.experiment.seed
+        return count_batch(point, f"tuning/{seed}" if job.tuning else seed, job.frames)
 
     def one_frame(point: Point) -> None:
         refuse_broken(point.link.name, count_batch(point, point.experiment.seed, range(1)).broken_frames)

@@ -17,6 +17,7 @@ from otfs_torch.evaluation.tasks import REFERENCE, version
 from otfs_torch.inputs.files import write_text
 from otfs_torch.link.assumptions import AssumptionWarning
 from otfs_torch.link.sources import SOURCES
+from otfs_torch.metrics.leaderboard import highest_crossing
 from otfs_torch.metrics.ranking import Gap, gap_between
 from otfs_torch.metrics.results import COLUMNS, Row
 from otfs_torch.metrics.tally import Tally
@@ -126,12 +127,13 @@ def _line(rows: list[Row], gap: Gap, task: Experiment) -> Row:
         "gap_low_db": None if gap.gap_db is None or gap.margin_db is None else gap.gap_db - gap.margin_db,
         "gap_high_db": None if gap.gap_db is None or gap.margin_db is None else gap.gap_db + gap.margin_db,
         "outcome": f"fails: {rate:.1e} at {last['snr_db']:g} dB" if missed else outcome,
-        "reached_db": min((row["snr_db"] for row in rows if row[column] <= task.target_ber), default=None),
+        "reached_db": None if missed else highest_crossing(rows, column, task.target_ber),
         "last_rate": rate,
         "bits_per_frame": first["bits"] // first["frames"],
         "papr_db": first["papr_db"],
         "parameters": first["parameters"],
         "noise_draws": sum(row["noise_draws"] for row in rows) / len(rows),
+        "trained": first["trained"],
         "warning": last["warning"] or first["warning"],
     }
 

@@ -26,6 +26,7 @@ from otfs_torch.metrics.results import make_row
 from otfs_torch.metrics.sent_frames import References
 from otfs_torch.metrics.tally import Tally
 from otfs_torch.report.progress import progress_bar
+from otfs_torch.report.setup import told_of
 
 
 def run_sweep(experiment: Experiment, as_command: bool) -> Results | None:
@@ -80,7 +81,7 @@ def open_store(folder: Path | None, plan: Plan) -> Store:
     if changed := store.differences(identity, keys, SETTINGS):
         raise InputError(f"{folder} holds a different experiment (other {', '.join(changed)}); choose another --out")
     store.admit(identity, keys)
-    store.level = "ebn0_db" if plan.experiment.ebn0 else "snr_db"
+    store.level = f"{plan.experiment.level}_db"
     return store
 
 
@@ -121,7 +122,8 @@ def _count(runner: Runner, store: Store, shown: bool) -> None:
             bar.update(task, completed=done + tally.frames / most, description=f"{doing:44}")
 
         try:
-            for index, point in enumerate(runner.points):
+            for index in range(len(runner.points)):
+                point = runner.choose_pdr(index)
                 tally = store.tallies.get(point.key, Tally())
                 if not (tally.frames and _has_row(store, point)):
                     tally = runner.count(index, tally, partial(report, index, point))
@@ -134,9 +136,10 @@ def _count(runner: Runner, store: Store, shown: bool) -> None:
 
 def _row(point: Point, tally: Tally, references: References, warning: str) -> dict[str, Any]:
     link, asked = point.link, point.experiment
-    bound = references.bound(link, max(int(tally.frames), asked.frames or asked.max_frames)) if link.estimator else None
+    bound = references.bound(link, max(int(tally.frames), asked.frames or asked.max_frames)) if link.estimates else None
     capped = asked.frames is None and not is_tight(point, tally)
     row = make_row(link, tally, point.snr_db, bound, seed=asked.seed, capped=capped, warning=warning)
+    row |= {"pdr_from": point.pdr_from or None, "told": told_of(link)}
     return row | {"parameters": sum(parameter.numel() for parameter in link.parameters()), "seconds": tally.seconds}
 
 

@@ -96,13 +96,17 @@ def code_of(kind: type) -> bytes:
         return Path(file).read_bytes()
     own = [parent for parent in kind.__mro__ if not parent.__module__.startswith(("otfs_torch.", "torch.", "builtins"))]
     members = [(name, member) for parent in own for name, member in vars(parent).items() if name not in _INCIDENTAL]
-    return repr([(name, _essence(getattr(member, "__code__", member))) for name, member in members]).encode()
+    return repr([(name, _essence(_code_of_member(member) or member)) for name, member in members]).encode()
 
 
 def state_of(instance: object) -> str:
     """An instance's plain attributes and its tensors, as text that changes with them."""
     public = {name: value for name, value in vars(instance).items() if not name.startswith("_") and name != "training"}
     return repr([(name, _essence(value)) for name, value in public.items()])
+
+
+def _code_of_member(member: Any) -> CodeType | None:
+    return getattr(inspect.unwrap(member), "__code__", None) if inspect.isfunction(member) else None
 
 
 def _essence(value: Any) -> Any:
@@ -147,7 +151,7 @@ def blaming(kind: type) -> Iterator[None]:
     except Exception as error:
         if is_ours(kind):
             raise
-        files = {member.__code__.co_filename for member in vars(kind).values() if hasattr(member, "__code__")}
+        files = {code.co_filename for code in map(_code_of_member, vars(kind).values()) if code}
         places = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename in files]
         place = f" at {Path(places[-1].filename).name}, line {places[-1].lineno}" if places else ""
         raise InputError(f"{type(error).__name__}{place}: {error}") from error

@@ -91,10 +91,10 @@ parse_device = choice("auto", "cpu", "cuda", gpu="cuda")
 
 
 def qam_order(value: Any) -> int:
-    """4, 16, 64 or 256, also as `16QAM`, `16-qam` or `QPSK`."""
-    order = name(value).replace("qpsk", "4").replace("qam", "").strip("_").removesuffix(".0")
-    if order not in ("4", "16", "64", "256"):
-        raise InputError(f"unknown QAM order '{plain(value)[:40]}'; use 4, 16, 64 or 256")
+    """2, 4, 16, 64 or 256, also as `BPSK`, `QPSK`, `16QAM` or `16-qam`."""
+    order = name(value).replace("bpsk", "2").replace("qpsk", "4").replace("qam", "").strip("_").removesuffix(".0")
+    if order not in ("2", "4", "16", "64", "256"):
+        raise InputError(f"unknown QAM order '{plain(value)[:40]}'; use 2 (BPSK), 4, 16, 64 or 256")
     return int(order)
 
 

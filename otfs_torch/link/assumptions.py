@@ -9,7 +9,7 @@ from otfs_torch.link.pairing import PATH_BY_PATH
 from otfs_torch.phy.transmitter import Transmitter
 
 _WEAKEST_GUARDED_PILOT = 8  # in symbol energies
-_JOINT_FLOORS_UP_TO = {4: 1, 16: 2, 64: 8, 256: math.inf}  # antennas, by QAM order
+_JOINT_FLOORS_UP_TO = {2: 1, 4: 1, 16: 2, 64: 8, 256: math.inf}  # antennas, by QAM order
 _JOINT_FLOORS_ABOVE_DB = 15  # SNR, with the array's gain
 
 

@@ -1,5 +1,6 @@
 """A whole link: simulate frames, and receive them."""
 
+import copy
 import warnings
 from typing import Any
 
@@ -11,6 +12,7 @@ from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.detectors.core.interface import Detection, Detector
 from otfs_torch.estimators.base import Estimator
+from otfs_torch.estimators.lmmse_ce import Oracle
 from otfs_torch.estimators.parts.safe_start import noise_under_data
 from otfs_torch.estimators.sbl import Sbl
 from otfs_torch.frontend.observation import NoiseEstimator, Observation
@@ -41,6 +43,7 @@ class Link(Block):
 
     Attributes:
         estimator: `None` for a reference, which is handed the true channel.
+        oracle: of the reference `oracle`, what makes an estimate of the true channel that it is handed.
         detection: the `Detector`, whose name is `detector`.
         transmitter, scenario, code: the other parts. `code` is `None` on an uncoded link.
         draws_on_cpu: set it for the same frames on a GPU as on a CPU, at some cost in speed.
@@ -61,6 +64,7 @@ class Link(Block):
         self.transmitter, self.estimator = transmitter, estimator
         self.detection = build_detector(detector) if isinstance(detector, str) else detector
         self._trained_on, self._turbo = trained_on, 0
+        self.oracle: Oracle | None = None
         self.draws_on_cpu = False
         self._warned: set[str] = set()
 
@@ -84,6 +88,24 @@ class Link(Block):
             self._turbo = parse_turbo(rounds)
             if self._turbo and self.code is None:
                 raise InputError("feedback from the decoder needs a code; add --code-rate, such as 1/2")
+
+    @property
+    def estimates(self) -> bool:
+        """Whether it detects with an estimate of the channel, and so has an NMSE."""
+        return self.estimator is not None or self.oracle is not None
+
+    @property
+    def trained(self) -> bool | None:
+        """Whether all of its parts that have parameters have been trained. `None` if none has any."""
+        parts = self.estimator, self.detection, self.transmitter.waveform
+        known = [state for part in parts if part is not None and (state := part.is_trained()) is not None]
+        return all(known) if known else None
+
+    def at_pdr(self, pdr_db: float) -> "Link":
+        """The same link with another PDR. It shares the receiver."""
+        changed = copy.copy(self)
+        vars(changed)["_modules"] = self._modules | {"transmitter": self.transmitter.at_pdr(pdr_db)}
+        return changed
 
     @property
     def bits_per_sample(self) -> float:
@@ -150,13 +172,15 @@ class Link(Block):
         elif paths.sent is None:  # else `simulate` has seen to them
             _check_given(paths, observation.grid)
         self.warn(*self.broken_assumptions())
-        qam = observation.transmitter.qam
+        qam, truth = observation.transmitter.qam, paths
+        paths = self.oracle.estimate(observation, truth) if self.oracle else paths
         result = Result(paths, self._detect(observation, paths), qam, self.code, observation.prior)
         for _ in range(self.turbo):
             assert self.code is not None
             observation = observation.with_prior(self.code.extrinsic(result.llr))
             if self.estimator is not None and (self.estimator.uses_prior or not is_ours(type(self.estimator))):
                 paths = self.estimate(observation)
+            paths = self.oracle.estimate(observation, truth) if self.oracle else paths
             result = Result(paths, self._detect(observation, paths), qam, self.code, observation.prior)
         return result
 
@@ -231,6 +255,8 @@ class Link(Block):
             if self.estimator is not None or not grid.format.slots_apart:
                 raise InputError(f"paths: {complaint}")
             self.warn(complaint)
+        if self.estimates and not pilot.is_meta and given.off_whole_bins():
+            self.warn("it is told that taps are whole, and these paths are not; set whole_bins: false")
         return given
 
     def _detect(self, observation: Observation, paths: Paths) -> Detection:

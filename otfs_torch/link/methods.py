@@ -5,10 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from otfs_torch.channel.scenario import Scenario
 from otfs_torch.channel.scenario_file import ScenarioSource, load_scenario
-from otfs_torch.detectors import Detector
+from otfs_torch.detectors import DETECTORS, Detector
 from otfs_torch.detectors.genie import Genie
 from otfs_torch.estimators.base import Estimator
+from otfs_torch.estimators.lmmse_ce import Oracle
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside, unknown
 from otfs_torch.inputs.files import SHIPPED
@@ -17,6 +19,7 @@ from otfs_torch.link.checkpoint import Checkpoint, TrainingRange, read_checkpoin
 from otfs_torch.link.link import Link
 from otfs_torch.link.pairing import (
     build_detector,
+    build_untrained,
     build_waveform,
     default_detector,
     detector_name,
@@ -24,7 +27,7 @@ from otfs_torch.link.pairing import (
     options_for,
     parse_detector,
 )
-from otfs_torch.link.presets import ESTIMATORS, METHODS, REFERENCES, is_reference, stored_name
+from otfs_torch.link.presets import AUTO, ESTIMATORS, METHODS, REFERENCES, is_reference, stored_name
 from otfs_torch.link.spec import COMMON_OPTIONS, Method, MethodSource, estimator_class, split_options
 from otfs_torch.phy.coding import TransportCode
 from otfs_torch.phy.pilots import PilotChoice
@@ -61,7 +64,7 @@ def load_method(
     Args:
         method: anything that `Method` takes, or a `Method`. `None` is the built-in one that `checkpoint` holds.
         scenario: anything that `load_scenario` takes.
-        qam: 4, 16, 64 or 256.
+        qam: 2 for BPSK, 4, 16, 64 or 256.
         pdr_db: the pilot-to-data energy ratio, in place of the method's default. An option of that name wins.
         detector: in place of the method's default. An option of that name wins.
         code_rate: adds 5G LDPC coding, which needs the extra `coded`.
@@ -80,8 +83,6 @@ def load_method(
     flags = {key: value for key, value in {"pdr_db": pdr_db, "detector": detector}.items() if value is not None}
     common: dict[str, Any] = (stored.common if stored else {}) | flags | method.common
 
-    with inside("pdr_db"):
-        pdr_db = values.number(-200, 200)(common.get("pdr_db", sender.default_pdr_db(scenario.antennas, qam)))
     with inside("waveform"):
         waveform = _waveform(method, sender.default_waveform, stored)
     with inside(method.name):
@@ -90,9 +91,12 @@ def load_method(
             sender.refuse_unfit(scenario.grid)
         # The sender knows whether Dopplers are whole, even where that is hidden from the receiver.
         waveform = waveform.on(replace(scenario.grid, whole_dopplers=scenario.site.whole_dopplers))
+        with inside("pdr_db"):
+            pdr_db = _pdr_db(common.get("pdr_db"), sender, scenario, waveform, qam)
         transmitter = Transmitter(scenario.grid, qam, _pilot(method, sender, common), pdr_db, waveform)
-        if method.source in ESTIMATORS and not (method.true_channel or transmitter.pilot_energy):
+        if method.source in (*ESTIMATORS, "oracle") and not (method.is_twin or transmitter.pilot_energy):
             raise InputError("it estimates the channel from a pilot; choose another pilot than 'none'")
+        estimator = None if method.true_channel else sender.for_scenario(scenario)
     with inside("detector"):
         detection = _detector(method, default_detector(sender, scenario, method.true_channel), common, stored)
         if not detection.can_detect(waveform):
@@ -101,8 +105,8 @@ def load_method(
             )
     with inside("code_rate"):
         code = None if code_rate is None else TransportCode(transmitter.bits_per_frame, parse_code_rate(code_rate))
-    estimator = None if method.true_channel else sender
     link = Link(method.name, scenario, transmitter, estimator, detection, code, trained_on)
+    link.oracle = sender if isinstance(sender, Oracle) and not method.is_twin else None
     link.turbo = common.get("turbo", 0)
     instances = [part for part in (*method.users_parts, detector) if isinstance(part, Estimator | Detector | Waveform)]
     modes = {module: module.training for part in instances for module in part.modules()}
@@ -110,6 +114,16 @@ def load_method(
     for module, training in (modes | {link: any(modes.values())}).items():  # a user's instance keeps its mode
         module.training = training
     return link
+
+
+def _pdr_db(asked: Any, sender: Estimator, scenario: Scenario, waveform: Waveform, qam: int) -> float:
+    if values.name(asked) == AUTO:
+        raise InputError("auto chooses a PDR for each point of a simulated sweep; give a number here")
+    if asked is not None:
+        return values.number(-200, 200)(asked)
+    default = values.number(-200, 200)(sender.default_pdr_db(scenario.antennas, qam))
+    released = waveform.keeps_defaults and scenario.grid.format.slots_apart and not scenario.channel.in_bins and qam > 2
+    return default if released else sender.pdr_for_grid(default, scenario.grid)
 
 
 def _pilot(method: Method, sender: Estimator, common: Mapping[str, Any]) -> PilotChoice:
@@ -149,7 +163,9 @@ def _detector(method: Method, default: str, common: Mapping[str, Any], stored: C
         if options or "detector" in method.common:
             raise InputError("matched_bound knows every other symbol, and takes no detector; use no_pilot")
         return Genie()
-    chosen = common.get("detector", default)
+    chosen = common.get("detector", stored.detector if stored and stored.detector in DETECTORS else default)
+    if method.source in REFERENCES and "trained" in method.own:  # a reference has only its detector to train
+        options["trained"] = method.own["trained"]
     chosen = chosen if isinstance(chosen, Detector) else parse_detector(chosen)
     if isinstance(chosen, Detector) and options:
         raise InputError(f"{type(chosen).__name__} is already built; pass {', '.join(options)} to its constructor")
@@ -160,7 +176,7 @@ def _detector(method: Method, default: str, common: Mapping[str, Any], stored: C
             f"{stored.path} holds the user's detector '{stored.detector.rpartition(':')[2][:80]}', and a checkpoint "
             "never imports code; name that class as the detector, as FILE.py:CLASS"
         )
-    detection = chosen if isinstance(chosen, Detector) else build_detector(chosen, stored.detector_options | options)
+    detection = chosen if isinstance(chosen, Detector) else build_untrained(chosen, stored.detector_options | options)
     stored.restore(detection)
     return detection
 
@@ -191,6 +207,10 @@ def _sender(method: Method, stored: Checkpoint | None) -> tuple[Estimator, Train
     if source in REFERENCES:
         if stored and stored.method != source:
             raise InputError(f"{source} is a reference, and takes no weights")
+        options.pop("trained", None)
+        if source == "oracle":
+            with inside(source):
+                return construct(Oracle, options)[0], trained_on
         if options:
             with inside(source):
                 raise unknown("option", next(iter(options)), COMMON_OPTIONS)

@@ -9,7 +9,9 @@ from otfs_torch.detectors.genie import Genie
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
-from otfs_torch.inputs.plugins import construct, import_class
+from otfs_torch.inputs.files import SHIPPED
+from otfs_torch.inputs.plugins import construct, constructor_defaults, import_class
+from otfs_torch.link.checkpoint import read_checkpoint
 from otfs_torch.phy.frames import FRAMES, parse_frame
 from otfs_torch.phy.waveforms import WAVEFORMS, Waveform, parse_waveform
 
@@ -41,11 +43,28 @@ def default_detector(sender: Estimator, scenario: Scenario, reference: bool) -> 
 
 
 def build_detector(spec: str, options: Mapping[str, Any] | None = None, seed: int = 0) -> Detector:
-    """The detector that `spec` names, with `options` for its constructor."""
-    name = parse_detector(spec)
-    kind = DETECTORS.get(name) or import_class(name, Detector)
+    """The detector that `spec` names, with `options` for its constructor. Any shipped weights are loaded.
+
+    The option `trained=false` leaves them out.
+    """
+    name, options = parse_detector(spec), dict(options or {})
+    kind, shipped = DETECTORS.get(name) or import_class(name, Detector), SHIPPED / "models" / f"{name}.ckpt"
     with inside(name):
-        return construct(kind, options or {}, seed)[0]
+        trained = "trained" in constructor_defaults(kind) or values.flag(options.pop("trained", True))
+        stored = read_checkpoint(shipped) if trained and name in DETECTORS and shipped.exists() else None
+        detector, used = construct(kind, (stored.detector_options if stored else {}) | options, seed)
+        if stored and used != stored.detector_options:
+            raise InputError(
+                f"it was trained with {stored.detector_options}; train it so, or add detector.trained=false"
+            )
+    if stored:
+        stored.restore(detector)
+    return detector
+
+
+def build_untrained(spec: str, options: Mapping[str, Any], seed: int = 0) -> Detector:
+    """The same without any shipped weights, to train it or to load others."""
+    return build_detector(spec, {**options, **({"trained": False} if parse_detector(spec) in DETECTORS else {})}, seed)
 
 
 def build_waveform(spec: str, options: Mapping[str, Any] | None = None, seed: int = 0) -> Waveform:

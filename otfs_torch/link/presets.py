@@ -4,9 +4,12 @@ from otfs_torch.detectors import DETECTORS
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.estimators.cnn import Cnn
 from otfs_torch.estimators.cross_mf import CrossMF
+from otfs_torch.estimators.denoiser import Denoiser
 from otfs_torch.estimators.embedded import Embedded
 from otfs_torch.estimators.iterative import Iterative
 from otfs_torch.estimators.joint import Joint
+from otfs_torch.estimators.lmmse_ce import LmmseCe
+from otfs_torch.estimators.ls import Ls
 from otfs_torch.estimators.multi_pilot import MultiPilot
 from otfs_torch.estimators.multi_pilot_tuned import MultiPilotTuned, SinglePilot
 from otfs_torch.estimators.ofdm import Ofdm
@@ -29,16 +32,20 @@ ESTIMATORS: dict[str, type[Estimator]] = {
     "unfolded": Unfolded,
     "unfolded_chirp": UnfoldedChirp,
     "joint": Joint,
+    "ls": Ls,
+    "lmmse_ce": LmmseCe,
     "omp": Omp,
     "sbl": Sbl,
     "cnn": Cnn,
+    "denoiser": Denoiser,
     "unfolded_ep": UnfoldedEp,
     "ofdm": Ofdm,
     "ofdm_ici": OfdmIci,
 }
-REFERENCES = ("perfect_csi", "no_pilot", "matched_bound")
+REFERENCES = ("perfect_csi", "no_pilot", "matched_bound", "oracle")
 METHODS = (*ESTIMATORS, *REFERENCES)
 TRUE_CHANNEL = "perfect_csi@"
+AUTO = "auto"  # as a PDR
 
 
 def is_reference(name: str) -> bool:

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from otfs_torch.channel.array import combine, steering
 from otfs_torch.channel.models.common import Rays
-from otfs_torch.channel.models.user import UserChannel
 from otfs_torch.channel.paths import Paths
+from otfs_torch.channel.sampling import draw_channel
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.frontend.observation import NoiseEstimator, Observation
 from otfs_torch.phy import hardware
@@ -16,27 +16,6 @@ from otfs_torch.phy.draws import Draws
 from otfs_torch.phy.maths import identity, phasor, pick, power
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.zak import to_spectrum
-
-
-def draw_channel(scenario: Scenario, draws: Draws) -> tuple[Rays | None, Paths]:
-    """Each frame's channel: its plane waves, if its model has any, and its paths on the grid."""
-    if isinstance(scenario.channel, UserChannel):
-        paths = scenario.channel.paths(scenario, draws)
-        return None, _rounded(scenario, paths.delay, paths.doppler, paths.weights, paths.rays)
-    rays = scenario.channel.draw(draws, scenario.site)
-    delay, doppler = rays.delay_us * scenario.bins_per_us, rays.doppler_hz * scenario.bins_per_hz
-    weights = rays.gain
-    if rays.sines is not None:
-        weights = weights.unsqueeze(-1) * (steering(rays.sines, scenario.antennas) * rays.present.unsqueeze(-1))
-    return None if rays.sines is None else rays, _rounded(scenario, delay, doppler, weights, scenario.channel.run)
-
-
-def _rounded(scenario: Scenario, delay: Tensor, doppler: Tensor, weights: Tensor, rays: int) -> Paths:
-    if scenario.whole_bins:
-        delay = delay.round().clamp_max(scenario.grid.delay_taps[-1])
-    if scenario.whole_bins is True:
-        doppler = doppler.round()
-    return Paths(scenario.grid, delay, doppler, weights, rays)
 
 
 def propagate(
@@ -83,6 +62,7 @@ def propagate(
     phases = hardware.antenna_phases(draws, scenario.antennas, scenario.antenna_phase_error_deg)
     change = paths.forward(sent) * (phases - 1)[..., None, None] * (1 if wobble is None else wobble)
     turned = Paths(paths.grid, paths.delay, paths.doppler, paths.weights * phases.unsqueeze(1), paths.rays)
+    turned.mean_power = paths.mean_power
     return turned, observation.replace(samples=observation.samples + change)
 
 

@@ -4,7 +4,7 @@ import re
 from contextlib import suppress
 from typing import Any
 
-from otfs_torch.detectors import Detector
+from otfs_torch.detectors import DETECTORS, Detector
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs import plugins, values
 from otfs_torch.inputs.errors import InputError, unknown
@@ -20,7 +20,7 @@ class Method:
 
     Args:
         method: a built-in name, `perfect_csi@METHOD`, `file.py:Class` or `module:Class`, each with any
-            `:option=value`; or an `Estimator`. A `Detector` stands for `no_pilot` with that detector.
+            `:option=value`; or an `Estimator`. A `Detector`, or its name, stands for `no_pilot` with it.
         options: `detector`, `pilot`, `pdr_db`, `waveform`, `frame`, `turbo`, `label`, and those of the estimator.
 
     Attributes:
@@ -68,6 +68,11 @@ class Method:
     def true_channel(self) -> bool:
         """Whether it is handed the true channel."""
         return bool(self._prefix) or (isinstance(self.source, str) and is_reference(self.source))
+
+    @property
+    def is_twin(self) -> bool:
+        """Whether it is `perfect_csi@` another method."""
+        return bool(self._prefix)
 
     @property
     def name(self) -> str:
@@ -137,8 +142,8 @@ def split_options(spec: str) -> tuple[str, dict[str, str]]:
     if head.lower().endswith(".py"):
         raise InputError(f"'{head}' names no class; write {head}:ClassName")
     if ":" not in head:
-        if values.name(head) not in METHODS:
-            raise unknown("method", head, METHODS)
+        if values.name(head) not in (*METHODS, *DETECTORS):
+            raise unknown("method", head, (*METHODS, *DETECTORS))
         head = values.name(head)
     return prefix + head, {key: value for key, _, value in (option.partition("=") for option in tail)}
 
@@ -158,7 +163,7 @@ def estimator_class(name: str) -> type[Estimator]:
 
 
 def _class_of(head: Any) -> type:
-    return estimator_class(head) if isinstance(head, str) else type(head)
+    return DETECTORS.get(head) or estimator_class(head) if isinstance(head, str) else type(head)
 
 
 def _instance(part: Any) -> Any:

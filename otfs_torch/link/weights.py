@@ -14,7 +14,7 @@ from otfs_torch.inputs.plugins import options_of
 from otfs_torch.link.checkpoint import HEADER_KEY, TrainingRange, header
 from otfs_torch.link.link import Link
 from otfs_torch.link.methods import build_estimator
-from otfs_torch.link.pairing import build_detector, build_waveform, options_for
+from otfs_torch.link.pairing import build_untrained, build_waveform, options_for
 from otfs_torch.link.presets import REFERENCES, stored_name
 from otfs_torch.link.spec import Method, MethodSource
 from otfs_torch.phy.block import Block
@@ -37,7 +37,7 @@ class Weights(Block):
         source, common = method.source, dict(method.common)
         if isinstance(source, str) and not method.true_channel:
             source = build_estimator(source, method.own, seed)[0]
-        for part, build in (("detector", build_detector), ("waveform", build_waveform)):
+        for part, build in (("detector", build_untrained), ("waveform", build_waveform)):
             if isinstance(common.get(part), str):
                 built = build(common[part], options_for(part, common), seed)
                 common = {key: value for key, value in common.items() if key.partition(".")[0] != part} | {part: built}

@@ -9,6 +9,7 @@ from typing import Any
 
 from otfs_torch.inputs.files import read_text, write_text
 from otfs_torch.link.link import Link
+from otfs_torch.link.presets import AUTO
 from otfs_torch.metrics import intervals
 from otfs_torch.metrics.sent_frames import MeanBound
 from otfs_torch.metrics.tally import Tally
@@ -22,9 +23,9 @@ COLUMNS = (
     *("bler", "throughput", "capped", "pilot", "nmse_low_db", "nmse_high_db", "papr_low_db", "papr_high_db"),
     *("bler_low", "bler_high", "throughput_low", "throughput_high"),
     *("delay_rmse", "delay_bound", "doppler_rmse", "doppler_bound", "warning", "waveform", "turbo"),
-    *("frame", "spectral_efficiency"),
+    *("frame", "spectral_efficiency", "data_snr_db", "pilot_snr_db", "pdr_from", "trained"),
 )
-_TEXT = ("method", "scenario", "detector", "doa", "pilot", "warning", "waveform", "frame", "limit")
+_TEXT = ("method", "scenario", "detector", "doa", "pilot", "warning", "waveform", "frame", "pdr_from", "limit")
 _WHOLE = ("qam", "frames", "bits", "bit_errors", "seed", "turbo", "parameters", "bits_per_frame")
 
 
@@ -40,6 +41,7 @@ def make_row(link: Link, tally: Tally, snr_db: float | None, bound: MeanBound | 
     information = link.code.payload_bits if link.code else sender.bits_per_frame
     if snr_db is not None:
         row["ebn0_db"] = round(snr_db - _decibels(link.bits_per_sample), 9) + 0.0
+        row |= split_snr(snr_db, sender.symbol_energy, sender.pilot_energy)
     if tally.papr:
         scatter = tally.squared_papr - tally.papr**2 / frames
         row |= _with_margin("papr", tally.papr / frames, intervals.margin_db(frames, tally.papr, scatter))
@@ -54,7 +56,19 @@ def make_row(link: Link, tally: Tally, snr_db: float | None, bound: MeanBound | 
         row |= {"bler_low": low, "bler_high": high, "throughput": (1 - row["bler"]) * peak}
         row |= {"throughput_low": (1 - high) * peak, "throughput_high": (1 - low) * peak}
     row |= {"frame": sender.grid.frame, "spectral_efficiency": spectral_efficiency(row, information, sender.grid)}
-    return row | {"warning": "", "waveform": sender.waveform.name, "turbo": link.turbo} | known
+    return row | {"warning": "", "waveform": sender.waveform.name, "turbo": link.turbo, "trained": link.trained} | known
+
+
+def split_snr(snr_db: float, symbol_energy: float, pilot_energy: float) -> Row:
+    """The cells `data_snr_db`, which is Es/σ², and `pilot_snr_db`, the pilot's whole energy over σ²."""
+    energies = {"data_snr_db": symbol_energy, "pilot_snr_db": pilot_energy}
+    return {key: round(snr_db + _decibels(energy), 6) + 0.0 if energy else None for key, energy in energies.items()}
+
+
+def pilot_setting(row: Row) -> tuple[str, float | None]:
+    """What stays the same along a row's curve: its PDR, its pilot's SNR, or that its PDR is the best."""
+    source = row.get("pdr_from") or ""
+    return source, None if source == AUTO else row["pilot_snr_db" if source else "pdr_db"]
 
 
 def spectral_efficiency(row: Row, information: float, grid: Grid) -> float:
@@ -86,7 +100,7 @@ def _value(name: str, cell: str | None) -> Any:
     if not cell or name in _TEXT:
         return cell[1:] if cell and cell[0] == "'" and _cell(cell[1:]) == cell else cell or None
     number = float(cell.replace(",", "."))
-    return bool(number) if name == "capped" else int(cell) if name in _WHOLE else number
+    return bool(number) if name in ("capped", "trained") else int(cell) if name in _WHOLE else number
 
 
 def _cell(value: Any) -> Any:

@@ -1,6 +1,7 @@
 """The base of every module here."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Self, TypeVar, cast
 
@@ -55,3 +56,37 @@ class Block(Remembering, nn.Module):
         super()._apply(as_pairs, *arguments, **keywords)
         vars(self).update({name: self._parameters[name] for name in self._overridable if name in self._parameters})
         return self
+
+
+class Part(Block):
+    """An estimator, a detector or a waveform. It notices whether its parameters have moved since it was built."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if (build := vars(cls).get("__init__")) is None:
+            return
+
+        @functools.wraps(build)
+        def noting(self: Part, *arguments: Any, **keywords: Any) -> None:
+            build(self, *arguments, **keywords)
+            vars(self)["_first_sums"] = _sums(self)
+
+        cls.__init__ = noting  # type: ignore[assignment,method-assign]
+
+    def is_trained(self) -> bool | None:
+        """`None` without parameters to train. Override it if the constructor itself loads trained ones."""
+        if "_first_sums" not in vars(self) or not (now := _sums(self)):
+            return None
+        first = vars(self)["_first_sums"]
+        if len(now) != len(first) or not all(
+            math.isclose(*pair, rel_tol=1e-12) for pair in zip(now, first, strict=True)
+        ):
+            return True
+        return False if any(parameter.requires_grad for parameter in self.parameters()) else None
+
+
+def _sums(module: nn.Module) -> list[float]:
+    """A sum over each parameter, which no change of device or of precision moves."""
+    lazy = nn.parameter.UninitializedParameter
+    present = (x.detach().cpu() for x in module.parameters() if not (isinstance(x, lazy) or x.is_meta))
+    return [float(x.to(torch.complex64).to(torch.complex128).add(1 + 1j).abs().sum()) for x in present]

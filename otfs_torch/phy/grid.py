@@ -105,6 +105,17 @@ class Grid:
         return range(-reach, reach + 1)
 
     @property
+    def whole_taps(self) -> bool:
+        """Whether the receiver is told that every path lies on whole bins along both axes."""
+        return self.whole_delays and self.whole_dopplers
+
+    @property
+    def whole_shifts(self) -> tuple[range | None, range | None]:
+        """The delays, and the Dopplers, that a path can have if they are whole."""
+        reach = math.floor(self.max_doppler + 1e-9)
+        return self.delay_taps if self.whole_delays else None, range(-reach, reach + 1) if self.whole_dopplers else None
+
+    @property
     def middle(self) -> tuple[float, float]:
         """The frame's middle in time and in frequency: a path's phase there is π·(k·time − l·frequency)."""
         (slots, samples), length = self.shape, self.blocks[1]

@@ -22,6 +22,7 @@ class QAM:
 
     def __init__(self, order: int) -> None:
         self.order = qam_order(order)
+        assert self.order > 2, "`constellation` builds BPSK"
         self.bits_per_symbol = int(math.log2(self.order))
         self.half_spacing = math.sqrt(1.5 / (self.order - 1))
         self._depth = self.bits_per_symbol // 2

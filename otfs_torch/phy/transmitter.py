@@ -7,10 +7,10 @@ from torch import Tensor
 
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.block import Block
+from otfs_torch.phy.bpsk import constellation
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import total_power
 from otfs_torch.phy.pilots import Pilot, PilotChoice, make_pilot, pilot_of
-from otfs_torch.phy.qam import QAM
 from otfs_torch.phy.waveforms import WAVEFORMS, CyclicPrefixOfdm, Otfs, Waveform
 from otfs_torch.phy.zak import from_bins, inverse_zak, zak
 
@@ -43,15 +43,15 @@ class Transmitter(Block):
         """A `waveform` that is on a grid already keeps that one."""
         super().__init__()
         waveform = WAVEFORMS[waveform]() if isinstance(waveform, str) else waveform
-        self.grid, self.qam = grid, QAM(qam)
+        self.grid, self.qam = grid, constellation(qam)
         self.waveform = waveform if hasattr(waveform, "grid") else waveform.on(grid)
+        self._choice = (pilot,)  # in a tuple, so that a parameter stays its owner's and is not saved twice
         self.pilot_name = pilot if isinstance(pilot, str) else getattr(pilot, "pilot_name", "custom")
         with torch.enable_grad():
             pilot = self.waveform.guarded_pilot() if isinstance(pilot, str) and pilot == "guarded" else pilot
             pattern = make_pilot(pilot, grid)
             guard = self._empty_bins(pattern)
             symbols = self._in_delay_doppler(pattern).to("cpu", torch.complex128)
-        # In a tuple, so that a parameter stays its owner's and is not saved twice.
         self._learned = (pilot,) if symbols.requires_grad else ()
         self._pilot_on_bins, self.guarded = pattern.on_bins, pattern.guard is not None and bool(pattern.guard.any())
         energy = float(total_power(symbols.detach(), 2))
@@ -68,6 +68,11 @@ class Transmitter(Block):
         parts = torch.view_as_real(torch.stack([symbols, from_bins(symbols)])).to(torch.get_default_dtype())
         self.register_buffer("_pilot_parts", parts, persistent=False)
         self.register_buffer("_data_index", index, persistent=False)
+
+    def at_pdr(self, pdr_db: float) -> "Transmitter":
+        """The same transmitter with another PDR."""
+        changed = Transmitter(self.grid, self.qam.order, self._choice[0], pdr_db, self.waveform)
+        return changed.to(self._pilot_parts.device, self._pilot_parts.dtype)
 
     @property
     def pilot(self) -> Tensor:

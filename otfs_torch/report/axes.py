@@ -7,6 +7,8 @@ from otfs_torch.inputs.files import file_name
 _NAMES = {
     "snr_db": "SNR per antenna",
     "ebn0_db": "Eb/N0 per antenna",
+    "data_snr_db": "Data SNR, Es/N0",
+    "pilot_snr_db": "Pilot SNR",
     "pdr_db": "Pilot-to-data energy ratio",
     "cp_us": "Cyclic prefix",
     "carrier_ghz": "Carrier frequency",
@@ -17,7 +19,7 @@ _NAMES = {
     "doa": "Angles",
     "scenario": "",
 }
-_SHORT = {"snr_db": "SNR", "ebn0_db": "Eb/N0", "pdr_db": "PDR"}
+_SHORT = {"snr_db": "SNR", "ebn0_db": "Eb/N0", "pdr_db": "PDR", "data_snr_db": "data SNR", "pilot_snr_db": "pilot SNR"}
 _UNITS = {"db": "dB", "kmh": "km/h", "ns": "ns", "us": "µs", "hz": "Hz", "khz": "kHz", "ghz": "GHz", "deg": "°"}
 
 
@@ -40,8 +42,10 @@ def in_words(key: str, value: Any) -> str:
     """A value that a chart holds fixed, for its title."""
     if key == "scenario":
         return str(value)
-    if key in ("qam", "code_rate"):
-        return f"{value}-QAM" if key == "qam" else f"code rate {value:.3g}" if value else "uncoded"
+    if key == "qam":
+        return "BPSK" if value == 2 else f"{value}-QAM"
+    if key == "code_rate":
+        return f"code rate {value:.3g}" if value else "uncoded"
     return f"{_SHORT.get(key, _plain_name(key))} {as_tick(value)} {unit_of(key)}".rstrip()
 
 

@@ -26,6 +26,9 @@ _BUILT_IN = {
     "unfolded": Style("#d7191c", "s"),
     "unfolded_chirp": Style("#009e73", "D"),
     "joint": Style("#7b3294", "p"),
+    "ls": Style("#8c8c3a", "x", "-."),
+    "lmmse_ce": Style("#35978f", "D", ":"),
+    "denoiser": Style("#e7298a", "s", ":"),
     "omp": Style("#bf812d", "<", "--"),
     "sbl": Style("#2166ac", ">", "--"),
     "cnn": Style("#66a61e", "s", "--"),
@@ -34,6 +37,7 @@ _BUILT_IN = {
     "ofdm_ici": Style("#01665e", "^", "--"),
     "perfect_csi": Style("#808080", "x", ":"),
     "no_pilot": Style("#222222", "+", ":"),
+    "oracle": Style("#4d4d4d", "o", ":"),
     "matched_bound": Style("#555555", ".", ":"),
 }
 _OTHERS = ("#e7298a", "#17becf", "#4d9221", "#3f37c9", "#b5651d", "#2f4f4f", "#b388eb", "#800020")
@@ -58,7 +62,7 @@ def _colour(index: int) -> str:
 
 
 class Mark(NamedTuple):
-    """A point. With `limit`, no error was seen and `y` is the interval's upper end."""
+    """A point. With `limit`, no error was seen and `y` is the rate that one would have given."""
 
     x: float
     y: float
@@ -111,7 +115,7 @@ class Chart:
         """The special marks that need a line in the legend."""
         marks = [mark for curve in self.curves for mark in curve.marks]
         notes = {
-            "limit": "no errors: upper limit" * any(mark.limit for mark in marks),
+            "limit": "no errors: below this" * any(mark.limit for mark in marks),
             "capped": "stopped at the frame cap" * any(mark.capped and not mark.limit for mark in marks),
             "published": "published" * any(curve.kind == "published" for curve in self.curves),
         }

@@ -8,9 +8,10 @@ import numpy as np
 
 from otfs_torch.inputs import values
 from otfs_torch.metrics.intervals import rate_interval
-from otfs_torch.metrics.results import Row
+from otfs_torch.metrics.results import Row, pilot_setting
 from otfs_torch.report.axes import as_tick, axis_label, in_words, slug, unit_of
 from otfs_torch.report.chart import BOUND_STYLE, Chart, Curve, Mark, Style
+from otfs_torch.report.text import untrained
 
 T = TypeVar("T")
 MAX_SLICES = 24
@@ -45,24 +46,30 @@ def charts(
 ) -> Iterator[Chart]:
     """Each metric against each swept quantity, for each value of whatever else varies.
 
-    `keys` are the scenario keys that were set, and `level` is `snr_db` or `ebn0_db`.
+    `keys` are the scenario keys that were set, and `level` is `snr_db`, `ebn0_db` or `data_snr_db`.
     """
+    pilot = "pilot_snr_db" if any(row.get("pdr_from") == "pilot_snr" for row in rows) else "pdr_db"
+    # A row whose pilot is set in another way belongs to every value, as one without a pilot does.
+    own_way = "pilot_snr" if pilot == "pilot_snr_db" else ""
+    rows = [row if pilot_setting(row)[0] == own_way else row | {pilot: None} for row in rows]
     curves = _grouped(rows, lambda row: row["method"]).values()
     spread = {key: max(len({row[key] for row in own}) for own in curves) for key in (level, "scenario", *keys)}
     # A default PDR may follow the QAM order and the array, which is no sweep.
     points = _grouped(rows, lambda row: tuple(row[key] for key in ("method", "qam", "scenario", *keys))).values()
-    spread["pdr_db"] = max(len({row["pdr_db"] for row in own}) for own in points)
+    spread[pilot] = max(len({row[pilot] for row in own} - {None}) for own in points)
     spread |= {key: len({row[key] for row in rows}) for key in ("scenario", "code_rate", *keys)}
     axes = [key for key in keys if spread[key] > 1]
-    usual = max((level, "pdr_db"), key=spread.__getitem__)
+    usual = max((level, pilot), key=spread.__getitem__)
     if spread[usual] > 1 or not axes:
         axes.append("scenario" if spread[usual] == 1 < spread["scenario"] else usual)
-    if spread["pdr_db"] > 1:  # a method without a pilot belongs to every PDR
-        swept = sorted({row["pdr_db"] for row in rows} - {None})
-        rows = [row | {"pdr_db": pdr} for row in rows for pdr in (swept if row["pdr_db"] is None else [row["pdr_db"]])]
+    if own_way and min(spread[level], spread[pilot]) > 1:  # papers draw the NMSE against one, and the BER the other
+        axes.append(pilot if usual == level else level)
+    if spread[pilot] > 1 or own_way:
+        swept = sorted({row[pilot] for row in rows} - {None})
+        rows = [row | {pilot: value} for row in rows for value in (swept if row[pilot] is None else [row[pilot]])]
 
     for axis in axes:
-        varying = [key for key in ("pdr_db", "code_rate") if spread[key] > 1]
+        varying = [key for key in (pilot, "code_rate") if spread[key] > 1 or key == "pilot_snr_db"]
         held = [key for key in ("qam", level, *varying, "scenario", *keys) if key != axis]
         slices = list(_grouped(rows, lambda row, held=held: tuple(row[key] for key in held)).values())
         for own in slices[: MAX_SLICES * spread["scenario"]]:
@@ -97,7 +104,7 @@ def papr_ccdf(peaks_db: Mapping[tuple[str, str], np.ndarray], styles: Mapping[st
         marks = [Mark(float(ordered[k - 1]), k / len(peaks), *rate_interval(k, len(peaks))) for k in ranks.tolist()]
         curves.append(Curve(label, styles[method], marks, "smooth"))
     x_label = "PAPR at four times oversampling (dB)"
-    return Chart(f"papr_ccdf_qam{qam}", f"{qam}-QAM", x_label, "Share of frames above", True, curves)
+    return Chart(f"papr_ccdf_qam{qam}", in_words("qam", qam), x_label, "Share of frames above", True, curves)
 
 
 def _grouped(rows: Sequence[T], key: Callable[..., Any]) -> dict[Any, list[T]]:
@@ -115,6 +122,7 @@ def _curves(placed: Sequence[tuple[float, Row]], metric: _Metric, styles: Mappin
         marks = [mark for x, row in own if (mark := _mark(x, row, metric))]
         fewer = sorted({round(100 * (1 - _bits(row) / most[x])) for x, row in own})
         note = f"{' to '.join(map(str, dict.fromkeys([fewer[0], fewer[-1]])))}% fewer bits" if fewer[-1] else ""
+        note = ", ".join(filter(None, [untrained(own[0][1]), note]))
         curves += [Curve(method, styles[method], marks, note=note)] * bool(marks)
     bounded = _grouped([pair for pair in placed if pair[1].get(metric.bound) is not None], lambda pair: pair[0])
     lowest = [Mark(x, min(row[metric.bound] for _, row in own)) for x, own in bounded.items()]
@@ -130,7 +138,8 @@ def _mark(x: float, row: Row, metric: _Metric) -> Mark | None:
     if y is None:
         return None
     if metric.logarithmic and not y:
-        return Mark(x, high, limit=True) if high else None
+        # One error's worth: the interval allows for lost frames, and would stand above neighbours that saw errors.
+        return Mark(x, 1 / row["frames" if metric.column == "bler" else "bits"], limit=True) if high else None
     capped = bool(row["capped"]) and metric.column in ("ber", "bler", "coded_ber")
     return Mark(x, y, low, high, capped) if low is not None else Mark(x, y, capped=capped)
 

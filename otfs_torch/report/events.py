@@ -30,9 +30,10 @@ def write_events(folder: Path, charts: Sequence[Chart], pictures: Mapping[str, b
         tag = f"{'log10_' * chart.logarithmic}{section}{unit}/qam{rest}"
         for curve in (curve for curve in chart.curves if curve.kind != "smooth"):
             names = {"bound": "cramer_rao_bound", "published": f"{file_name(curve.label)}.published"}
+            run = names.get(curve.kind, file_name(curve.label) + ".untrained" * ("untrained" in curve.note))
             for mark in curve.measured:
                 value = Summary.Value(tag=tag, simple_value=math.log10(mark.y) if chart.logarithmic else mark.y)
-                runs[names.get(curve.kind, file_name(curve.label))].append((round(mark.x * scale), value))
+                runs[run].append((round(mark.x * scale), value))
     for name, png in pictures.items():
         width, height = struct.unpack(">II", png[16:24])
         image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png)

@@ -18,7 +18,7 @@ th:first-child, td:first-child { text-align: left }
 i { display: inline-block; width: .8em; height: .8em; border-radius: 50%; margin-right: .5em }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(400px, 100%), 1fr)); gap: 1.5em }
 figure { margin: 0 } img { width: 100%; max-width: 460px }
-.warnings { color: #8a4b00 }
+.setup { max-width: 60em } .warnings { color: #8a4b00 }
 figcaption, .note { white-space: pre-line; color: #666; font-size: 13px }
 .beside { display: flex; flex-wrap: wrap; gap: 1.5em; align-items: start }
 .beside > div { flex: 1 1 min-content; max-width: 100% }
@@ -35,6 +35,7 @@ def page(
     config: str,
     warnings: Sequence[str] = (),
     same_frames: bool = True,
+    setup: Sequence[str] = (),
 ) -> str:
     """The report, from PNG `pictures` by name. The one named `frame` gets a section of its own."""
     charts = "".join(html_figure(name, png) for name, png in pictures.items() if name != "frame")
@@ -46,7 +47,8 @@ def page(
         if same_frames
         else "These rows come from runs with different seeds or devices, so their frames differ."
     )
-    body = f"""{warned}
+    opening = "<h2>Set-up</h2>" * bool(setup) + "".join(f'<p class="setup">{escape(text)}</p>' for text in setup)
+    body = f"""{opening}{warned}
 <h2>Leaderboard</h2>
 {html_table(leaderboard, styles)}
 <h2>Curves</h2>

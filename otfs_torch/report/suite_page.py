@@ -7,7 +7,7 @@ from otfs_torch.link.sources import Source
 from otfs_torch.metrics.results import Row
 from otfs_torch.report.chart import Style
 from otfs_torch.report.page import document, html_figure, html_table
-from otfs_torch.report.text import TextTable, cell, make_table, numbered_warnings
+from otfs_torch.report.text import TextTable, cell, make_table, numbered_warnings, untrained
 
 _HOW = (
     "The gap is the SNR that a method needs for the task's error rate, less that of no_pilot, which knows the channel "
@@ -23,6 +23,7 @@ def ranking_table(lines: Sequence[Row], goal: str, kind: str) -> TextTable:
     columns = {
         kind: cell("method"),
         " ": lambda line: "◀" * line["yours"],
+        "weights": untrained,
         "SNR": cell("snr_db", ".2f"),
         "gap": _gap,
         "bits a frame": cell("bits_per_frame", ","),

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from otfs_torch.link.presets import AUTO
 from otfs_torch.metrics.results import Row
 from otfs_torch.report.axes import as_tick
 
@@ -30,29 +31,35 @@ def numbered_warnings(rows: Sequence[Row]) -> tuple[Callable[[Row], str], str]:
     return lambda row: numbers.get(row["warning"], ""), legend
 
 
-def results_table(rows: Sequence[Row], keys: Sequence[str] = ()) -> TextTable:
+def results_table(rows: Sequence[Row], keys: Sequence[str] = (), level: str = "snr_db") -> TextTable:
     """The columns that a reader looks at first, among them the scenario `keys` that were set."""
     mark, legend = numbered_warnings(rows)
     columns = {
         "method": cell("method"),
+        "weights": untrained,
         "scenario": cell("scenario", only=len({row["scenario"] for row in rows}) > 1),
         **_set_columns(keys),
         "QAM": cell("qam"),
         "SNR": cell("snr_db", ".4g"),
-        "PDR": cell("pdr_db", "g"),
+        "data SNR": cell("data_snr_db", ".4g", only=level == "data_snr_db"),
+        "pilot SNR": cell("pilot_snr_db", ".4g", only=level == "data_snr_db"),
+        "PDR": cell("pdr_db", ".4g"),
         "frames": lambda row: f"{row['frames']}{'*' * bool(row['capped'])}",
         "BER": _rate("ber"),
-        "95% interval": lambda row: f"{row['ber_low']:.2e} to {row['ber_high']:.2e}" if row["ber"] else "",
+        "95% interval": _interval,
         "NMSE": cell("nmse_db", ".1f"),
         "bound": cell("nmse_bound_db", ".1f"),
         "PAPR": cell("papr_db", ".1f"),
         "BLER": _rate("bler"),
         "throughput": cell("throughput", ".3f"),
+        "bit/s/Hz": cell("spectral_efficiency", ".3f", only=len({row["frame"] for row in rows}) > 1),
         "warning": mark,
     }
     note = "Levels are in dB."
     note += " *: stopped at the frame cap, with a wider interval than asked." * any(row["capped"] for row in rows)
-    note += " <: no errors, so an upper limit." * any(0 in (row["ber"], row["bler"]) for row in rows)
+    note += " Where no errors were seen, the interval allows for whole lost frames." * any(
+        row["ber"] == 0 for row in rows
+    )
     return make_table(columns, rows, note + legend)
 
 
@@ -62,11 +69,15 @@ def leaderboard_table(lines: Sequence[Row], keys: Sequence[str] = ()) -> TextTab
     unequal = len(loads) > len({load[:-1] for load in loads})
     columns = {
         "method": cell("method"),
+        "weights": untrained,
         "scenario": cell("scenario", only=len({line["scenario"] for line in lines}) > 1),
         **_set_columns(keys),
         "QAM": cell("qam"),
-        "PDR": cell("pdr_db", "g"),
-        f"SNR for BER {lines[0]['target_ber']:g}": lambda line: line["limit"] or f"{line['snr_db']:.2f}",
+        "PDR": lambda line: AUTO if line["pdr_from"] == AUTO else cell("pdr_db", "g")(line),
+        "pilot SNR": cell("pilot_snr_db", "g"),
+        f"{'data ' * (lines[0]['level'] == 'data_snr_db')}SNR for BER {lines[0]['target_ber']:g}": lambda line: (
+            line["limit"] or f"{line['snr_db']:.2f}"
+        ),
         "gap to no_pilot": cell("gap_db", "+.2f"),
         "bits a frame": cell("bits_per_frame", ",", only=unequal),
         "PAPR": cell("papr_db", ".1f"),
@@ -78,6 +89,11 @@ def leaderboard_table(lines: Sequence[Row], keys: Sequence[str] = ()) -> TextTab
     return make_table(columns, lines, note)
 
 
+def untrained(row: Row) -> str:
+    """The mark of a method whose parameters have not been trained."""
+    return "untrained" * (row.get("trained") is not None and not row["trained"])
+
+
 def cell(key: str, form: str = "", only: bool = True) -> Callable[[Row], str]:
     """A column that shows `key` in the format `form`, if `only` holds."""
     return lambda row: format(row[key], form) if only and row[key] is not None else ""
@@ -87,8 +103,14 @@ def _set_columns(keys: Sequence[str]) -> dict[str, Callable[..., str]]:
     return {key: lambda row, key=key: as_tick(row[key]) for key in keys}
 
 
+def _interval(row: Row) -> str:
+    if not row["ber"]:
+        return "" if row["ber"] is None else f"0 to {row['ber_high']:.2e}"
+    return f"{row['ber_low']:.2e} to {row['ber_high']:.2e}"
+
+
 def _rate(key: str) -> Callable[[Row], str]:
-    return lambda row: "" if row[key] is None else f"{row[key]:.2e}" if row[key] else f"<{row[key + '_high']:.1e}"
+    return lambda row: "" if row[key] is None else f"{row[key]:.2e}" if row[key] else "none"
 
 
 def make_table(columns: dict[str, Any], rows: Sequence[Row], note: str) -> TextTable:

@@ -18,6 +18,9 @@ from otfs_torch.link.link import Frames, Link
 from otfs_torch.link.methods import load_method
 from otfs_torch.link.spec import Method, MethodSource
 from otfs_torch.phy.draws import Draws
+from otfs_torch.phy.frames import parse_frame
+
+_COVERED = 16  # scenarios whose default PDR is looked up
 
 
 def _grid(value: Any) -> str:
@@ -35,7 +38,18 @@ def _range(low: float, high: float) -> values.Parser[tuple[float, float]]:
 class TrainingData(Settings):
     """Each batch draws one entry of every list, and a value from every range; the SNR frame by frame."""
 
-    OF_RANDOM_CHANNELS: ClassVar = ("grids", "antennas", "speed_kmh", "paths", "rays", "cp_us", "doa", "subcarriers")
+    OF_RANDOM_CHANNELS: ClassVar = (
+        "grids",
+        "antennas",
+        "speed_kmh",
+        "paths",
+        "rays",
+        "cp_us",
+        "doa",
+        "subcarriers",
+        "frames",
+        "whole_taps",
+    )
 
     batch_size: int = setting(32, values.whole(1, 65536), "frames a step on each device")
     array_snr_db: tuple[float, float] = setting((2.0, 28.0), _range(-100, 100), "range of SNR + 10·log10(antennas)")
@@ -54,6 +68,8 @@ class TrainingData(Settings):
     subcarriers: tuple[str, ...] = setting(
         ("one_sided", "centred"), values.several(values.choice("one_sided", "centred")), "conventions"
     )
+    frames: tuple[str, ...] = setting(("cp",), values.several(parse_frame), "frames: cp, rcp or zp")
+    whole_taps: float = setting(0.0, values.number(0, 1), "share of batches on whole taps, in a random window")
     validation_batches: int = setting(16, values.whole(1, 10_000), "fixed batches that validation scores")
 
     def __post_init__(self) -> None:
@@ -87,9 +103,10 @@ class TrainingData(Settings):
         pick, more = random.Random(key), random.Random(f"{key}/more")
         scenario = more.choice(scenarios) if scenarios else self._scenario(pick, more)
         qam, offset, method = pick.choice(self.qam), pick.uniform(*self.pdr_offset_db), Method(method)
-        if isinstance(method.source, Estimator):
-            method = Method(method, pdr_db=_pdr_db(method, scenario.antennas, qam) + offset)
-        link = load_method(method, scenario, qam=qam).to(device, dtype)
+        link = load_method(method, scenario, qam=qam)
+        if offset and isinstance(method.source, Estimator) and link.transmitter.pdr_db is not None:
+            link = link.at_pdr(link.transmitter.pdr_db + offset)
+        link = link.to(device, dtype)
         low, high = (end + self._raise_db(qam) - 10 * math.log10(scenario.antennas) for end in self.array_snr_db)
         snr_db = low + (high - low) * Draws(key, self.batch_size, device=device).uniform("snr", 1)[:, 0]
         with torch.set_grad_enabled(torch.is_grad_enabled() and link.transmitter.learns):
@@ -100,6 +117,8 @@ class TrainingData(Settings):
         bins = [s.grid.size for s in scenarios] or [math.prod(map(int, grid.split("x"))) for grid in self.grids]
         arrays, method = [scenario.antennas for scenario in scenarios] or self.antennas, Method(method)
         pdrs = [_pdr_db(method, antennas, qam) for antennas in arrays for qam in self.qam]
+        links = (load_method(method, scenario, qam=qam) for scenario in scenarios[:_COVERED] for qam in set(self.qam))
+        pdrs += [link.transmitter.pdr_db for link in links if link.transmitter.pdr_db is not None]
         (low, high), (weaker, stronger) = self.array_snr_db, self.pdr_offset_db
         return TrainingRange(
             array_snr_db=(low + self._raise_db(min(self.qam)), high + self._raise_db(max(self.qam))),
@@ -134,7 +153,21 @@ class TrainingData(Settings):
             channel |= {"max_delay_us": pick.uniform(0.01, 0.4) * prefix}
         entries = {"delay_bins": delay_bins, "doppler_bins": doppler_bins, "antennas": antennas, "channel": channel}
         entries |= {"speed_kmh": pick.uniform(*self.speed_kmh), "subcarriers": pick.choice(self.subcarriers)}
-        return Scenario.from_mapping(entries | {"cp_us": prefix, "doa": self.doa})
+        entries |= {"frame": more.choice(self.frames), "doa": self.doa}
+        if more.random() < self.whole_taps:
+            return Scenario.from_mapping(entries | {"whole_bins": True, "channel": _taps(more, most, entries)})
+        return Scenario.from_mapping(entries | {"cp_us": prefix})
+
+
+def _taps(pick: random.Random, paths: int, grid: dict[str, Any]) -> dict[str, Any]:
+    """A window that leaves room beside its guard, and paths of equal or of falling powers."""
+    delay, doppler = (
+        pick.randint(1, max(1, int(grid["delay_bins"]) // 4)),
+        pick.randint(0, int(grid["doppler_bins"]) // 5),
+    )
+    paths, decay = min(paths, (delay + 1) * (2 * doppler + 1)), pick.choice([0, 0, 1, 3])
+    powers = [-decay * path for path in range(paths)]
+    return {"kind": "taps", "max_delay": delay, "max_doppler": doppler, "powers_db": powers}
 
 
 def _pdr_db(method: Method, antennas: int, qam: int) -> float:

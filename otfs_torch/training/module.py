@@ -1,7 +1,7 @@
 """The LightningModule: any part with parameters, trained on the channel or on the bits."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +15,7 @@ from otfs_torch.link.checkpoint import HEADER_KEY
 from otfs_torch.link.link import Frames, Link, Result
 from otfs_torch.link.spec import MethodSource
 from otfs_torch.link.weights import Weights
+from otfs_torch.training.baselines import baselines_for, behind
 from otfs_torch.training.losses import log_cross_entropy, log_nmse
 from otfs_torch.training.recipe import Training
 
@@ -45,6 +46,8 @@ class EstimatorTraining(Weights, lightning.LightningModule):
             self.estimator is None or (self.detection is not None and _learns(self.detection))
         ):
             raise InputError("the channel's NMSE does not depend on what is to be trained here; use --loss bits")
+        if scenarios and self.estimator is not None and not run.ckpt_path:
+            self.estimator.learn_statistics(scenarios)
         self.monitor = f"val/{_TAGS[self.objective]}"
         self.header: dict[str, Any] = {}
         self.baseline_scores: dict[str, dict[str, float]] = {}
@@ -87,18 +90,22 @@ class EstimatorTraining(Weights, lightning.LightningModule):
             schedule.optimizer.param_groups[0].update(initial_lr=self.run.learning_rate, lr=rate)
         self.train()
 
+    @torch.no_grad()
     def on_validation_start(self) -> None:
-        if self.baseline_scores:
+        """Score the baselines: once, unless what is sent is learned too."""
+        link, _ = self._batch(self.method, "validation/0")
+        if self.baseline_scores and not link.transmitter.learns:
             return
-        for name in self._baselines():
-            totals: dict[str, float] = defaultdict(float)
-            for index in self.val_dataloader():
-                for tag, score in self._scores(name, index).items():
-                    totals[tag] += float(score) / self.data.validation_batches
-            self.baseline_scores[name] = dict(totals)
+        baselines, totals = baselines_for(link, self._shares_beams), defaultdict[str, Counter[str]](Counter)
+        for index in self.val_dataloader():
+            link, frames = self._batch(self.method, f"validation/{index}")
+            for name, baseline in baselines.items():
+                totals[name].update({tag: float(x) for tag, x in self._scores(behind(link, baseline), frames).items()})
+        count = self.data.validation_batches
+        self.baseline_scores = {name: {tag: x / count for tag, x in own.items()} for name, own in totals.items()}
 
     def validation_step(self, _: int, index: int) -> None:
-        self.log_dict(self._scores(self.method, index), batch_size=1, sync_dist=True)
+        self.log_dict(self._scores(*self._batch(self.method, f"validation/{index}")), batch_size=1, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), self.run.learning_rate, betas=(0.9, 0.99))
@@ -112,21 +119,18 @@ class EstimatorTraining(Weights, lightning.LightningModule):
         done = min(step / self.trainer.max_steps, 1)
         return min(1, (done + 1e-3) / _WARM_UP) * (0.51 + 0.49 * math.cos(math.pi * done))
 
-    def _baselines(self) -> tuple[str, ...]:
-        if self.estimator is None:
-            return ("no_pilot",)
-        shared = any(scenario.shares_beams for scenario in self.scenarios) or (
-            not self.scenarios and min(self.data.antennas) == 1
-        )
-        return ("sbl",) if shared else ("cross_mf", "multi_pilot")
+    @property
+    def _shares_beams(self) -> bool:
+        if self.scenarios:
+            return any(scenario.shares_beams for scenario in self.scenarios)
+        return min(self.data.antennas) == 1 or max(self.data.rays) > 1 or self.data.whole_taps > 0
 
     def _batch(self, method: MethodSource, key: str) -> tuple[Link, Frames]:
         return self.data.batch(method, key, self.device, next(self.parameters()).dtype.to_real(), self.scenarios)
 
     @torch.no_grad()
-    def _scores(self, method: MethodSource, index: int) -> dict[str, Tensor]:
-        """Scores on a fixed batch, which is the same for every run, seed and method."""
-        link, frames = self._batch(method, f"validation/{index}")
+    def _scores(self, link: Link, frames: Frames) -> dict[str, Tensor]:
+        """The validation batches are the same for every run and seed."""
         result = _receive(link, frames)
         scores = {"val/ber": (result.bits != frames.bits).float().mean()}
         if link.estimator is not None:

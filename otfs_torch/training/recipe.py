@@ -10,12 +10,14 @@ from typing import Any
 
 from otfs_torch.channel.scenario_file import anchor_scenario
 from otfs_torch.channel.variants import Changes, parse_changes
+from otfs_torch.detectors import Detector
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside, unknown
 from otfs_torch.inputs.files import SHIPPED, beside, class_beside, find_config
 from otfs_torch.inputs.settings import Settings, setting, tidy_keys
 from otfs_torch.inputs.yaml_file import read_yaml
 from otfs_torch.link.checkpoint import Checkpoint, read_checkpoint
+from otfs_torch.link.pairing import build_untrained
 from otfs_torch.link.presets import METHODS, stored_name
 from otfs_torch.link.spec import COMMON_OPTIONS, Method
 from otfs_torch.training.data import TrainingData
@@ -83,7 +85,9 @@ def settle(given: dict[str, Any]) -> Training:
     resumed = read_checkpoint(chosen["ckpt_path"]) if chosen.get("ckpt_path") else None
     method = _method(chosen, resumed)
     name = stored_name(method.source)
-    shipped = SHIPPED / "configs" / "train" / f"{name if name in METHODS else 'custom'}.yaml"
+    if method.true_channel:  # its detector is what learns
+        name = stored_name(method.common.get("detector") or chosen.get("detector") or name)
+    shipped = SHIPPED / "configs" / "train" / f"{name if ':' not in name else 'custom'}.yaml"
     shipped = shipped if shipped.exists() else shipped.with_stem("custom")
     entries = _read_config(shipped) | (_resumed(resumed, chosen) if resumed else {}) | chosen
     entries |= {f"options.{key}": value for key, value in method.options.items()}
@@ -95,15 +99,19 @@ def settle(given: dict[str, Any]) -> Training:
 
 
 def _method(chosen: dict[str, Any], resumed: Checkpoint | None) -> Method:
-    """With no method named, a user's detector learns on the true channel."""
+    """With no method named, a detector with parameters learns on the true channel."""
     if resumed is None:
         detector = chosen.get("detector")
-        alone = detector is not None and stored_name(detector).startswith("user:")
+        alone = detector is not None and (":" in stored_name(detector) or bool(list(_built(detector).parameters())))
         return Method(chosen.get("method") or ("no_pilot" if alone else Training.method))
     source = chosen.get("method") or (resumed.method if resumed.method in METHODS else None)
     if source is None or stored_name(Method(source).source) != resumed.method:
         raise InputError(f"{resumed.path} was trained as {resumed.method[:80]}; name that with --method")
     return Method(source)
+
+
+def _built(detector: Any) -> Detector:
+    return build_untrained(detector, {}) if isinstance(detector, str) else detector
 
 
 def _flatten(entries: dict[str, Any]) -> dict[str, Any]:

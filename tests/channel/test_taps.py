@@ -9,7 +9,7 @@ import torch
 from scipy.special import j0
 
 import otfs_torch as otfs
-from otfs_torch.link.propagation import draw_channel
+from otfs_torch.channel.sampling import draw_channel
 from otfs_torch.phy.draws import Draws
 
 

@@ -43,6 +43,9 @@ class CdlChannel(common.ChannelModel):
     def dense(self) -> bool:
         return True
 
+    def in_words(self) -> str:
+        return f"CDL-{self.profile} of 3GPP TR 38.901, with a delay spread of {self.delay_spread_ns:g} ns"
+
     def extent(self, site: common.Site) -> common.Extent:
         longest = max(cluster[0] for cluster in PROFILES[self.profile].clusters)
         return common.Extent(0.0, longest * self.delay_spread_ns / 1000, site.max_doppler_hz)

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
@@ -46,6 +47,7 @@ class Rays(NamedTuple):
     """Plane waves, each entry `[frames, rays]`. `present` is false for padding.
 
     A model without angles has no `sines`, and its `gain` is `[frames, rays, antennas]`.
+    Where gains fade, `mean_power` broadcasts to `[frames, rays]`, at any scale.
     """
 
     delay_us: Tensor
@@ -53,6 +55,7 @@ class Rays(NamedTuple):
     gain: Tensor
     sines: Tensor | None
     present: Tensor
+    mean_power: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,10 @@ class ChannelModel(Settings):
     def window_bins(self) -> tuple[float, float] | None:
         """The largest delay and Doppler of a model that is given in bins. The window and the prefix follow them."""
         return None
+
+    def in_words(self) -> str:
+        """For a report's set-up."""
+        return f"the kind '{self.kind}'"
 
     def at(self, site: Site) -> Self:
         """The model as it is drawn at this site."""
@@ -146,3 +153,8 @@ def draw_jakes(draws: Draws, taps: int) -> Tensor:
     """
     within = draws.uniform("doppler", taps, SINUSOIDS)
     return ((steps(SINUSOIDS, within) + within) * (math.pi / SINUSOIDS)).cos()
+
+
+def listed(numbers: Sequence[float]) -> str:
+    """Numbers with commas between them."""
+    return ", ".join(f"{number:g}" for number in numbers)

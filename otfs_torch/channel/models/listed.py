@@ -58,6 +58,14 @@ class ListedChannel(common.ChannelModel):
     def default_doa(self) -> str:
         return "known"
 
+    def in_words(self) -> str:
+        gains = {"fixed": "uniform phases", "rayleigh": "Rayleigh gains", "jakes": "Rayleigh gains"}[self.fading]
+        dopplers = "a Jakes spectrum on each" if self.dense else "one Doppler each, from Jakes' distribution"
+        return (
+            f"{len(self.delays_us)} paths at {common.listed(self.delays_us)} µs and {common.listed(self.powers_db)} "
+            f"dB, with {gains} and {dopplers}"
+        )
+
     def closest_beams(self, site: common.Site) -> float:
         if isinstance(self.angles_deg, str):
             return 0.0 if self.size > 1 else math.inf
@@ -86,4 +94,5 @@ class ListedChannel(common.ChannelModel):
             gain=gain,
             sines=sines.repeat_interleave(self.run, -1).expand(gain.shape),
             present=torch.ones_like(gain, dtype=torch.bool),
+            mean_power=powers.repeat_interleave(self.run),
         )

@@ -41,6 +41,14 @@ class RandomChannel(common.ChannelModel):
     def dense(self) -> bool:
         return self.rays > 1
 
+    def in_words(self) -> str:
+        count, gains = (
+            " to ".join(map(str, dict.fromkeys(self.paths))),
+            "Rayleigh" if self.fading == "rayleigh" else "fixed",
+        )
+        what = f"clusters of {self.rays} rays" if self.dense else "paths"
+        return f"{count} {what} with uniform delays and angles, and {gains} gains within {self.power_range_db:g} dB"
+
     def closest_beams(self, site: common.Site) -> float:
         around = (1 - math.sin(math.radians(self.max_angle_deg))) * site.antennas  # sines of ±1 look alike
         return min(self.separation_beams, around) if self.size > 1 else math.inf
@@ -68,7 +76,7 @@ class RandomChannel(common.ChannelModel):
             scatter = draws.normal("scatter", self.size).real * math.radians(self.angle_spread_deg) * 2**0.5
             sines = torch.sin(sines.asin() + scatter)
         gain = common.draw_gains(draws, powers, self.fading)
-        return common.Rays(delay, common.draw_dopplers(draws, self.size, site), gain, sines, present)
+        return common.Rays(delay, common.draw_dopplers(draws, self.size, site), gain, sines, present, powers)
 
     def _gap(self, site: common.Site) -> float:
         return self.separation_beams * 2 / site.antennas if site.antennas > 1 else 0.0  # one antenna has no beams

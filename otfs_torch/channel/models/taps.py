@@ -61,6 +61,12 @@ class TapsChannel(common.ChannelModel):
     def window_bins(self) -> tuple[float, float]:
         return self.max_delay, self.max_doppler
 
+    def in_words(self) -> str:
+        powers = f"mean powers of {common.listed(self.powers_db)} dB" if self.powers_db else "equal mean power"
+        delays = f"of {common.listed(self.delays)}" if self.delays else f"uniform from 0 to {self.max_delay:g}"
+        dopplers = f"of {common.listed(self.dopplers)}" if self.dopplers else f"uniform within ±{self.max_doppler:g}"
+        return f"{self.paths} Rayleigh paths of {powers}, with delays {delays} bins and Dopplers {dopplers} bins"
+
     def extent(self, site: common.Site) -> common.Extent:
         for key, whole in (("delays", site.whole_delays), ("dopplers", site.whole_dopplers)):
             if whole and any(shift % 1 for shift in getattr(self, key) or ()):
@@ -83,7 +89,7 @@ class TapsChannel(common.ChannelModel):
         powers = common.constant([10 ** ((db - max(levels)) / 10) for db in levels], draws)
         gain = draws.normal("gain", self.paths, site.antennas) * (powers / powers.sum()).sqrt().unsqueeze(1)
         present = torch.ones_like(delay, dtype=torch.bool)
-        return common.Rays(delay / site.bins_per_us, doppler / site.bins_per_hz, gain, None, present)
+        return common.Rays(delay / site.bins_per_us, doppler / site.bins_per_hz, gain, None, present, powers)
 
     @property
     def _counts(self) -> tuple[int, int]:

@@ -39,6 +39,9 @@ class TdlChannel(common.ChannelModel):
     def dense(self) -> bool:
         return True
 
+    def in_words(self) -> str:
+        return f"TDL-{self.profile} of 3GPP TR 38.901, with a delay spread of {self.delay_spread_ns:g} ns"
+
     def extent(self, site: common.Site) -> common.Extent:
         return common.Extent(0.0, max(delay for delay, _ in self._taps), site.max_doppler_hz)
 
@@ -59,6 +62,7 @@ class TdlChannel(common.ChannelModel):
             gain=(fading * (powers / powers.sum()).sqrt().unsqueeze(-1)).flatten(1, 2),
             sines=None,
             present=present.flatten().expand_as(doppler),
+            mean_power=powers.flatten(),
         )
 
     @property

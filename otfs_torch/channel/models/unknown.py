@@ -17,6 +17,11 @@ class UnknownChannel(ChannelModel):
     shares_beams: bool = setting(True, values.flag)
     plane_waves: bool = setting(True, values.flag)
     paths: int = setting(1, values.whole(1, 10**6))
+    was_in_bins: bool = setting(False, values.flag)
+
+    @property
+    def in_bins(self) -> bool:  # type: ignore[override]
+        return self.was_in_bins
 
     @property
     def has_angles(self) -> bool:  # type: ignore[override]

@@ -9,7 +9,7 @@ from otfs_torch.channel.operator import Operator, SlotChannel
 from otfs_torch.phy.maths import conjugate_gradients, fixed_phases, identity, real_dot, total_power
 
 # Deep fades decide the errors of a dense constellation, and they are the last to converge.
-STEPS = {4: 2, 16: 8, 64: 16, 256: 36}
+STEPS = {2: 2, 4: 2, 16: 8, 64: 16, 256: 36}
 
 
 class Message(NamedTuple):

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.frontend.observation import Observation
-from otfs_torch.phy.block import Block
+from otfs_torch.phy.block import Part
 from otfs_torch.phy.waveforms import WAVEFORMS, Waveform
 
 
@@ -17,7 +17,7 @@ class Detection(NamedTuple):
     variance: Tensor
 
 
-class Detector(Block):
+class Detector(Part):
     """Subclass this, and write `forward`. The constructor's arguments are options, as in `:detector.rounds=5`.
 
     Attributes:

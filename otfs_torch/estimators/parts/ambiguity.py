@@ -75,6 +75,11 @@ def search(grid: Grid, spectra: Tensor, reference: Tensor, fine: int) -> Fit:
     reach, first = round(grid.max_doppler * fine), round(grid.min_delay * fine)
     dopplers = (steps(2 * reach + 1, spectra) - reach) / fine
     delays = (steps(round(grid.max_delay * fine) - first + 1, spectra) + first) / fine
+    whole_delays, whole_dopplers = grid.whole_shifts
+    if whole_delays:
+        delays, fine = steps(len(whole_delays), spectra) + whole_delays[0], 1
+    if whole_dopplers:
+        dopplers = steps(len(whole_dopplers), spectra) + whole_dopplers[0]
     if grid.format.slots_apart:
         by_doppler = _mid_slot_ramp(grid, -dopplers) @ (spectra * reference.conj().unsqueeze(1))
         surface = _at_delays(grid, by_doppler, delays, fine).flatten(-2)
@@ -127,7 +132,8 @@ def gauss_newton(grid: Grid, aligned: Tensor, reference: Tensor) -> Step:
 
 
 def moved(grid: Grid, fit: Fit, step: Step, by_delay: Tensor, by_doppler: Tensor) -> Fit:
-    """Move a fit, within half a bin of the window, and keep its phase at the centre of energy."""
+    """Move a fit, within half a bin of the window, and keep its phase at the centre of energy. Whole shifts stay."""
+    by_delay, by_doppler = by_delay * (not grid.whole_delays), by_doppler * (not grid.whole_dopplers)
     delay = (fit.delay + by_delay).clamp(grid.min_delay - 0.5, grid.max_delay + 0.5)
     doppler = (fit.doppler + by_doppler).clamp(-grid.max_doppler - 0.5, grid.max_doppler + 0.5)
     turn = step.turn_per_delay * (delay - fit.delay) + step.turn_per_doppler * (doppler - fit.doppler)

@@ -22,8 +22,10 @@ _MAX_SAMPLES = 2**27
 _WEAKEST_SHAPE = 5e-4  # what is left out lies over 60 dB under the channel
 
 
-def _positions(low: float, high: float) -> tuple[float, float, int]:
+def _positions(low: float, high: float, whole: range | None = None) -> tuple[float, float, int]:
     """The first atom, the spacing and the count along one axis."""
+    if whole:
+        return float(whole[0]), 1.0, len(whole)
     span = high - low + 2 * _MARGIN
     gaps = math.ceil(span / _SPACING) + 1
     spacing = min(_SPACING, (span + _SPACING / 2) / gaps)
@@ -42,7 +44,9 @@ class Atoms:
 
     def __init__(self, grid: Grid, like: Tensor) -> None:
         self.grid = grid
-        axes = _positions(grid.min_delay, grid.max_delay), _positions(-grid.max_doppler, grid.max_doppler)
+        axes = tuple(
+            map(_positions, (grid.min_delay, -grid.max_doppler), (grid.max_delay, grid.max_doppler), grid.whole_shifts)
+        )
         if axes[0][2] * axes[1][2] * grid.size > _MAX_SAMPLES:
             raise InputError(
                 f"{axes[0][2] * axes[1][2]:,} atoms of {grid.size:,} samples pass the limit of {_MAX_SAMPLES:,} in "

@@ -10,7 +10,7 @@ from otfs_torch.channel.array import combine
 from otfs_torch.detectors.core.equaliser import Equaliser, Message
 from otfs_torch.detectors.ep import first_message
 from otfs_torch.estimators.parts.beams import Beams
-from otfs_torch.estimators.parts.prior import Learning, Prior, Profiles, flat_profiles
+from otfs_torch.estimators.parts.prior import Expected, Learning, Prior, Profiles, TapProfiles, flat_profiles, prior_of
 from otfs_torch.estimators.parts.scoring import Information, scoring_step
 from otfs_torch.estimators.parts.tuning import Constants, Tuner, constants
 from otfs_torch.estimators.parts.window import Window
@@ -54,7 +54,16 @@ class BlindFit:
         noise, error: `[frames, 1, 1]`: σ², and the noise that the estimate's error amounts to.
     """
 
-    def __init__(self, transmitter: Transmitter, beams: Beams, schedule: Schedule, tuner: Tuner | None = None) -> None:
+    def __init__(
+        self,
+        transmitter: Transmitter,
+        beams: Beams,
+        schedule: Schedule,
+        tuner: Tuner | None = None,
+        expected: Expected | None = None,
+    ) -> None:
+        """`expected` is what is known of the scenario's channels."""
+        self._expected = expected
         self.transmitter, self.beams, self.schedule, self._tuner = transmitter, beams, schedule, tuner
         self.window = Window(transmitter.grid, beams.samples)
         self.noise = beams.noise.clamp_max(0.03) if schedule.learn_noise else beams.noise
@@ -99,7 +108,7 @@ class BlindFit:
             real, imaginary = np.random.RandomState(self.schedule.nudge).standard_normal((2, *measured.shape[1:]))
             measured = measured + torch.from_numpy(real + 1j * imaginary).to(measured) * (noise / 2).sqrt() * _NUDGE
         tuning = self._constants(-1)
-        prior = self._learn(self._profiles, measured, noise, tuning.learning, self._strengths)
+        prior = self._learn(self._profiles, measured, noise, self._learning(tuning), self._strengths)
         self._profiles, self.coefficients = prior.profiles, prior.shrink(measured, noise)
         self._change = torch.zeros_like(self.coefficients)
         self.error = prior.error(noise).sum(1) * tuning.error
@@ -154,10 +163,10 @@ class BlindFit:
         response = self.window.response(self.coefficients)
         information = Information(response, strength, known, spread, disturbance, weights)
 
-        prior = Prior(self.window, self._profiles)
+        prior = prior_of(self.window, self._profiles)
         current, score = prior.into(self.coefficients), prior.into(self._score(equaliser, level))
         change, measured = scoring_step(prior, information, current, score, tuning.likelihood.unsqueeze(1))
-        self._profiles = prior.learn(measured, information.noise(), tuning.learning, self._strengths)
+        self._profiles = prior.learn(measured, information.noise(), self._learning(tuning), self._strengths)
         step, momentum = tuning.step.unsqueeze(1), tuning.momentum.unsqueeze(1) - 1
         self._change = prior.out_of(change) * step + self._change * momentum
         self.coefficients = self.coefficients + self._change
@@ -186,18 +195,26 @@ class BlindFit:
         weights = power(onto) * self._profiles.strength.squeeze(3).mT + _EMPTY
         weights = weights / weights.sum(2, keepdim=True)
         shares = (0.9 * weights @ x + 0.1 / x.shape[-1] for x in self._profiles[1:])
-        learning = self._constants(self.schedule.layers).learning
-        return self._learn(Profiles(strengths[1], *shares), measured, noise, learning, strengths).shrink(
+        learning = self._learning(self._constants(self.schedule.layers))
+        return self._learn(type(self._profiles)(strengths[1], *shares), measured, noise, learning, strengths).shrink(
             measured, noise
         )
 
     def _learn(
-        self, profiles: Profiles, measured: Tensor, noise: Tensor, learning: Learning, limits: tuple[Tensor, Tensor]
+        self,
+        profiles: Profiles | TapProfiles,
+        measured: Tensor,
+        noise: Tensor,
+        learning: Learning,
+        limits: tuple[Tensor, Tensor],
     ) -> Prior:
-        prior = Prior(self.window, profiles)
+        prior = prior_of(self.window, profiles)
         for _ in range(self.schedule.prior_steps):
-            prior = Prior(self.window, prior.learn(prior.into(measured), noise, learning, limits))
+            prior = prior_of(self.window, prior.learn(prior.into(measured), noise, learning, limits))
         return prior
+
+    def _learning(self, tuning: Constants) -> Learning:
+        return tuning.learning._replace(expected=self._expected)
 
     def _constants(self, index: int) -> Constants:
         """Layer −1 is the start from the pilot, and the one after the last is the step to all beams."""
@@ -220,6 +237,6 @@ class BlindFit:
             torch.full_like(signal, self.transmitter.pilot_energy / self.window.size),
         )
         stages = index < 0, index < gaussian, index == layers - 1, index == layers
-        settings = 2 * index / layers - 1, qam.bits_per_symbol / 2 - 2, *map(float, stages)
+        settings = 2 * index / layers - 1, max(qam.bits_per_symbol, 2) / 2 - 2, *map(float, stages)
         columns = [x.clamp(2e-3, 50).log() / 2 for x in ratios] + [torch.full_like(signal, x) for x in settings]
         return torch.cat(columns, 1).squeeze(2)

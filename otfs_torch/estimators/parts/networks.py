@@ -28,7 +28,7 @@ class LayerNets(nn.ModuleList):
         cell = transmitter.qam.half_spacing**2
         # The clamps hold the features to the range that training covers.
         noise, miss = ((x / cell).clamp(3e-3, 30).log() for x in (thermal, distance))
-        order = min(transmitter.qam.bits_per_symbol, 8) / 2 - 2
+        order = max(transmitter.qam.bits_per_symbol, 2) / 2 - 2
         pilot = min(max(math.log(transmitter.pilot_energy / 100), -2), 3)
         constants = [torch.full_like(noise, value) for value in (order, pilot)]
         features = torch.stack([noise / 2 + 0.5, miss + 1, (miss - noise).clamp(-3, 3), *constants], -1)

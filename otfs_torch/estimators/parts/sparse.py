@@ -1,5 +1,6 @@
 """What the estimators of many paths on any array share: fit the pilot, detect, cancel the data, repeat."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -15,11 +16,14 @@ from otfs_torch.estimators.parts.safe_start import safe_start
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.maths import TINY, identity, power, ratio, solve, total_power
+from otfs_torch.phy.transmitter import Transmitter
 
 _EP_ROUNDS = 5
 _COHERENCE = 3
 _WEAK_PILOT = 25  # symbol energies; on so small a grid the first fit would be lost in the data
 _SMALLEST_GUARD = 16  # bins; fewer say too little of the noise
+_WEAKEST_SIGNAL = 0.05
+_FALSE_ALARM_MARGIN = 3.0  # noise alone then passes in about one frame in twenty
 _TYPICAL_UNKNOWNS = 8  # in one direction of the array
 
 
@@ -36,6 +40,11 @@ class Measurement(NamedTuple):
     precision: Tensor
     directions: Tensor
 
+    @property
+    def signal(self) -> Tensor:
+        """`[frames]`: the share of the power that is not noise, as the quietest zone shows it."""
+        return (1 - 1 / self.precision.amax(1)).clamp_min(_WEAKEST_SIGNAL)
+
 
 class SparseFit(NamedTuple):
     """`paths`, the `unknowns` `[frames]` that they spent at each antenna, and a `state` to start the next pass from."""
@@ -50,8 +59,12 @@ class SparseEstimator(Estimator):
 
     Fractional shifts smear data into a guard. So bins are weighed by the data that can reach them, and each pass
     after the first cancels the data as `ep` detects it.
+
+    Attributes:
+        filters_directions: keep only the directions of the array in which the frame shows signal.
     """
 
+    filters_directions = True
     detector = dense_detector = "ep"
     uses_prior = True
 
@@ -66,6 +79,10 @@ class SparseEstimator(Estimator):
         """One pass's paths. `state` is the last pass's, or `None`."""
         raise NotImplementedError
 
+    def dictionary(self, transmitter: Transmitter) -> Dictionary:
+        """The atoms to pick from."""
+        return Dictionary(transmitter, self.oversampling)
+
     def forward(self, observation: Observation) -> Paths:
         return self._passes(observation, learn_noise=False)[0]
 
@@ -73,31 +90,33 @@ class SparseEstimator(Estimator):
         """`[frames]`: σ² from the residual after detection. The observation's own level is taken as its upper limit."""
         return self._passes(observation, learn_noise=True)[1]
 
-    def _passes(self, observation: Observation, learn_noise: bool) -> tuple[Paths, Tensor]:
+    def _passes(self, observation: Observation, learn_noise: bool, state: Any = None) -> tuple[Paths, Tensor]:
         transmitter, size = observation.transmitter, observation.grid.size
         scale = total_power(observation.samples, 3).detach() / size + TINY
         samples = observation.samples * scale.rsqrt()[:, None, None, None]
         noise = limit = (observation.noise_var / scale).clamp_min(1e-8)
         if learn_noise:
             noise = limit.clamp_max(0.1 / observation.antennas)
-        dictionary, cleaned, state = Dictionary(transmitter, self.oversampling), samples, None
+        dictionary, cleaned = self.dictionary(transmitter), samples
+        passes = 1 if dictionary.is_clean and not learn_noise else self.passes
         interference = (1 - noise * observation.antennas).clamp_min(0) * transmitter.symbol_energy
         # Soft symbols leave less of the data than their doubt says, and a weak pilot cannot afford the difference.
         weak = transmitter.pilot_energy < _WEAK_PILOT * transmitter.symbol_energy
         caution = 0.1 if weak else 1.0
-        if weak:
+        if weak and not dictionary.is_clean:
             scaled = observation.replace(samples=samples, noise_var=noise)
             cleaned, residual, doubt, _ = _cancel(scaled, safe_start(scaled, use_constellation=True))
             interference = _interference(residual, caution * doubt, noise)
 
-        for index in range(self.passes):
+        for index in range(passes):
             focus = _signal_filter(samples, noise, transmitter.pilot_energy)
+            focus = focus if self.filters_directions else identity(focus).expand_as(focus)
             measurement = _measure(dictionary, combine(focus, cleaned), focus, noise, interference)
             paths, unknowns, state = self.fit(dictionary, measurement, state)
             paths.error = error = (
                 unknowns / (measurement.precision @ dictionary.energies).mean(1) / measurement.directions
             )
-            if index + 1 == self.passes and not learn_noise:
+            if index + 1 == passes and not learn_noise:
                 break
             cleaned, residual, doubt, misfit = _cancel(observation.replace(samples=samples, noise_var=noise), paths)
             if learn_noise:
@@ -166,3 +185,8 @@ def _noise_left(observation: Observation, residual: Tensor, spent: Tensor, misfi
         return misfit
     left = (power(transmitter.waveform.from_samples(residual)) * (1 - transmitter.data_mask)).sum((1, 2, 3))
     return ratio(left, (bins * observation.antennas - spent).clamp_min(bins / 2))
+
+
+def whole_tap_level(dictionary: Dictionary, directions: Tensor) -> Tensor:
+    """`[frames]`: the SNR above which a whole tap is more likely a path than the noise's highest peak."""
+    return 1 + (math.log(len(dictionary.delay)) + _FALSE_ALARM_MARGIN - 1) * directions.rsqrt()

@@ -50,7 +50,7 @@ class Constants(NamedTuple):
     @property
     def learning(self) -> Learning:
         """Those of the prior."""
-        return Learning(*(getattr(self, name).unsqueeze(1) for name in Learning._fields))
+        return Learning(*(getattr(self, name).unsqueeze(1) for name in ("rate", "noise", "floor", "pooling")))
 
 
 # Each constant's plain value, and how far a network's output of 1 moves its logarithm.

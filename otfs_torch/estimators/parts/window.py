@@ -42,6 +42,7 @@ class Window:
     """Coefficients are `[frames, beams, dopplers, delays]`, and their squared norm is the channel's power.
 
     Along each axis the basis spans the leading prolate sequences: as many as the window has bins, and a few more.
+    Along an axis whose shifts are whole, it is those shifts.
 
     Attributes:
         by_slot, by_subcarrier: `[slots, dopplers]` and `[delays, subcarriers]`, the basis as one-tap responses.
@@ -79,6 +80,15 @@ class Window:
         """
         return self._basis.project(received, sent)
 
+    def coefficients(self, paths: Paths) -> Tensor:
+        """The inverse of `paths`, for paths inside the window."""
+        return self._basis.coefficients(paths)
+
+    def of_shifts(self, delay: Tensor, doppler: Tensor) -> Tensor:
+        """`[frames, paths, size]`: the coefficients of each path at a gain of 1."""
+        on_times, on_ramps = self._basis.of_shifts(delay, doppler)
+        return (on_times.unsqueeze(3) * on_ramps.unsqueeze(2)).flatten(2)
+
     def paths(self, coefficients: Tensor) -> Paths:
         """The same channel as paths at the nodes."""
         weights = (self._to_dopplers @ coefficients @ self._to_delays).mT.flatten(2).mT
@@ -92,10 +102,18 @@ def window_axes(grid: Grid) -> tuple[Axis, Axis]:
     (slots, samples), length = grid.shape, grid.blocks[1]
     in_time = _of_ramps((slots, 1 / slots), (samples, grid.sample_time / slots))
     in_frequency = _of_ramps((length, 1 / length))
+    if grid.pulsed:
+        in_time, in_frequency = _in_numpy(grid.doppler_overlap), _in_numpy(grid.delay_overlap)
+    delays, dopplers = grid.whole_shifts
     return (
-        _axis(-grid.max_doppler, grid.max_doppler, _in_numpy(grid.doppler_overlap) if grid.pulsed else in_time),
-        _axis(grid.min_delay, grid.max_delay, _in_numpy(grid.delay_overlap) if grid.pulsed else in_frequency),
+        _whole_axis(dopplers) if dopplers else _axis(-grid.max_doppler, grid.max_doppler, in_time),
+        _whole_axis(delays) if delays else _axis(grid.min_delay, grid.max_delay, in_frequency),
     )
+
+
+def _whole_axis(shifts: range) -> Axis:
+    unit = np.eye(len(shifts))
+    return Axis(np.array(shifts, float), unit, unit, unit / len(shifts) ** 0.5)
 
 
 def _of_ramps(*ramps: tuple[int, float]) -> Overlaps:

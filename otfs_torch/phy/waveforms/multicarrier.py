@@ -15,6 +15,7 @@ class DftSpreadOfdm(Waveform):
 
     name = "dft_s_ofdm"
     needs_frame = "cp"
+    keeps_defaults = True
     spread_axes = (2,)
 
     def to_samples(self, bins: Tensor) -> Tensor:
@@ -43,6 +44,7 @@ class CyclicPrefixOfdm(Waveform):
 
     name = "ofdm"
     needs_frame = "cp"
+    keeps_defaults = True
     spread_axes = ()
 
     def to_samples(self, bins: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ class Otfs(Waveform):
     """s[n, m] = Σ_k X[k, m]·exp(j2π·n·k/N)/√N. The symbols lie on `[doppler bins, delay bins]`."""
 
     name = "otfs"
+    keeps_defaults = True
     axis_names = "Doppler (bins)", "Delay (bins)"
 
     def to_samples(self, bins: Tensor) -> Tensor:

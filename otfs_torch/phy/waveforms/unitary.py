@@ -9,7 +9,7 @@ from torch import Tensor
 
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.inputs.plugins import blaming, is_ours
-from otfs_torch.phy.block import Block
+from otfs_torch.phy.block import Part
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import fixed_phases, power
 from otfs_torch.phy.pilots import Pilot
@@ -18,7 +18,7 @@ from otfs_torch.phy.zak import to_samples, to_spectrum
 _TOLERANCE = 1e-3  # of unitarity, in amplitude
 
 
-class Waveform(Block):
+class Waveform(Part):
     """Subclass this, and write `to_samples` and `from_samples`. Its parameters train, and must keep it unitary.
 
     `bins` are the symbols' own grid `[..., N, M]`, with symbol q = n·M + m at (n, m). `samples` are
@@ -29,6 +29,7 @@ class Waveform(Block):
         grid: the link's, once it is built.
         needs_frame: the one frame that it works on, if any.
         spread_axes: the axes of `[frames, slots, subcarriers]` over which each symbol is spread.
+        keeps_defaults: whether an earlier release has fixed the default PDRs under it.
         axis_names: what a picture calls the two axes of its bins.
     """
 
@@ -36,6 +37,7 @@ class Waveform(Block):
     grid: Grid
     needs_frame: str | None = None
     spread_axes: tuple[int, ...] = (1, 2)
+    keeps_defaults: bool = False
     axis_names: tuple[str, str] = ("Symbol q div M", "Symbol q mod M")
 
     def __init_subclass__(cls) -> None:
