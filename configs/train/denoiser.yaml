@@ -1,5 +1,5 @@
 method: denoiser
-learning_rate: 0.004
+learning_rate: 0.002
 data:
   batch_size: 32
   pdr_offset_db: [-6, 10]

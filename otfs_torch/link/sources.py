@@ -57,6 +57,12 @@ SOURCES = {
         "One residual network for all SNRs, on a superimposed pilot. It also sees the received power, and its output "
         "is projected onto the search window.",
     ),
+    "denoiser": Source(
+        "Zhang, Yuan, Liu, Liu and Wen, Deep Learning with a Self-Adaptive Threshold for OTFS Channel Estimation, "
+        "ISWCS 2022",
+        "The network is our own: it reads scale-free features, and gives the residual as a small filter for each tap, "
+        "on half bins where shifts are fractional. One checkpoint serves all SNRs, grids and arrays.",
+    ),
     "ofdm": Source(
         "Hoeher, Kaiser and Robertson, Two-Dimensional Pilot-Symbol-Aided Channel Estimation by Wiener Filtering, "
         "ICASSP 1997; DM-RS as in 3GPP TS 38.211",
@@ -70,6 +76,11 @@ SOURCES = {
         "Li, Yuan, Wei and Yuan, Cross Domain Iterative Detection for Orthogonal Time Frequency Space Modulation, "
         "arXiv 2101.03822",
         "Conjugate gradients in place of an inverse, damping, and a noise level that follows the residual.",
+    ),
+    "oamp_net": Source(
+        "He, Wen, Jin and Li, Model-Driven Deep Learning for MIMO Detection, IEEE Trans. Signal Process., 2020",
+        "Conjugate gradients in place of an inverse; one set of scalars for all SNRs, trained on the bits' "
+        "cross-entropy; and the last linear estimate as its output.",
     ),
     "mp": Source(
         "Raviteja, Phan, Hong and Viterbo, Interference Cancellation and Iterative Detection for Orthogonal Time "

@@ -12,7 +12,7 @@ from otfs_torch.link.methods import ESTIMATORS, METHODS
 from tests.helpers import SMALL, received
 from tests.reference import EXAMPLE
 
-LEARNED = ["profile_net", "unfolded", "unfolded_chirp", "joint", "cnn", "unfolded_ep"]
+LEARNED = ["profile_net", "unfolded", "unfolded_chirp", "joint", "cnn", "unfolded_ep", "denoiser"]
 pytestmark = pytest.mark.filterwarnings("ignore:.*far outside its training range")
 
 

@@ -25,12 +25,17 @@ def curve(bers, method="a", limit=1e-4, frame_bits=2048):
         (curve([1e-4, 1e-2, 1e-4]), (3.0, None)),
         (curve([1e-1, 1e-4, 1e-2]), (None, "above 4")),
         (curve([1e-4, 1e-5]), (None, "below 0")),
-        (curve([1e-2, 0]), (None, "below 2")),
-        (curve([1e-2, 0], limit=0.03), (None, "too few frames")),
+        (curve([1e-2, 0], limit=0.03, frame_bits=3000), (None, "below 1")),  # as if 3 errors in 30,000 bits
+        (curve([1e-2, 0], frame_bits=10), (None, "no errors at 2")),
     ],
 )
 def test_a_crossing_is_only_claimed_between_measured_points(rows, expected):
     assert crossing(rows, "ber", 1e-3) == pytest.approx(expected)
+
+
+def test_a_method_without_errors_ranks_by_its_upper_limit():
+    rows = curve([1e-2, 9e-4], "errs") + curve([2e-3, 0], "clean", limit=0.3)
+    assert [line["method"] for line in leaderboard(rows, [(0, 0.0)] * 4, 1e-3)] == ["clean", "errs"]
 
 
 def test_lines_are_ranked_with_their_gaps_and_costs():
