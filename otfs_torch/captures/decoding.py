@@ -17,7 +17,7 @@ from otfs_torch.frontend.observation import Observation
 from otfs_torch.frontend.samples import angles_per_frame, as_samples, count_frames, holds_pairs, noise_per_frame
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.link.link import Link, broken_frames, refuse_broken
-from otfs_torch.link.memory import DEFAULT_BUDGET_GB, plan_batches
+from otfs_torch.link.memory import DEFAULT_BUDGET_GB, Shrinking, plan_batches
 from otfs_torch.link.methods import load_method
 from otfs_torch.link.spec import MethodSource
 
@@ -84,16 +84,20 @@ class Recording:
         """Receive the frames in order, as many at a time as the budget allows."""
         link.warn_outside_training(None)
         size = plan_batches(lambda: self.try_one(link), link.transmitter.pilot.device, memory_gb).frames
-        mending, misfits = Mending(), list[str]()
-        if link.estimator is not None:
-            count = min(_MOST_DIAGNOSED, self.frames, max(1, size // 2))
-            mending, misfits = diagnose(
-                link, *self._observe(link, slice(0, count * (step := self.frames // count), step))
-            )
-            link.warn(*misfits)
+        count = min(_MOST_DIAGNOSED, self.frames, max(1, size // 2))
+        observation, scale = self._observe(link, some := slice(0, count * (step := self.frames // count), step))
+        with torch.no_grad():
+            mending, misfits = diagnose(link, observation, scale, self._truth(link, some, scale))
+        link.warn(*misfits)
         warning = ". Also, ".join([*link.broken_assumptions(), *misfits])
+        shrinking = Shrinking()
+
+        def receive(frames: range) -> tuple[slice, Decoded]:
+            part = slice(frames.start, frames.stop)
+            return part, replace(self._receive(link, part, mending), warning=warning)
+
         for start in range(0, self.frames, size):
-            yield (part := slice(start, start + size)), replace(self._receive(link, part, mending), warning=warning)
+            yield from shrinking(receive, range(self.frames)[start : start + size])
 
     def try_one(self, link: Link) -> None:
         """Receive the first frame as it is, so that what cannot work fails at once."""
@@ -112,16 +116,22 @@ class Recording:
         scaled = samples.flatten(2) / scale.to(samples.dtype.to_real())[:, None, None]
         return link.observe(scaled, noise_var, angles), scale
 
+    def _truth(self, link: Link, part: slice, scale: Tensor) -> Paths | None:
+        """What a reference is given of these frames, on their `scale`."""
+        if link.estimator is not None or self.truth is None:
+            return None
+        pilot = link.transmitter.pilot
+        truth = Mending().restore(self.truth.of(part), 1 / scale).to(pilot.device, pilot.dtype)
+        if self.truth.mean_power is not None:
+            truth.mean_power = (self.truth.mean_power[part] / scale.square().unsqueeze(1)).to(truth.delay)
+        truth.sent = None if self.bits is None else link.transmitter(self.bits[part].to(pilot.device))
+        return truth
+
     @torch.no_grad()
     def _receive(self, link: Link, part: slice, mending: Mending) -> Decoded:
         observation, scale = self._observe(link, part)
-        observation, truth = mending.apply(observation, scale), None
-        if link.estimator is None and self.truth is not None:
-            truth = Mending().restore(self.truth.of(part), 1 / scale).to(observation.device, observation.dtype)
-            if self.truth.mean_power is not None:
-                truth.mean_power = (self.truth.mean_power[part] / scale.square().unsqueeze(1)).to(truth.delay)
-            truth.sent = None if self.bits is None else link.transmitter(self.bits[part].to(observation.device))
-        result = link.receive(observation, truth)
+        observation = mending.apply(observation, scale)
+        result = link.receive(observation, self._truth(link, part, scale))
         refuse_broken(link.name, float(broken_frames(result).sum()))
         return Decoded(
             bits=result.bits.cpu(),
@@ -143,8 +153,9 @@ def decode(
 ) -> Decoded:
     """Estimate the paths, bits and LLRs of your own samples, in batches.
 
-    A few frames are first checked against the settings. A DC offset, a frequency offset, the other subcarrier
-    convention and uncalibrated antenna phases are undone as far as they can be, and raise an `AssumptionWarning`.
+    A few frames are first checked against the settings. Swapped I and Q, a wrong order or domain, offsets of DC,
+    frequency and time, the other subcarrier convention and uncalibrated antenna phases are undone as far as they can
+    be. They raise an `AssumptionWarning`, and so do samples that decode to guesses.
 
     Args:
         samples: a complex array or tensor `[frames, antennas, N·M]`, or one frame without the first axis.

@@ -1,6 +1,8 @@
 """What is undone in a capture's samples before they are received."""
 
 import copy
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -8,8 +10,28 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.frontend.observation import Observation
+from otfs_torch.phy.maths import phasor
+from otfs_torch.phy.zak import inverse_zak, to_samples
 
 _WIDER_BINS = 1.0  # an offset is known only as well as the paths' mean Doppler is zero
+
+
+def _by_rows(samples: Tensor) -> Tensor:
+    return samples.reshape(*samples.shape[:-2], *samples.shape[:-3:-1]).mT
+
+
+CONJUGATED = "have I and Q swapped, or are conjugated"
+# What people get wrong when they save samples, and what undoes it.
+SLIPS: dict[str, Callable[[Tensor], Tensor]] = {
+    CONJUGATED: torch.conj,
+    "run column by column, with the slots fastest": _by_rows,
+    "are the delay-Doppler grid, and not time samples": inverse_zak,
+    "are the delay-Doppler grid column by column, and not time samples": lambda x: inverse_zak(_by_rows(x)),
+    "are each slot's spectrum, and not time samples": to_samples,
+    "are each slot's spectrum from the band's lower edge, and not time samples": lambda x: to_samples(
+        torch.fft.ifftshift(x, -1)
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -21,18 +43,26 @@ class Mending:
         doppler: a frequency offset in bins.
         flipped: the samples have the other subcarrier convention.
         phases: `[antennas]`, each antenna's own phasor.
+        slip: one of `SLIPS`, which is undone before all else.
+        delay: whole samples by which the frames were cut too late.
     """
 
     dc: Tensor | None = None
     doppler: float = 0.0
     flipped: bool = False
     phases: Tensor | None = None
+    slip: str = ""
+    delay: int = 0
 
     def apply(self, observation: Observation, scale: Tensor) -> Observation:
         """The mended observation, of samples that were divided by `scale` `[frames]`."""
-        if self.dc is None and self.phases is None and not (self.doppler or self.flipped):
+        if self.dc is None and self.phases is None and not (self.doppler or self.flipped or self.slip or self.delay):
             return observation
         samples, grid, transmitter = observation.samples, observation.grid, copy.copy(observation.transmitter)
+        if self.slip:
+            samples = SLIPS[self.slip](samples).resolve_conj().contiguous()
+        if self.delay:
+            samples = grid.as_slots(grid.as_blocks(samples).roll(self.delay, -1))
         if self.dc is not None:
             samples = samples - (self.dc / scale.unsqueeze(1)).to(samples)[..., None, None]
         if self.phases is not None:
@@ -49,4 +79,7 @@ class Mending:
         """Paths of the mended samples as paths of the capture's own."""
         phases = torch.ones(()) if self.phases is None else self.phases.to(paths.weights)
         weights = paths.weights * scale[:, None, None] * phases
-        return Paths(paths.grid, paths.delay, paths.doppler + self.doppler, weights, paths.rays)
+        if self.delay:
+            turn = 2 * math.pi * self.delay * paths.grid.sample_time / paths.grid.doppler_bins
+            weights = weights * phasor(turn * paths.doppler).unsqueeze(-1)
+        return Paths(paths.grid, paths.delay - self.delay, paths.doppler + self.doppler, weights, paths.rays)

@@ -1,6 +1,7 @@
 """Finding out whether samples fit their settings, from what a receiver leaves unexplained. It needs no bits.
 
-Each suspect is undone on a few frames, and kept if the residual then falls clearly.
+Each suspect is undone on a few frames, and kept if they are then clearly better explained. On one antenna wrong symbols
+explain the samples well, so the pilot and the constellation are tested too.
 """
 
 import math
@@ -12,14 +13,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from otfs_torch.captures.mending import Mending
+from otfs_torch.captures import symbol_check
+from otfs_torch.captures.mending import CONJUGATED, SLIPS, Mending
+from otfs_torch.captures.pilot_search import pilot_peak, timing_offsets
+from otfs_torch.channel.paths import Paths
 from otfs_torch.estimators.parts.beams import form_beams
 from otfs_torch.frontend import doa
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.link.link import Link
 from otfs_torch.phy.maths import TINY, identity, phasor, power, steps, total_power
+from otfs_torch.phy.precision import exact
 from otfs_torch.phy.zak import to_samples, to_spectrum
 
+_CLEARLY_HIGHER = 0.4  # the logarithm of a ratio of peaks
+_FAINTEST_PILOT = 0.3  # likewise. Few frames cannot prove a faint pilot, which does not make it absent
 _DC_OVER_CHANCE = 25
 _OUTSIDE_THE_BEAMS = 0.02  # of the signal's power
 
@@ -27,11 +34,13 @@ _OUTSIDE_THE_BEAMS = 0.02  # of the signal's power
 class _Trial:
     """A few frames received under a `Mending`. Powers are `[frames]`: a sample's, summed over the antennas."""
 
-    def __init__(self, link: Link, observation: Observation, scale: Tensor, mending: Mending) -> None:
-        self._again = lambda changed: _Trial(link, observation, scale, changed)
+    def __init__(
+        self, link: Link, observation: Observation, scale: Tensor, mending: Mending, truth: Paths | None
+    ) -> None:
+        self._again = lambda changed: _Trial(link, observation, scale, changed, truth)
         self.mending, self.scale, self.seen = mending, scale, mending.apply(observation, scale)
-        result, transmitter = link.receive(self.seen), self.seen.transmitter
-        self.paths = result.paths
+        result, transmitter = link.receive(self.seen, truth), self.seen.transmitter
+        self.paths, self.scatter = result.paths, symbol_check.scatter(transmitter.qam, result.symbols)
         self.rebuilt = self.paths.forward(to_samples(transmitter.spectrum(transmitter.qam.nearest(result.symbols))))
         self.residual = self.seen.samples - self.rebuilt
         self.left = total_power(self.residual, 3) / self.seen.grid.size
@@ -51,26 +60,106 @@ class _Trial:
         heard = total_power(self.seen.samples, 3) / self.seen.grid.size
         return torch.maximum(heard - self.seen.antennas * self.noise, self.noise)
 
+    @property
+    def is_guessing(self) -> bool:
+        return _mostly(self.scatter > symbol_check.GUESSES)
+
     def beats(self, other: "_Trial") -> bool:
         """Whether it explains clearly more, in most frames."""
-        return _mostly(other.left - self.left > 0.3 * self.left / self.seen.antennas + 0.005 * self.signal)
+        less_left = other.left - self.left > 0.3 * self.left / self.seen.antennas + 0.005 * self.signal
+        return _mostly(less_left) or _mostly(
+            (self.scatter < 0.7 * other.scatter) & (self.scatter < symbol_check.GUESSES)
+        )
 
 
 @torch.no_grad()
-def diagnose(link: Link, observation: Observation, scale: Tensor) -> tuple[Mending, list[str]]:
-    """What to undo in a capture, and a sentence for each misfit, from frames that were divided by `scale`."""
-    trial, found = _Trial(link, observation, scale, Mending()), []
-    checks: tuple[Callable[[Link, _Trial], tuple[_Trial, str] | None], ...] = _dc, _offset, _convention, _phases
-    for check in checks:
+@exact
+def diagnose(
+    link: Link, observation: Observation, scale: Tensor, truth: Paths | None = None
+) -> tuple[Mending, list[str]]:
+    """What to undo in a capture, and a sentence for each misfit, from frames that were divided by `scale`.
+
+    A reference is given the `truth`. That belongs to the samples as they are, so nothing is undone for it.
+    """
+    slip = _slip(observation, scale) if truth is None else ""
+    trial = _Trial(link, observation, scale, Mending(slip=slip), truth)
+    found = [_undone(slip)] * bool(slip)
+    checks: tuple[Callable[[Link, _Trial], tuple[_Trial, str] | None], ...] = (
+        _mirror,
+        _dc,
+        _offset,
+        _timing,
+        _convention,
+        _phases,
+    )
+    for check in checks if truth is None else ():
         if outcome := check(link, trial):
             trial = outcome[0]
             found.append(outcome[1])
-    if _is_poorly_explained(link, trial):
-        found.append(
-            "the samples do not fit the settings, and most frames are decoded badly; check the timing, the search "
-            "window, subcarriers, --qam, --pdr and the pilot, or use a stronger method"
+    return trial.mending, [*found, *filter(None, [_verdict(link, trial)])]
+
+
+def _slip(observation: Observation, scale: Tensor) -> str:
+    """The slip without which the pilot stands out clearly more, if there is one."""
+    if not observation.transmitter.pilot_energy:
+        return ""
+    own, chance = pilot_peak(observation, anywhere=True)
+    peaks = {slip: pilot_peak(Mending(slip=slip).apply(observation, scale), anywhere=True)[0] for slip in SLIPS}
+    best = max(peaks, key=peaks.__getitem__)
+    return best if peaks[best] > max(own, 0) + max(chance, _CLEARLY_HIGHER) else ""
+
+
+def _undone(slip: str) -> str:
+    return f"the samples {slip}; that was undone. Save them as I + jQ, and as [frames, antennas, slots, samples]"
+
+
+def _mirror(link: Link, trial: _Trial) -> tuple[_Trial, str] | None:
+    """A pilot that is its own mirror image survives conjugation. The known angles do not."""
+    if trial.mending.slip or trial.paths.on_beams is None or link.scenario.doa != "known" or not _may_improve(trial):
+        return None
+    return (mirrored, _undone(CONJUGATED)) if (mirrored := trial.changed(slip=CONJUGATED)).beats(trial) else None
+
+
+def _verdict(link: Link, trial: _Trial) -> str | None:
+    """What is still wrong once all is undone that can be."""
+    seen = trial.seen
+    misfit = (
+        "the samples do not fit the settings, and most frames are decoded badly; check the timing, the search "
+        "window, subcarriers, --qam, --pdr and the pilot, or use a stronger method"
+    )
+    has_both = seen.samples.real.any() and seen.samples.imag.any()
+    if not has_both and _mostly(trial.scatter > symbol_check.ON_THEIR_POINTS):
+        return "the samples hold only one of I and Q, so many bits are guesses; save them as complex numbers"
+    if not trial.is_guessing:
+        return misfit if _is_poorly_explained(link, trial) else None
+    if link.estimator is None:
+        return misfit if _mostly(symbol_check.has_ample_snr(seen)) else None
+    peak, chance = pilot_peak(seen)
+    if peak < min(chance, _FAINTEST_PILOT):
+        return (
+            "the pilot was not found in the search window, so the bits are guesses; check the method's pilot, the "
+            "grid, the order of the axes and the timing, and that the samples hold more than noise"
         )
-    return trial.mending, found
+    if _mostly(symbol_check.plain_scatter(seen) < symbol_check.ON_THEIR_POINTS):  # the samples are fine
+        return None if link.estimator.has_floor else misfit
+    if change := symbol_check.better_setting(seen):
+        return f"the symbols do not lie on their constellation, so the bits are guesses; they do {change}"
+    unexplained = symbol_check.has_ample_snr(seen) | symbol_check.fades_below_the_noise(seen)
+    return misfit if _mostly(unexplained) or _is_poorly_explained(link, trial) else None
+
+
+def _timing(link: Link, trial: _Trial) -> tuple[_Trial, str] | None:
+    trials = [trial.changed(delay=delay) for delay in timing_offsets(trial.seen)] if _may_improve(trial) else []
+    moved = min(trials, key=lambda other: float(other.scatter.median()), default=trial)
+    if not moved.beats(trial):
+        return None
+    if moved.is_guessing and pilot_peak(moved.seen)[0] < pilot_peak(trial.seen)[0] + _CLEARLY_HIGHER:
+        return None
+    delay = moved.mending.delay
+    return moved, (
+        f"the frames were cut {abs(delay)} sample(s) or more too {'late' if delay > 0 else 'early'} for the search "
+        "window; they were moved. Cut them again, or widen search.delay_us"
+    )
 
 
 def _dc(link: Link, trial: _Trial) -> tuple[_Trial, str] | None:

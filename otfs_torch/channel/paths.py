@@ -13,6 +13,7 @@ from otfs_torch.channel.matrix import dense_matrix
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import phasor, total_power
+from otfs_torch.phy.precision import exact
 from otfs_torch.phy.zak import to_samples, to_spectrum
 
 _PATHS_AT_ONCE = 128
@@ -54,16 +55,19 @@ class Paths:
         # On true paths that fade, `[frames, paths]`: the mean of `power`, which the oracle is told.
         self.mean_power: Tensor | None = None
 
+    @exact
     def forward(self, samples: Tensor) -> Tensor:
         """H·s: `[frames, slots, samples]` to `[frames, antennas, slots, samples]`."""
         return self.spread(to_spectrum(samples), self.weights.mT)
 
+    @exact
     def adjoint(self, received: Tensor) -> Tensor:
         """Hᴴ·y: `[frames, antennas, slots, samples]` to `[frames, slots, samples]`."""
         return to_samples(self.gather(received, self.weights.conj()))
 
     __call__ = forward
 
+    @exact
     def matrix(self, domain: str = "delay_doppler") -> Tensor:
         """H as `[frames, antennas, N·M, N·M]`, in the domain "delay_doppler" or "time". Index n·M + m is bin (n, m).
 
@@ -106,6 +110,7 @@ class Paths:
         """`[frames]`: ‖H‖²/(M·N), the energy at all antennas of a unit symbol."""
         return self.overlap(self)
 
+    @exact
     def overlap(self, other: "Paths") -> Tensor:
         """`[frames]`: Re tr(Hᴴ·other)/(M·N) in closed form, as doubles."""
         grid = self.grid

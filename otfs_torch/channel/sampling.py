@@ -6,7 +6,6 @@ from torch import Tensor
 
 from otfs_torch.channel.array import steering
 from otfs_torch.channel.models.common import Rays
-from otfs_torch.channel.models.user import UserChannel
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.phy.draws import Draws
@@ -17,8 +16,7 @@ _GAINS_AT_ONCE = 2**17
 
 def draw_channel(scenario: Scenario, draws: Draws) -> tuple[Rays | None, Paths]:
     """Each frame's channel: its plane waves, if its model has any, and its paths on the grid."""
-    if isinstance(scenario.channel, UserChannel):
-        paths = scenario.channel.paths(scenario, draws)
+    if (paths := scenario.channel.own_paths(scenario, draws)) is not None:
         return None, _rounded(scenario, paths.delay, paths.doppler, paths.weights, paths.rays)
     rays = scenario.channel.draw(draws, scenario.site)
     delay, doppler = rays.delay_us * scenario.bins_per_us, rays.doppler_hz * scenario.bins_per_hz

@@ -197,6 +197,14 @@ class Scenario(Settings):
         in_bins = self.whole_search().doppler_bins
         return self.site.max_doppler_hz * self.bins_per_hz if in_bins is None else in_bins
 
+    def hardware_faults(self) -> list[str]:
+        """What the radios add, in words."""
+        faults = {
+            f"an amplifier at {self.amplifier_backoff_db} dB of back-off": self.amplifier_backoff_db is not None,
+            f"phase noise of {self.phase_noise_hz:g} Hz linewidth": self.phase_noise_hz,
+        }
+        return [fault for fault, present in faults.items() if present]
+
     def whole_search(self) -> Search:
         """`search`, with the limits that follow from a channel in bins. It holds without that channel."""
         search, window = self.search, self.channel.window_bins

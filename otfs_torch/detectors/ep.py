@@ -29,6 +29,8 @@ class Ep(Detector):
         steps: of conjugate gradients in a round; 0 chooses them by the QAM order.
     """
 
+    alternative = "more :detector.steps and :detector.rounds, or a lower QAM order"
+
     def __init__(self, rounds: int = 0, damping: float = 0.7, steps: int = 0) -> None:
         super().__init__()
         self.rounds, self.steps = values.whole(0, 1000)(rounds), values.whole(0, 10_000)(steps)

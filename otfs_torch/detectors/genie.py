@@ -20,6 +20,8 @@ _SYMBOLS_AT_ONCE = 16
 class Genie(Detector):
     """x̂_i = x_i + h_iᴴ(y − H·x)/‖h_i‖², for the column h_i of H that carries it. No receiver beats it."""
 
+    told = "every other symbol"
+
     def forward(self, observation: Observation, paths: Paths) -> Detection:
         if paths.sent is None:
             raise InputError("matched_bound needs the symbols that were sent; pass the paths that `simulate` returned")

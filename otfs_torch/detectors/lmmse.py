@@ -26,6 +26,7 @@ from otfs_torch.phy.maths import (
     real_dot,
     steps,
     total_power,
+    whitening,
 )
 from otfs_torch.phy.zak import to_samples
 
@@ -73,12 +74,10 @@ def _slot_by_slot(observation: Observation, paths: Paths) -> Detection:
 
     slots, gains = [], []
     for slot, gram in enumerate(_slot_grams(paths, level)):
-        unit = identity(gram)
-        factor = torch.linalg.cholesky_ex(gram + ridge[:, None, None] * unit)[0]
-        whiten = torch.linalg.solve_triangular(factor, unit, upper=False)
+        whiten, extra = whitening(gram + ridge[:, None, None] * identity(gram))
         data = matched[:, slot].unsqueeze(-1) - gram @ known[slot].unsqueeze(-1)
         slots.append((whiten.mH @ (whiten @ data)).squeeze(-1))
-        gains.append(1 - ridge[:, None] * total_power(whiten.mT))
+        gains.append(1 - (ridge[:, None] + extra) * total_power(whiten.mT))
     gain = transmitter.waveform.pool(torch.stack(gains, 1).roll(lowest, -1))
     gain = gain * (gain > 1e-6)
     spectrum = ratio(torch.stack(slots, 1).roll(lowest, -1), gain)
@@ -88,6 +87,8 @@ def _slot_by_slot(observation: Observation, paths: Paths) -> Detection:
 
 class Lmmse(Detector):
     """x̂ = (HᴴH + σ²/Es)⁻¹·Hᴴ(y − H·pilot) over all antennas, scaled to be unbiased."""
+
+    uses_prior = False
 
     def forward(self, observation: Observation, paths: Paths) -> Detection:
         return lmmse(observation, paths)

@@ -25,6 +25,8 @@ def mrc_ic(observation: Observation, paths: Paths) -> Detection:
 class Mrc(Detector):
     """x̂ = Hᴴ·y/Σ_p‖w_p‖², less the pilot: the detector of Marchese and Savazzi (arXiv 2602.21801)."""
 
+    one_path_a_beam, uses_prior = True, False
+
     def forward(self, observation: Observation, paths: Paths) -> Detection:
         return mrc(observation, paths)
 
@@ -35,6 +37,8 @@ class MrcIc(Detector):
     Args:
         rounds: of cancelling.
     """
+
+    one_path_a_beam, uses_prior = True, False
 
     def __init__(self, rounds: int = CANCELLING_ROUNDS) -> None:
         super().__init__()

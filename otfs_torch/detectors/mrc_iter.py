@@ -26,14 +26,15 @@ class MrcIter(Detector):
     steps there, and also serves fractional delays and arrays. The decisions pass no gradient.
 
     Args:
-        rounds: the most sweeps. As in the source, a frame stops once its residual no longer falls.
+        rounds: the most sweeps. As in the source they are 50, and a frame stops once its residual no longer falls.
         weight: ω, the share of the hard decision in what is fed back; 0 takes the source's for the QAM order.
             Up to 16-QAM it starts from a one-tap equaliser's decisions, and above from zero, as the source advises.
     """
 
     waveforms = ("otfs", "otsm", "dft_s_ofdm")
+    uses_prior = False
 
-    def __init__(self, rounds: int = 15, weight: float = 0.0) -> None:
+    def __init__(self, rounds: int = 50, weight: float = 0.0) -> None:
         super().__init__()
         self.rounds, self.weight = values.whole(1, 1000)(rounds), values.number(0, 2)(weight)
 
@@ -57,6 +58,8 @@ class MrcIter(Detector):
             output = torch.where(running[:, None, None], combined, output)
             residual = -(estimate.conj() * (to_samples(matched) + rest)).real.sum((1, 2))  # ‖y − Hx‖², less ‖y‖²
             running, lowest = running & (residual < lowest), residual
+            if running.is_meta or not running.any():
+                break
         variance = symbol_variance(system.noise[:, None, None], transmitter.waveform.pool(energy))
         return Detection(
             transmitter.off_grid(transmitter.waveform.from_samples(output)), transmitter.each_symbol(variance)

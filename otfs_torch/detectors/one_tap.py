@@ -20,6 +20,8 @@ class OneTap(Detector):
     Without a prefix on each slot, all that leaks from other slots and subcarriers adds to σ² instead.
     """
 
+    uses_prior = False
+
     def forward(self, observation: Observation, paths: Paths) -> Detection:
         transmitter, waveform = observation.transmitter, observation.transmitter.waveform
         noise = observation.noise_var if paths.error is None else observation.noise_var + paths.error

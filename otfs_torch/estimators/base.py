@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenario import Scenario
+from otfs_torch.detectors import Detector
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.block import Part
@@ -15,8 +16,8 @@ class Estimator(Part):
     """Subclass this, and write `forward`. Read the grid and the pilot from the observation.
 
     Attributes:
-        pilot: a name ("cross", "chirp_cross", "lattice", "single", "guarded", "spread", "dmrs", "none"), a
-            tensor `[doppler bins, delay bins]`, a `Pilot`, or a method from the `Grid` to one of the last two.
+        pilot: a name ("cross", "chirp_cross", "lattice", "single", "guarded", "full_guard", "spread", "dmrs",
+            "none"), a tensor `[doppler bins, delay bins]`, a `Pilot`, or a method from the `Grid` to one of these two.
             A tensor that is an `nn.Parameter`, or is made from one, is learned at constant energy.
         pdr_db: the pilot-to-data energy ratio to send where the user names none.
         detector, dense_detector: the default detector on channels of separate paths, and on dense ones.
@@ -28,8 +29,11 @@ class Estimator(Part):
         has_floor: whether it floors by design on the paper's scenario. That is a result there, and gets no warning.
         any_array: whether its weights serve any number of antennas, so that none is far from its training range.
         free_options: the options that may differ from those that its weights were trained with.
+        alternative: the method that a warning advises where its estimate is poor.
         told: what it knows of the channel beyond the observation, in words, for the report.
         reads_only: the name of the one pilot that it can read, if `:pilot=` must not change it.
+        for_any_pilot: the method that its refusal of another pilot advises.
+        only_detector: the class of the one detector that it takes, if any.
     """
 
     pilot: Any = "cross"
@@ -44,7 +48,10 @@ class Estimator(Part):
     any_array: bool = False
     free_options: tuple[str, ...] = ()
     reads_only: str | None = None
+    for_any_pilot: str = "iterative or sbl"
+    only_detector: type[Detector] | None = None
     told: str = ""
+    alternative: str = "unfolded_ep"
     _overridable = ("pilot",)
 
     def default_pdr_db(self, antennas: int, qam: int) -> float:
@@ -59,8 +66,16 @@ class Estimator(Part):
         """The estimator for a link in this scenario. One that takes anything from it must say so in `told`."""
         return self
 
+    def as_oracle(self) -> Any:
+        """Itself, if it is a reference that estimates with a part of the true channel."""
+        return None
+
     def learn_statistics(self, scenarios: Sequence[Scenario]) -> None:
         """Called once before it is trained on these scenarios, and not when it is trained on random channels."""
+
+    def floor_warning(self, scenario: Scenario, qam: int, snr_db: float) -> str | None:
+        """Why it floors at this SNR, if it is known to, and what to use instead."""
+        return None
 
     def refuse_unfit(self, grid: Grid) -> None:
         """Raise an `InputError` that says what to use instead, if it cannot work on this frame or these pulses."""

@@ -9,6 +9,7 @@ from otfs_torch.estimators.omp import Omp
 from otfs_torch.estimators.parts.ambiguity import acquire
 from otfs_torch.estimators.parts.cancelling import CancellingEstimator
 from otfs_torch.frontend.observation import Observation
+from otfs_torch.inputs import values
 
 
 class Embedded(CancellingEstimator):
@@ -17,14 +18,20 @@ class Embedded(CancellingEstimator):
     It fits one path a beam where each has its own. Where they crowd, it takes peak after peak as `omp` does,
     down to the source's threshold of 3σ. Fractional shifts smear data into the guard, and the passes after
     the first cancel it. The source's own receiver is `fractional=False, passes=1`.
+
+    Args:
+        guard: "reduced" spans twice the window's Dopplers, as the source has it for whole ones. "full" spans all
+            Doppler bins, as the source has it for fractional ones.
     """
 
     pilot = "guarded"
     pdr_db = -12.5
     uses_prior = True
 
-    def __init__(self, fractional: bool = True, passes: int = 3) -> None:
+    def __init__(self, fractional: bool = True, passes: int = 3, guard: str = "reduced") -> None:
         super().__init__(passes)
+        if values.choice("reduced", "full")(guard) == "full":
+            self.pilot = "full_guard"
         self.fractional = fractional
         self.whole_taps = self.has_floor = not fractional
 

@@ -24,10 +24,9 @@ from otfs_torch.estimators.parts.ambiguity import (
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.grid import Grid
-from otfs_torch.phy.maths import TINY, identity, phasor, power, ratio, total_power
+from otfs_torch.phy.maths import EMPTY, TINY, identity, phasor, power, ratio, total_power
 
 _SEARCHING_PASSES = 2
-_EMPTY = 1e-10  # a power that counts as none, in a frame scaled to power 1
 
 
 class Tuning(NamedTuple):
@@ -108,7 +107,7 @@ class Iterative(Estimator):
         """Combine the beams and soften the symbols: the rebuilt frame, their doubt `[frames, 1]`, and the tuning."""
         transmitter = observation.transmitter
         strength = power(fit.gain).sum(1, keepdim=True)
-        combiner = fit.gain.conj() * (levels.scale.rsqrt() / (strength + _EMPTY))
+        combiner = fit.gain.conj() * (levels.scale.rsqrt() / (strength + EMPTY))
         symbols = transmitter.symbols(combine(combiner.unsqueeze(1), aligned).squeeze(1))
         thermal = symbol_variance(levels.noise, strength[:, 0] * transmitter.symbol_energy)
         distance = transmitter.qam.distance(symbols)
@@ -143,18 +142,18 @@ def _cancel_leakage(observation: Observation, rebuilt: Tensor, fit: Fit, levels:
 
 
 def _angle(x: Tensor) -> Tensor:
-    present = power(x) > _EMPTY**2
+    present = power(x) > EMPTY**2
     return torch.where(present, x, 1).angle()
 
 
 def _log_level(strength: Tensor) -> Tensor:
-    return (strength + _EMPTY).log() / 2
+    return (strength + EMPTY).log() / 2
 
 
 def _refit(grid: Grid, fit: Fit, step: Step, measured: Tensor, surplus: Tensor, doubt: Tensor, tuning: Tuning) -> Fit:
     """Step toward the `measured` gain, and along `step`, as far as `tuning` says."""
     strength = power(fit.gain)
-    share = strength / (strength.sum(1, keepdim=True) + _EMPTY)
+    share = strength / (strength.sum(1, keepdim=True) + EMPTY)
 
     def stretch(change: Tensor, own: Tensor, common: Tensor) -> Tensor:
         return change * (1 + own) + 2 * common * (share * change).sum(1, keepdim=True)

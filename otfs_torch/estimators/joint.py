@@ -1,11 +1,13 @@
 """Data-aided estimation of dense channels, in which every beam holds many delays and Dopplers."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
+from otfs_torch.channel.scenario import Scenario
 from otfs_torch.detectors.core.matched import symbol_variance
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.estimators.parts.atoms import Atoms
@@ -20,8 +22,10 @@ from otfs_torch.phy.zak import inverse_zak, to_spectrum
 _FEWEST_ANTENNAS = 12  # fewer do not average the data out of the pilot
 _WEAKEST_PILOT = 40  # in symbol energies
 _LOWEST_NOISE = 1e-3  # of the frame's power: about what the atoms leave out
+_FLOORS_UP_TO = {2: 1, 4: 1, 16: 2, 64: 8, 256: math.inf}  # antennas, by QAM order
+_FLOORS_ABOVE_DB = 15  # SNR, with the array's gain
 _LOCKED = 0.4  # the symbols' distance from the constellation over its half spacing, both squared; 2/3 is chance
-_EMPTY = 1e-7  # a power that counts as none, in a frame scaled to power 1
+_FAINT = 1e-7  # of the frame's power: too little to divide by
 
 
 class Tuning(NamedTuple):
@@ -57,6 +61,12 @@ class Joint(Estimator):
         super().__init__()
         self.passes = values.whole(1, 100)(passes)
         self.nets = LayerNets(self.passes + 1, len(Tuning._fields))
+
+    def floor_warning(self, scenario: Scenario, qam: int, snr_db: float) -> str | None:
+        high = snr_db + 10 * math.log10(scenario.antennas) > _FLOORS_ABOVE_DB
+        if high and scenario.shares_beams and scenario.antennas <= _FLOORS_UP_TO[qam]:
+            return "it assumes an array that averages the data out of its pilot, and floors here; use unfolded_ep"
+        return None
 
     def forward(self, observation: Observation) -> Paths:
         transmitter, weak, state = observation.transmitter, _is_weak(observation), _State(observation)
@@ -133,8 +143,8 @@ class _State:
         matched = self.atoms.gather(self.beams - self.taps @ self.copies, self.taps)
         ridge = self.noise / (energy * (self.doubt + 0.1)) * tuning.next_ridge.flatten().exp()
         equaliser = 1 / (strength + ridge[:, None, None])
-        gain = (equaliser * strength).mean((1, 2), keepdim=True) + _EMPTY
-        usable = gain.flatten().square() / ((equaliser.square() * strength).mean((1, 2)) + _EMPTY)
+        gain = (equaliser * strength).mean((1, 2), keepdim=True) + _FAINT
+        usable = gain.flatten().square() / ((equaliser.square() * strength).mean((1, 2)) + _FAINT)
         return self.rebuilt + matched * (equaliser / gain), gain, symbol_variance(self.thermal_noise, usable * energy)
 
     def soften(self, symbols: Tensor, variance: Tensor) -> None:
@@ -181,12 +191,12 @@ def _beam_power(signals: Tensor) -> Tensor:
 
 def _shrink(measured: Tensor, noise: Tensor, tuning: Tuning) -> Tensor:
     """Wiener shrinkage, with each coefficient's power estimated from itself and from those like it."""
-    noise = noise * tuning.log_noise.exp() + _EMPTY**2
+    noise = noise * tuning.log_noise.exp() + _FAINT**2
     own = power(measured) / noise
     by_delay = own.mean(3, keepdim=True)  # a cluster has one delay and many Dopplers
     nearby = (own.roll(1, 1) + own.roll(-1, 1)) / 2
     by_beam = own.mean((2, 3), keepdim=True)
-    separable = by_beam * own.mean(1, keepdim=True) / (own.mean((1, 2, 3), keepdim=True) + _EMPTY)
+    separable = by_beam * own.mean(1, keepdim=True) / (own.mean((1, 2, 3), keepdim=True) + _FAINT)
     weights = tuning.own_power.exp() / 2, tuning.nearby_power.exp() / 2, tuning.separable_power.exp() / 2
     pooled = (by_delay + weights[0] * own + weights[1] * nearby + weights[2] * separable) / (1 + sum(weights))
     prior = torch.nn.functional.softplus(pooled - 1.2, beta=4)

@@ -6,7 +6,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from otfs_torch.channel.models.unknown import UnknownChannel
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.sampling import typical_channels
 from otfs_torch.channel.scenario import Scenario
@@ -50,7 +49,7 @@ class LmmseCe(_LinearMmse):
     _statistics: tuple[Tensor, Tensor] | None = None
 
     def for_scenario(self, scenario: Scenario) -> Self:
-        if isinstance(scenario.channel, UnknownChannel):
+        if not scenario.channel.can_be_drawn:
             raise InputError("it needs the channel's statistics, which a capture does not hold; use sbl")
         informed = copy.copy(self)
         informed._scenario, informed._statistics = scenario, None
@@ -74,6 +73,9 @@ class Oracle(_LinearMmse):
     """
 
     told = "the true delays, Dopplers and mean powers"
+
+    def as_oracle(self) -> "Oracle":
+        return self
 
     def estimate(self, observation: Observation, truth: Paths) -> Paths:
         """The channel, from the pilot and from what it is told of the `truth`."""

@@ -9,7 +9,6 @@ from torch import Tensor
 from otfs_torch.estimators.parts.dictionary import Dictionary
 from otfs_torch.estimators.parts.sparse import Measurement, SparseEstimator, SparseFit, whole_tap_level
 from otfs_torch.inputs import values
-from otfs_torch.inputs.errors import inside
 from otfs_torch.phy.maths import identity, pick, power, solve, total_power
 
 _THRESHOLD = 1.7
@@ -21,9 +20,8 @@ _RIDGE = 1e-5  # of an atom's own energy: neighbours are almost parallel
 class Omp(SparseEstimator):
     """Adds the atom that correlates most with the residual, and refits all chosen ones by least squares.
 
-    The antennas share the atoms, as in simultaneous OMP. Shen, Dai, An, Fan and Heath brought OMP to OTFS
-    (IEEE Trans. Signal Process., 2019) with whole bins and a known path count. Here the atoms are fractional, and
-    the pursuit stops where the best one no longer stands out of the noise.
+    The antennas share the atoms, as in the simultaneous OMP of Tropp, Gilbert and Strauss. The atoms are fractional,
+    and the pursuit stops where the best one no longer stands out of the noise.
 
     Args:
         pilot: any pilot. The default PDR is −7.5 dB in a guard, and else −5 dB.
@@ -44,8 +42,7 @@ class Omp(SparseEstimator):
         order_recursive: bool = True,
     ) -> None:
         super().__init__(pilot, passes, oversampling)
-        with inside("threshold"):
-            self.threshold = _THRESHOLD if threshold is None else values.number(0, 100)(threshold)
+        self.threshold = _THRESHOLD if threshold is None else values.number(0, 100)(threshold)
         self.order_recursive, self._has_threshold = order_recursive, threshold is not None
 
     def fit(self, dictionary: Dictionary, measurement: Measurement, state: None) -> SparseFit:

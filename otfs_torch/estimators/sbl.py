@@ -8,7 +8,7 @@ from torch import Tensor
 from otfs_torch.estimators.parts.dictionary import Dictionary
 from otfs_torch.estimators.parts.sparse import Measurement, SparseEstimator, SparseFit, whole_tap_level
 from otfs_torch.inputs import values
-from otfs_torch.phy.maths import identity, total_power
+from otfs_torch.phy.maths import identity, total_power, whitening
 
 
 class Sbl(SparseEstimator):
@@ -53,6 +53,5 @@ class Sbl(SparseEstimator):
 def _posterior(gram: Tensor, matched: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
     """μ `[frames, atoms, antennas]`, and 1 − Σ_ii/γ_i: how far the samples, and not the prior, decide each weight."""
     root, unit = prior.sqrt().unsqueeze(-1), identity(gram)
-    factor = torch.linalg.cholesky_ex(torch.addcmul(unit, gram, root * root.mT))[0]
-    whiten = torch.linalg.solve_triangular(factor, unit, upper=False)
+    whiten, _ = whitening(torch.addcmul(unit, gram, root * root.mT))
     return root * (whiten.mH @ (whiten @ (root * matched))), 1 - total_power(whiten.mT)

@@ -26,7 +26,13 @@ _ON_WHOLE_TAPS = 2
 _USUAL_BINS = 1024  # the frame on which those PDRs were chosen
 _SMALL_GRID_RISE = 1.2  # dB of PDR for each dB that a frame is smaller
 _STRONGEST_PDR_DB = 0.0
-_UNCONVERGED = 0.03
+_UNCONVERGED = 0.03  # of `BlindFit.misfit`
+_LAYERS_PER_GAUSSIAN = 6
+_ABSORBED_ERROR = 2  # the symbols have absorbed about as much again as the fit's own error
+# Each retry's schedule up to 16-QAM, and whether it has the learned constants.
+# The Gaussian layers rescue most frames, and are what leads a few astray.
+_RETRIES = (Schedule(16, 2), True), (Schedule(24, 0, 3), False), (Schedule(20, 4, 3), False)
+_FURTHEST_MOVE = 3  # of the network's outputs
 _STEEPEST_FRAME = 4.0  # dB of a frame's NMSE for a unit of one layer's outputs
 
 
@@ -52,6 +58,7 @@ class UnfoldedEp(Estimator):
     pdr_db = _PDR_DB[4]
     detector = dense_detector = "ep"
     weakest_pilot = 12.0
+    alternative = "sbl"
     uses_prior = any_array = True
     free_options = ("layers", "retries")
 
@@ -90,7 +97,7 @@ class UnfoldedEp(Estimator):
         fit = BlindFit(
             transmitter,
             beams[0],
-            Schedule(layers, layers // 6, steps),
+            Schedule(layers, layers // _LAYERS_PER_GAUSSIAN, steps),
             self._tuner(observation),
             self._expected(observation),
         )
@@ -98,7 +105,7 @@ class UnfoldedEp(Estimator):
         if self.retries and not (self.training and torch.is_grad_enabled()) and not error.is_meta:
             coefficients, error = self._retry(observation, beams, fit.misfit(), coefficients, error)
         paths = fit.window.paths(coefficients)
-        paths.error = (2 * error * beams[0].scale).flatten()  # the symbols have absorbed about as much again
+        paths.error = (_ABSORBED_ERROR * error * beams[0].scale).flatten()
         return paths
 
     def _retry(
@@ -106,20 +113,15 @@ class UnfoldedEp(Estimator):
     ) -> tuple[Tensor, Tensor]:
         """Each frame keeps the try that explains its samples best."""
         depth = _DEPTH[observation.transmitter.qam.order]
-        # The Gaussian layers rescue most frames, and are what leads a few astray.
-        tries = (
-            (Schedule(16 * depth, 2), self._tuner(observation)),
-            (Schedule(24 * depth, 0, 3), None),
-            (Schedule(20 * depth, 4, 3), None),
-        )
         for attempt in range(self.retries):
             (frames,) = (misfit > _UNCONVERGED).nonzero(as_tuple=True)
             if not len(frames):
                 break
             narrow, *wide = (part.of(frames) for part in beams)
-            schedule, tuner = tries[attempt % len(tries)]
+            schedule, learned = _RETRIES[attempt % len(_RETRIES)]
+            tuner = self._tuner(observation) if learned else None
             steps = schedule.equaliser_steps + _coupling_steps(observation)
-            schedule = schedule._replace(equaliser_steps=steps, nudge=attempt + 1)
+            schedule = schedule._replace(layers=schedule.layers * depth, equaliser_steps=steps, nudge=attempt + 1)
             fit = BlindFit(observation.transmitter, narrow, schedule, tuner, self._expected(observation))
             fresh = fit.misfit()
             better = fresh < misfit[frames]
@@ -138,7 +140,7 @@ class UnfoldedEp(Estimator):
         return self._tune if fits or (self.training and torch.is_grad_enabled()) else None
 
     def _tune(self, features: Tensor) -> Tensor:
-        moves = 3 * torch.tanh(self.net(features) / 3)
+        moves = _FURTHEST_MOVE * torch.tanh(self.net(features) / _FURTHEST_MOVE)
         if self.training and moves.requires_grad:
             moves.register_hook(_clip_each_frame)
         return moves

@@ -1,7 +1,8 @@
 """`otfs.evaluate`, which `eval.py` calls too."""
 
+import multiprocessing
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from torch import nn
 from otfs_torch.evaluation import merge, recorded, suite, sweep
 from otfs_torch.evaluation.experiment import LEVELS, Experiment, read_experiment
 from otfs_torch.evaluation.outcome import Results
-from otfs_torch.inputs.machine import choose_accelerator
+from otfs_torch.inputs.machine import choose_accelerator, one_thread
 from otfs_torch.inputs.settings import tidy_keys
 from otfs_torch.link.spec import Method
 
@@ -62,7 +63,8 @@ def run_experiment(experiment: Experiment, as_command: bool = False) -> Results 
     run: Callable[[Experiment, bool], Results | None] = sweep.run_sweep
     if experiment.from_runs or experiment.suite or experiment.capture:
         run = merge.run_merge if experiment.from_runs else suite.run_suite if experiment.suite else recorded.run_capture
-    with _leaving_no_trace(experiment):
+    # In someone's pool the cores are taken already, and torch's threads may not have survived the fork.
+    with _leaving_no_trace(experiment), one_thread() if multiprocessing.parent_process() else nullcontext():
         results = run(experiment, as_command)
     if results is not None:
         results.warn()

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from otfs_torch.channel.models.unknown import UnknownChannel
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.channel.scenario_file import stored_scenario
 from otfs_torch.link.presets import METHODS, TRUE_CHANNEL, is_reference
@@ -15,11 +14,16 @@ _FIT_CROWDED_BEAMS = ("embedded", "multi_pilot_tuned", "single_pilot")
 
 
 class Counted(NamedTuple):
-    """What is known of stored counts: the `method`'s name as far as its label shows it, and any `--detector`."""
+    """What is known of stored counts: the `method`'s name as far as its label shows it, and any `--detector`.
+
+    `kind` is its channel's, which the `scenario` does not know of a file.
+    """
 
     method: str
     scenario: Scenario
     detector: str | None
+    label: str
+    kind: str
 
 
 class Correction(NamedTuple):
@@ -55,13 +59,19 @@ CORRECTIONS = (
     Correction(
         2,
         "a path file's padding is left out",
-        lambda old: isinstance(old.scenario.channel, UnknownChannel),
+        lambda old: not old.scenario.channel.can_be_drawn,
     ),
     Correction(
         3,
         "receivers are told that taps are whole",
         lambda old: old.scenario.grid.whole_delays and not (is_reference(old.method) or old.method == "multi_pilot"),
     ),
+    Correction(
+        3,
+        "mrc_iter makes its source's 50 sweeps",
+        lambda old: "mrc_iter" in f"{old.detector} {old.label}" and "detector.rounds" not in old.label,
+    ),
+    Correction(3, "impulse responses are fitted over the whole frame", lambda old: old.kind == "cir"),
 )
 
 
@@ -71,5 +81,5 @@ def outdated_by(stamp: int, label: str, scenario: dict[str, Any], detector: str 
         return []
     name = label.partition(":")[0]
     name = name if name in METHODS or is_reference(name) else name.partition("-")[0]  # a checkpoint's own label
-    counted = Counted(name, stored_scenario(scenario), detector)
+    counted = Counted(name, stored_scenario(scenario), detector, label, scenario["channel"]["kind"])
     return [correction.what for correction in CORRECTIONS if correction.stamp > stamp and correction.touches(counted)]

@@ -52,7 +52,10 @@ class Entrant:
         return values.name(self.method.common.get("pdr_db", flag)) == AUTO
 
     def fingerprint(self, link: Link) -> str:
-        """Changes with its options, its weights and a user's code, and not with where they lie."""
+        """Changes with its options, its weights and a user's code, and not with where they lie.
+
+        What follows a "+" is of the modules that their code imports.
+        """
         options = {key: _plain(key, value) for key, value in self.method.options.items()}
         digest = hashlib.sha256(repr((self.method.short_name, sorted(options.items()))).encode())
         fixed_pilot = link.transmitter.pilot_name != "custom" or isinstance(self.method.source, str)
@@ -67,7 +70,8 @@ class Entrant:
         for part in self.method.users_parts:
             if not isinstance(part, str):
                 digest.update((repr(plugins.options_of(part)) + plugins.state_of(part)).encode())
-        return digest.hexdigest()[:16]
+        helpers = (plugins.helpers_of(type(part)) for part in users_modules(link))
+        return "+".join([digest.hexdigest()[:16], *filter(None, helpers)])
 
 
 def users_modules(link: Link) -> list[torch.nn.Module]:

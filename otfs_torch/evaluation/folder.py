@@ -69,7 +69,7 @@ class Store:
         """Where another identity contradicts this one. Scenarios of one name may differ in the `keys` that are set."""
         own, other = self.identity, json.loads(json.dumps(other))
         found = [key for key in settings if key in own and own[key] != other[key]]
-        labels = [label for label, mark in other["methods"].items() if own["methods"].get(label, mark) != mark]
+        labels = [label for label, mark in other["methods"].items() if not _same(own["methods"].get(label, mark), mark)]
         found += [f"methods: '{label}' has other options, weights or code" for label in labels[:1]]
         free = {*keys, *self.keys}
         pairs = ((old, new) for old in own["scenario"].values() for new in other["scenario"].values())
@@ -219,6 +219,13 @@ def _drop_outdated(store: Store) -> None:
                 store.rows[key]["warning"] = f"{OUTDATED} ({found[0]}); count it again"
 
 
+def _same(old: Any, new: Any) -> bool:
+    """A digest of format 2 does not cover a user's helper modules, and takes them as they are now."""
+    return old == new or (
+        isinstance(new, str) and bool(re.fullmatch(rf"{re.escape(str(old))}(\+[0-9a-f]{{16}})+", new))
+    )
+
+
 def _changed_keys(old: dict[str, Any], new: dict[str, Any], free: Collection[str]) -> list[str]:
     def flat(mapping: dict[str, Any]) -> dict[str, Any]:
         nested = {f"{key}.{name}": cell for key in ("channel", "search") for name, cell in mapping[key].items()}
@@ -227,4 +234,8 @@ def _changed_keys(old: dict[str, Any], new: dict[str, Any], free: Collection[str
     if {"channel", "channel.kind", "channel.path"} & set(free):  # these keys follow from the channel
         free = {*free, "channel", "doa", "antennas", "cp_us", "min_cp_us"}
     old, new = flat(old), flat(new)
-    return [key for key in old | new if old.get(key) != new.get(key) and not {key, key.partition(".")[0]} & set(free)]
+    return [
+        key
+        for key in old | new
+        if not _same(old.get(key), new.get(key)) and not {key, key.partition(".")[0]} & set(free)
+    ]

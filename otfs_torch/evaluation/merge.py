@@ -11,7 +11,7 @@ from otfs_torch.evaluation.outcome import Results
 from otfs_torch.evaluation.outputs import write_outputs
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside, unknown
-from otfs_torch.inputs.files import new_folder, refuse_earlier_run, write_text
+from otfs_torch.inputs.files import new_folder, refuse_earlier_run, waiting_files, write_text
 from otfs_torch.inputs.yaml_file import to_yaml
 
 _APPLY = ("from_runs", "methods", "style", "published", "target_ber")
@@ -42,7 +42,7 @@ def run_merge(experiment: Experiment, as_command: bool) -> Results:
             write_text(store.folder / CONFIG, to_yaml({key: config[key] for key in _APPLY if key in config}))
         results.write_tables(store.folder)
         write_outputs(store.folder, results, [])
-        store.finished = True
+        store.finished = not waiting_files(store.folder)
         store.save()
     return results
 

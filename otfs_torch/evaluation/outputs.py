@@ -4,6 +4,7 @@ import re
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -34,7 +35,7 @@ def write_outputs(folder: Path, results: Results, points: Sequence[Point]) -> No
     # The cross is the pilot that the eye can find, and a checkpoint is what its owner came to see.
     shown = max(
         estimating,
-        key=lambda p: (p.link.transmitter.pilot_name == "cross", bool(p.entrant.checkpoint), p.snr_db),
+        key=lambda p: (p.link.transmitter.has_profiles, bool(p.entrant.checkpoint), p.snr_db),
         default=None,
     )
     pictures = write_figures(folder, [*results.charts(), *_peak_charts(points, results.looks)], results.style, shown)
@@ -91,7 +92,8 @@ def _remove_stale(folder: Path, pictures: Mapping[str, bytes]) -> None:
     earlier = re.findall(r"<figcaption>figures/([\w@+-]+)\.pdf", report.read_text("utf-8")) if report.exists() else []
     for name in set(earlier) - set(pictures):
         for kind in ("pdf", "png", "tex"):
-            (folder / "figures" / f"{name}.{kind}").unlink(missing_ok=True)
+            with suppress(FileNotFoundError, PermissionError):
+                (folder / "figures" / f"{name}.{kind}").unlink()
 
 
 def _peak_charts(points: Sequence[Point], looks: Mapping[str, Style]) -> Iterator[Chart]:

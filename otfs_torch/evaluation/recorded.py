@@ -36,6 +36,11 @@ from otfs_torch.report.progress import progress_bar
 
 _NEEDS_BITS = ("bits", "bit_errors", "ber", "ber_low", "ber_high")
 _NEEDS_PAYLOAD = ("coded_ber", "bler", "bler_low", "bler_high", "throughput", "throughput_low", "throughput_high")
+_UNFORESEEN = 0.2  # of the bits
+_OTHER_BITS = (
+    "the file's bits are not those that the symbols carry; check their order and mapping, and whether I and Q are "
+    "swapped, which a symmetric pilot cannot show"
+)
 _LONG_CAPTURE_BYTES = MAX_MAT_GB * 2**30
 
 
@@ -100,10 +105,10 @@ class CaptureRun:
 
     def receive(self, link: Link, folder: Path | None, report: Callable[..., None]) -> Row:
         """Write what `link` makes of the samples into any `folder`, and `report` the frames done."""
-        tally, warning = Tally(), ""
+        tally, warning, foreseen = Tally(), "", 0.0
 
         def batches() -> Iterator[dict[str, np.ndarray]]:
-            nonlocal tally, warning
+            nonlocal tally, warning, foreseen
             torch.manual_seed(self.experiment.seed)  # a user's estimator may draw from the global generator
             for part, decoded in self.recording.batches(link, self.experiment.memory_gb):
                 terms = {"broken_frames": torch.zeros(len(decoded.bits))}
@@ -115,6 +120,7 @@ class CaptureRun:
                     truth = self.recording.truth.of(part).to("cpu", torch.complex128)
                     terms |= channel_terms(decoded.paths, truth, not self.scenario.shares_beams)
                 tally, warning = tally + Tally.of(part.start, **terms), decoded.warning
+                foreseen += float(torch.sigmoid(-decoded.llr.abs()).sum())
                 report(int(tally.frames))
                 tensors = {key: value for key, value in vars(decoded).items() if isinstance(value, torch.Tensor)}
                 yield {key: value.numpy() for key, value in tensors.items()} | path_arrays(decoded.paths, self.scenario)
@@ -125,6 +131,8 @@ class CaptureRun:
         else:
             file = file_name(link.name) + (".mat" if as_mat else ".npz")
             write_arrays(folder / file, batches(), {"method": link.name})
+        if tally.bit_errors > _UNFORESEEN * tally.frames * link.transmitter.bits_per_frame + 2 * foreseen:
+            warning = ". Also, ".join(filter(None, [warning, _OTHER_BITS]))
         absent = _NEEDS_BITS * (self.bits is None) + _NEEDS_PAYLOAD * (self.payload is None)
         absent += ("spectral_efficiency",) * (link.code is not None and self.payload is None)
         told = self.recording.angles_deg if self.scenario.channel.has_angles else self.recording.noise_var

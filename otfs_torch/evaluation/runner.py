@@ -8,6 +8,7 @@ import itertools
 import math
 import time
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -19,11 +20,11 @@ from otfs_torch.evaluation.auto_pdr import TUNING_FRAMES, best_pdr
 from otfs_torch.evaluation.entrants import users_modules
 from otfs_torch.evaluation.plan import Point
 from otfs_torch.evaluation.workers import Mapper, usable_cores, workers
-from otfs_torch.evaluation.yardstick import twin_of
+from otfs_torch.evaluation.yardstick import Twin, twin_of
 from otfs_torch.inputs.machine import one_thread
 from otfs_torch.link.assumptions import AssumptionWarning
 from otfs_torch.link.link import broken_frames, refuse_broken
-from otfs_torch.link.memory import MAX_CPU_BATCH, Batching, plan_batches
+from otfs_torch.link.memory import MAX_CPU_BATCH, Batching, Shrinking, plan_batches
 from otfs_torch.link.presets import AUTO
 from otfs_torch.metrics import intervals
 from otfs_torch.metrics.tally import Tally, bit_terms, channel_terms, payload_terms
@@ -37,13 +38,13 @@ _TWIN_BATCH = 16
 class Job(NamedTuple):
     """Frames of point `index`, at `pdr_db` if that is chosen.
 
-    With `lower_db` they are its twin's, at an SNR that much lower. `tuning` frames are ones that no row counts.
+    With a `twin` they are received as that says. `tuning` frames are ones that no row counts.
     """
 
     index: int  # type: ignore[assignment]
     frames: range
     pdr_db: float | None = None
-    lower_db: float | None = None
+    twin: Twin | None = None
     tuning: bool = False
 
 
@@ -116,12 +117,10 @@ class Runner:
                 break
         return tally
 
-    def twin_errors(self, index: int, lower_db: float, frames: range) -> float:
-        """The bit errors of point `index` in these frames with the true channel, at an SNR that is `lower_db` less."""
+    def twin_errors(self, index: int, twin: Twin, frames: range) -> float:
+        """The bit errors of point `index` in these frames with the true channel."""
         size = min(self._sizes[index], _TWIN_BATCH)
-        return sum(
-            tally.bit_errors for tally in self._share(self._job(index, frames)._replace(lower_db=lower_db), size)
-        )
+        return sum(tally.bit_errors for tally in self._share(self._job(index, frames)._replace(twin=twin), size))
 
     def _job(self, index: int, frames: range) -> Job:
         point = self.points[index]
@@ -148,13 +147,17 @@ def running(team: Any, points: Sequence[Point]) -> Iterator[Runner]:
     """Move the links to the device, try each on one frame to size its batches, and start the workers."""
     cores = getattr(team, "forks", None) or (usable_cores() if team.device.type == "cpu" else 1)
 
+    shrinking: dict[object, Shrinking] = defaultdict(Shrinking)
+
     def work(job: Job) -> Tally:
         point = points[job.index] if job.pdr_db is None else points[job.index].at_pdr(job.pdr_db)
-        point, seed = point if job.lower_db is None else twin_of(point, job.lower_db), point.experiment.seed
-        return count_batch(point, f"tuning/{seed}" if job.tuning else seed, job.frames)
+        point, seed = point if job.twin is None else twin_of(point, job.twin), point.experiment.seed
+        count = partial(count_batch, point, f"tuning/{seed}" if job.tuning else seed)
+        return sum(shrinking[point.entrant, point.title](count, job.frames), Tally())
 
     def one_frame(point: Point) -> None:
-        refuse_broken(point.link.name, count_batch(point, point.experiment.seed, range(1)).broken_frames)
+        (tally,) = Shrinking()(partial(count_batch, point, point.experiment.seed), range(1))
+        refuse_broken(point.link.name, tally.broken_frames)
 
     # The rows carry the assumptions that fail, so the workers need not each say them.
     with one_thread(), warnings.catch_warnings(action="ignore", category=AssumptionWarning):

@@ -20,7 +20,7 @@ from otfs_torch.evaluation.runner import Runner, is_done, is_tight, running
 from otfs_torch.evaluation.team import launch
 from otfs_torch.evaluation.yardstick import warning_of
 from otfs_torch.inputs.errors import InputError
-from otfs_torch.inputs.files import new_folder, refuse_earlier_run
+from otfs_torch.inputs.files import new_folder, refuse_earlier_run, waiting_files
 from otfs_torch.inputs.machine import claim_folder, requeued_folder
 from otfs_torch.metrics.results import make_row
 from otfs_torch.metrics.sent_frames import References
@@ -59,7 +59,7 @@ def run_sweep(experiment: Experiment, as_command: bool) -> Results | None:
     if changed and store.folder:
         results.write_tables(store.folder)
         write_outputs(store.folder, results, [point for point in points if point.key in store.rows])
-        store.finished = True
+        store.finished = not waiting_files(store.folder)
         store.save()
     return results
 

@@ -28,6 +28,7 @@ def launch(device: str, devices: int | None, may_fork: bool) -> Any:
 
     Lightning starts the script again for each, which a notebook does not survive. With `may_fork`, CPUs are forks.
     """
+    devices = machine.startable(devices, device) if may_fork else devices
     shape = machine.process_shape(devices)
     if shape == (1, 1) or (may_fork and device == "cpu" and machine.launcher_shape() is None):
         return Alone(device, devices if may_fork and device == "cpu" else None)

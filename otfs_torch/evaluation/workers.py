@@ -7,7 +7,6 @@ Workers are forked processes, since threads lose a third of their time to Python
 import multiprocessing
 import os
 import signal
-import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -18,6 +17,7 @@ from typing import Any
 import torch
 
 from otfs_torch.inputs.errors import InputError
+from otfs_torch.inputs.machine import can_fork
 
 Mapper = Callable[[Sequence[Any]], list[Any]]
 
@@ -27,7 +27,7 @@ _inherited: list[Callable[[Any], Any]] = []
 
 def usable_cores() -> int:
     """As many as torch would use; only one where forking is not safe."""
-    return torch.get_num_threads() if sys.platform == "linux" else 1
+    return torch.get_num_threads() if can_fork() else 1
 
 
 @contextmanager

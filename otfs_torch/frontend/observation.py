@@ -14,6 +14,7 @@ from otfs_torch.frontend import doa
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.draws import Draws
 from otfs_torch.phy.maths import identity, solve, steps
+from otfs_torch.phy.precision import exact
 from otfs_torch.phy.transmitter import Transmitter
 
 NoiseEstimator = Callable[["Observation"], Tensor]
@@ -64,6 +65,7 @@ class Observation:
         return self.precise_samples().to(self.dtype)
 
     @property
+    @exact
     def beams(self) -> Tensor:
         """`[frames, beams, slots, samples]`: aᴴ·samples/antennas, in which a path has its own gain α."""
         if self._beams is None:
@@ -88,6 +90,7 @@ class Observation:
         return self._angles[1]
 
     @cached_property
+    @exact
     def noise_var(self) -> Tensor:
         """`[frames]`: σ², the noise power at one antenna. A beam has 1/antennas of it."""
         if self._known_noise is not None:
@@ -104,10 +107,12 @@ class Observation:
         return steering(self.sines, self.antennas) * self.active.unsqueeze(-1)
 
     @cached_property
+    @exact
     def leakage(self) -> Tensor:
         """`[frames, beams, beams]`: the gain in beam p of a path at beam q's angle; 1 on the diagonal."""
         return self.steering.conj() @ self.steering.mT / self.antennas
 
+    @exact
     def paths(self, delay: Tensor, doppler: Tensor, gain: Tensor) -> Paths:
         """`Paths` that arrive along the beams.
 
@@ -157,6 +162,7 @@ class Observation:
         sines = sines.expand(self.frames, -1)
         return self.replace(angles=(sines, torch.ones_like(sines, dtype=torch.bool)), noise_var=self.noise_var)
 
+    @exact
     def precise_samples(self) -> Tensor:
         """The samples. Where only beams were drawn, in double precision, which gives them back exactly."""
         if self._samples is not None:
@@ -171,10 +177,12 @@ class Observation:
         return noise + combine(lift, self.beams - combine(former, noise))
 
     @cached_property
+    @exact
     def _covariance(self) -> Tensor:
         return doa.covariance(self.samples)
 
     @cached_property
+    @exact
     def _angles(self) -> tuple[Tensor, Tensor]:
         if self._known_angles is not None:
             return self._known_angles

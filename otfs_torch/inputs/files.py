@@ -1,11 +1,14 @@
 """Finding, decoding and replacing files."""
 
 import codecs
+import glob
 import hashlib
 import os
 import re
+import time
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from otfs_torch.inputs.errors import InputError
@@ -18,6 +21,8 @@ _RUN_FILES = (
     *("results.csv", "last.ckpt", "best.ckpt", "config.yaml", "state.json"),
     *("leaderboard.csv", "report.html", "figures", "tensorboard"),
 )
+_WAITING = ".new"
+_PAUSES_S = (0, 0.05, 0.2)
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -80,16 +85,45 @@ def read_text(path: Path, limit_mb: float) -> str:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a scratch path that becomes `path` at once on success, so that no reader sees half a file."""
+    """Yield a scratch path that becomes `path` at once on success, so that no reader sees half a file.
+
+    Windows will not replace a file that is open, as in a spreadsheet. The new one is then left beside it.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch = path.with_name(f".{path.name}.partial")
     try:
         yield scratch
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
-        scratch.replace(path)
+        _move(scratch, path)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def waiting_files(folder: Path) -> list[Path]:
+    """What `replacing` has had to leave beside files that were open."""
+    return list(folder.rglob(f"*{_WAITING}*.*"))
+
+
+def _move(scratch: Path, path: Path) -> None:
+    for pause in _PAUSES_S:  # a virus scanner holds a new file for a moment
+        time.sleep(pause)
+        with suppress(PermissionError):
+            scratch.replace(path)
+            for older in path.parent.glob(f"{glob.escape(path.stem)}{_WAITING}*{glob.escape(path.suffix)}"):
+                with suppress(PermissionError):
+                    older.unlink()
+            return
+    for number in ("", *range(2, 10)):
+        with suppress(PermissionError):
+            beside = scratch.replace(path.with_stem(f"{path.stem}{_WAITING}{number}"))
+            warnings.warn(
+                f"{path} is open in another program, so the new one is {beside.name}; close it, and run the same "
+                "command again to replace it",
+                stacklevel=1,
+            )
+            return
+    scratch.replace(path)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -1,6 +1,7 @@
 """What the machine and its launcher offer: the device, and the processes."""
 
 import logging
+import multiprocessing
 import os
 import sys
 import warnings
@@ -63,6 +64,24 @@ def process_shape(devices: int | None) -> tuple[int, int]:
             f"the launcher started {launched[0]} process(es) on this machine, not {devices}; leave out --devices"
         )
     return launched
+
+
+def can_fork() -> bool:
+    """Only Linux forks safely once torch is loaded, and a pool's worker may have no children."""
+    return sys.platform == "linux" and not multiprocessing.current_process().daemon
+
+
+def startable(devices: int | None, device: str) -> int | None:
+    """`devices` as far as a call from Python can start them: by forking on a CPU, by rerunning a script on GPUs."""
+    is_script = hasattr(sys.modules["__main__"], "__file__") and not hasattr(sys, "ps1")
+    if (devices or 1) == 1 or launcher_shape() not in (None, (1, 1)) or (can_fork() if device == "cpu" else is_script):
+        return devices
+    warnings.warn(
+        f"one process runs in place of {devices}, since no more can be started from here; use train.py or eval.py "
+        "with --devices",
+        stacklevel=1,
+    )
+    return 1
 
 
 def environment() -> Any:

@@ -7,7 +7,7 @@ import inspect
 import sys
 import traceback
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any, Self, TypeVar
@@ -17,8 +17,10 @@ import torch
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside, unknown
 from otfs_torch.inputs.files import SHIPPED, existing_file
+from otfs_torch.inputs.imports import files_of, imported_files, modules_behind
 
 T = TypeVar("T")
+_helpers_as_loaded: dict[str, bytes] = {}
 _PLAIN = (bool, int, float, str)
 _INCIDENTAL = ("__module__", "__doc__", "__firstlineno__")
 _PARSERS: dict[type, values.Parser[Any]] = {
@@ -99,6 +101,27 @@ def code_of(kind: type) -> bytes:
     return repr([(name, _essence(_code_of_member(member) or member)) for name, member in members]).encode()
 
 
+def helpers_of(kind: type) -> str:
+    """A digest of the user's other modules that a class depends on, or "" if there are none."""
+    module = sys.modules.get(kind.__module__)
+    file, files, constants = getattr(module, "__file__", None), files_of(modules_behind(kind.__mro__)), []
+    if not file or kind.__module__ == "__main__":  # a script or a notebook: what its methods name there
+        codes = filter(None, map(_code_of_member, vars(kind).values()))
+        named = [getattr(module, name) for code in codes for name in _names_of(code) if hasattr(module, name)]
+        files |= files_of(modules_behind(named))
+        constants = [_essence(_code_of_member(x) or x) for x in named if _is_plain(x) or inspect.isfunction(x)]
+    for path, package in [(x, name.rpartition(".")[0]) for name, x in files.items()] + ([(file, "")] if file else []):
+        files |= imported_files(Path(path).resolve(), package)
+    others = set(files.values()) - {Path(file or "").resolve()}
+    contents = sorted(path.read_bytes() for path in others if path.is_file())
+    return hashlib.sha256(repr((contents, constants)).encode()).hexdigest()[:16] if contents or constants else ""
+
+
+def _names_of(code: CodeType) -> list[str]:
+    inner = (constant for constant in code.co_consts if isinstance(constant, CodeType))
+    return [*code.co_names, *(name for constant in inner for name in _names_of(constant))]
+
+
 def state_of(instance: object) -> str:
     """An instance's plain attributes and its tensors, as text that changes with them."""
     public = {name: value for name, value in vars(instance).items() if not name.startswith("_") and name != "training"}
@@ -136,9 +159,26 @@ def construct(kind: type[T], options: Mapping[str, Any], seed: int = 0) -> tuple
         raise InputError(f"its constructor needs '{missing[0]}'; give it a default, or add :{missing[0]}=VALUE")
     with torch.random.fork_rng([]), blaming(kind):  # torch.nn draws initial weights from the global generator
         torch.default_generator.manual_seed(seed)
-        built = kind(**parsed)
+        try:
+            built = kind(**parsed)
+        except InputError as error:
+            with inside(", ".join(_at_fault(kind, parsed, str(error))) or "its options"):
+                raise
     # Stored with the weights, so that a later change of a default cannot orphan them.
     return built, {key: value for key, value in defaults.items() if type(value) in _PARSERS} | parsed
+
+
+def _at_fault(kind: type, options: Mapping[str, Any], message: str) -> list[str]:
+    """The options without which the constructor would not have raised this."""
+
+    def raises_without(key: str) -> bool:
+        try:
+            kind(**{name: value for name, value in options.items() if name != key})
+        except Exception as error:
+            return str(error) == message
+        return False
+
+    return [key for key in options if not raises_without(key)]
 
 
 @contextmanager
@@ -146,7 +186,7 @@ def blaming(kind: type) -> Iterator[None]:
     """Turn a failure inside a user's class into one line that says where in their file it was."""
     try:
         yield
-    except InputError:
+    except (InputError, torch.OutOfMemoryError):
         raise
     except Exception as error:
         if is_ours(kind):
@@ -163,12 +203,17 @@ def _import_module(name: str) -> ModuleType:
 
 
 def _import_file(path: Path) -> ModuleType:
-    digest = hashlib.sha256(bytes(path.resolve()) + path.read_bytes()).hexdigest()[:12]
+    _make_importable(path.resolve().parent)  # for the file's own helpers
+    helpers = {name: file.read_bytes() for name, file in imported_files(path.resolve()).items()}
+    digest = hashlib.sha256(repr((path.resolve(), path.read_bytes(), helpers)).encode()).hexdigest()[:12]
     name = f"otfs_user_{digest}"
+    if any(_helpers_as_loaded.get(helper, source) != source for helper, source in helpers.items()):
+        for helper in (name, *helpers):  # one was edited since this process loaded it
+            _forget(helper)
+    _helpers_as_loaded.update(helpers)
     if name not in sys.modules:
         spec = importlib.util.spec_from_file_location(name, path)
         assert spec and spec.loader
-        _make_importable(path.resolve().parent)  # for the file's own helpers
         sys.modules[name] = importlib.util.module_from_spec(spec)
         try:
             spec.loader.exec_module(sys.modules[name])
@@ -176,6 +221,13 @@ def _import_file(path: Path) -> ModuleType:
             del sys.modules[name]
             raise
     return sys.modules[name]
+
+
+def _forget(name: str) -> None:
+    """Its byte code goes too, which Python would take for current after an edit within the same second."""
+    if cached := getattr(sys.modules.pop(name, None), "__cached__", None):
+        with suppress(OSError):
+            Path(cached).unlink()
 
 
 def _make_importable(folder: Path) -> None:

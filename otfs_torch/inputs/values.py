@@ -87,7 +87,11 @@ def choice(*names: str, **aliases: str) -> Parser[str]:
     return parse
 
 
-parse_device = choice("auto", "cpu", "cuda", gpu="cuda")
+def parse_device(value: Any) -> str:
+    """One of auto, cpu and cuda."""
+    if name(value) == "mps":
+        raise InputError("Apple's MPS has no double precision, which the receivers need; use cpu")
+    return choice("auto", "cpu", "cuda", gpu="cuda")(value)
 
 
 def qam_order(value: Any) -> int:

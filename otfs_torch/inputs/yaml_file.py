@@ -5,6 +5,8 @@ Every scalar stays text until its key's parser reads it. YAML's own guesses are 
 """
 
 import re
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +40,12 @@ def read_yaml(path: Path) -> dict[str, Any]:
         except yaml.YAMLError as error:
             raise InputError(f"not YAML ({str(error).splitlines()[0]}); save it as plain text") from None
         content = _plain(root, 0, [MAX_VALUES]) if root else None
+        for key in _blank_keys(root) if isinstance(content, dict) else ():
+            warnings.warn(
+                f"{key.value} in {path}, line {key.start_mark.line + 1}, is blank and takes its default, "
+                "not any base's value; fill it in, or remove the line",
+                stacklevel=1,
+            )
         if not isinstance(content, dict | None):
             raise InputError("expected lines of 'key: value', with a space after the colon")
     return content or {}
@@ -46,6 +54,17 @@ def read_yaml(path: Path) -> dict[str, Any]:
 def to_yaml(content: dict[str, Any]) -> str:
     """YAML that `read_yaml` reads back."""
     return yaml.safe_dump(content, sort_keys=False, allow_unicode=True, default_flow_style=None)
+
+
+def _blank_keys(node: yaml.Node | None) -> Iterator[yaml.Node]:
+    if isinstance(node, yaml.MappingNode):
+        for key, value in node.value:
+            if isinstance(value, yaml.ScalarNode) and not (value.value or value.style):
+                yield key
+            yield from _blank_keys(value)
+    elif isinstance(node, yaml.SequenceNode):
+        for item in node.value:
+            yield from _blank_keys(item)
 
 
 def _check_size(text: str) -> None:

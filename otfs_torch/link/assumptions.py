@@ -3,14 +3,12 @@
 import math
 
 from otfs_torch.channel.scenario import Scenario
+from otfs_torch.detectors import Detector
 from otfs_torch.estimators.base import Estimator
-from otfs_torch.estimators.joint import Joint
-from otfs_torch.link.pairing import PATH_BY_PATH
+from otfs_torch.link.pairing import detector_name
 from otfs_torch.phy.transmitter import Transmitter
 
 _WEAKEST_GUARDED_PILOT = 8  # in symbol energies
-_JOINT_FLOORS_UP_TO = {2: 1, 4: 1, 16: 2, 64: 8, 256: math.inf}  # antennas, by QAM order
-_JOINT_FLOORS_ABOVE_DB = 15  # SNR, with the array's gain
 
 
 class AssumptionWarning(UserWarning):
@@ -18,24 +16,20 @@ class AssumptionWarning(UserWarning):
 
 
 def broken_assumptions(
-    scenario: Scenario, transmitter: Transmitter, estimator: Estimator | None, detector: str, snr_db: float | None
+    scenario: Scenario, transmitter: Transmitter, estimator: Estimator | None, detector: Detector, snr_db: float | None
 ) -> list[str]:
     """One sentence for each. Without `snr_db`, those that depend on it are left out."""
     found = []
     if scenario.shares_beams and estimator and estimator.one_path_a_beam:
         found.append("it assumes one path a beam, and here paths share a beam; use unfolded_ep, sbl or joint")
-    elif scenario.shares_beams and detector in PATH_BY_PATH:
-        found.append(f"its detector {detector} assumes one path a beam, and here paths share a beam; use :detector=ep")
+    elif scenario.shares_beams and detector.one_path_a_beam:
+        name = detector_name(detector)
+        found.append(f"its detector {name} assumes one path a beam, and here paths share a beam; use :detector=ep")
     if estimator and transmitter.pilot_energy:
         found += _weak_pilot(transmitter, estimator)
-    if isinstance(estimator, Joint) and snr_db is not None and _joint_floors(scenario, transmitter.qam.order, snr_db):
-        found.append("it assumes an array that averages the data out of its pilot, and floors here; use unfolded_ep")
+    if estimator and snr_db is not None and (floor := estimator.floor_warning(scenario, transmitter.qam.order, snr_db)):
+        found.append(floor)
     return found
-
-
-def _joint_floors(scenario: Scenario, qam: int, snr_db: float) -> bool:
-    high = snr_db + 10 * math.log10(scenario.antennas) > _JOINT_FLOORS_ABOVE_DB
-    return high and scenario.shares_beams and scenario.antennas <= _JOINT_FLOORS_UP_TO[qam]
 
 
 def _weak_pilot(transmitter: Transmitter, estimator: Estimator) -> list[str]:

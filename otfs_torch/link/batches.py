@@ -9,6 +9,7 @@ from otfs_torch.channel.paths import Paths
 from otfs_torch.detectors.core.interface import Detection
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.phy.coding import TransportCode
+from otfs_torch.phy.precision import exact
 from otfs_torch.phy.qam import QAM
 
 
@@ -50,6 +51,7 @@ class Result:
         return self._qam.decide(self.symbols)
 
     @cached_property
+    @exact
     def llr(self) -> Tensor:
         """`[frames, bits]`: log(P(1)/P(0)), positive for a one.
 
@@ -59,6 +61,7 @@ class Result:
         return self._qam.llr(self.symbols, self._qam.fit_variance(*self._detection), self._prior)
 
     @cached_property
+    @exact
     def payload(self) -> Tensor | None:
         """`[frames, payload bits]` after decoding, on a coded link."""
         return None if self._code is None else self._code.decode(self.llr)

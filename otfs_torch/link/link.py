@@ -25,10 +25,11 @@ from otfs_torch.link.batches import Frames, Result
 from otfs_torch.link.checkpoint import TrainingRange
 from otfs_torch.link.pairing import build_detector, detector_name
 from otfs_torch.link.propagation import propagate
-from otfs_torch.phy.block import Block, eager
+from otfs_torch.phy.block import Block
 from otfs_torch.phy.coding import TransportCode
 from otfs_torch.phy.draws import Draws
 from otfs_torch.phy.grid import Grid
+from otfs_torch.phy.precision import exact
 from otfs_torch.phy.transmitter import Transmitter
 
 __all__ = ["Frames", "Link", "Result", "broken_frames", "refuse_broken"]
@@ -112,7 +113,7 @@ class Link(Block):
         """The information bits of a frame over its M·N samples."""
         return (self.code.payload_bits if self.code else self.transmitter.bits_per_frame) / self.scenario.grid.size
 
-    @eager
+    @exact
     def simulate(
         self, frames: int, snr_db: float | Tensor, seed: int | str = 0, start: int = 0, paths: Paths | None = None
     ) -> Frames:
@@ -162,7 +163,7 @@ class Link(Block):
         """
         return observation_of(self.scenario, self.transmitter, samples, noise_var, angles_deg, self._noise_estimator)
 
-    @eager
+    @exact
     def receive(self, observation: Observation, paths: Paths | None = None) -> Result:
         """Estimate the channel and detect. A reference has no estimator, and is handed the true `paths`."""
         if paths is None:
@@ -188,7 +189,14 @@ class Link(Block):
 
     def broken_assumptions(self, snr_db: float | None = None) -> list[str]:
         """What the method assumes and its settings do not give, each with what to use instead."""
-        return broken_assumptions(self.scenario, self.transmitter, self.estimator, self.detector, snr_db)
+        broken = broken_assumptions(self.scenario, self.transmitter, self.estimator, self.detection, snr_db)
+        return broken + self.wasted_options()
+
+    def wasted_options(self) -> list[str]:
+        """What was asked for and has next to no effect."""
+        if self.turbo and not self.detection.uses_prior:
+            return [f"its detector {self.detector} cannot use feedback from the decoder; use :detector=ep"]
+        return []
 
     def warn(self, *complaints: str) -> None:
         """Raise each as an `AssumptionWarning`, once in the link's life."""
@@ -208,7 +216,7 @@ class Link(Block):
             self._trained_on = None
             warnings.warn(f"{self.name} is used far outside its training range: {complaint}", stacklevel=3)
 
-    @eager
+    @exact
     def estimate(self, observation: Observation) -> Paths:
         """The estimator's paths alone, checked for their shape."""
         if self.estimator is None:

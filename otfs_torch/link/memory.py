@@ -2,14 +2,15 @@
 
 import math
 import weakref
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch.overrides import TorchFunctionMode
 
 from otfs_torch.inputs.errors import InputError
 
+T = TypeVar("T")
 DEFAULT_BUDGET_GB = 2.0
 MAX_CPU_BATCH = 256
 _MAX_CUDA_BATCH = 4096
@@ -37,6 +38,29 @@ def plan_batches(one_frame: Callable[[], object], device: torch.device, budget_g
         fitting = min(min(usable / 2, _CPU_BATCH_BYTES) / peak, MAX_CPU_BATCH)
     frames = 2 ** int(math.log2(max(fitting, 1)))
     return Batching(frames, max(1, int(usable / (frames * peak))))
+
+
+class Shrinking:
+    """Runs batches of frames, in smaller parts from the moment that the device has run out of memory."""
+
+    def __init__(self) -> None:
+        self._most = math.inf
+
+    def __call__(self, work: Callable[[range], T], frames: range) -> Iterator[T]:
+        """The results of `work` on parts of `frames`, in order."""
+        while frames:
+            part = frames[: int(min(self._most, len(frames)))]
+            try:
+                result = work(part)
+            except torch.OutOfMemoryError:
+                if len(part) == 1:
+                    raise InputError(
+                        "one frame does not fit the device's free memory; use a smaller grid or array, or --device cpu"
+                    ) from None
+                self._most = len(part) // 2
+            else:
+                frames = frames[len(part) :]
+                yield result
 
 
 class _PeakMemory(TorchFunctionMode):

@@ -8,13 +8,11 @@ from typing import Any
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.channel.scenario_file import ScenarioSource, load_scenario
 from otfs_torch.detectors import DETECTORS, Detector
-from otfs_torch.detectors.genie import Genie
 from otfs_torch.estimators.base import Estimator
-from otfs_torch.estimators.lmmse_ce import Oracle
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside, unknown
 from otfs_torch.inputs.files import SHIPPED
-from otfs_torch.inputs.plugins import construct
+from otfs_torch.inputs.plugins import construct, constructor_defaults
 from otfs_torch.link.checkpoint import Checkpoint, TrainingRange, read_checkpoint
 from otfs_torch.link.link import Link
 from otfs_torch.link.pairing import (
@@ -79,8 +77,24 @@ def load_method(
     scenario, qam = load_scenario(scenario), values.qam_order(qam)
     stored = None if checkpoint is None else read_checkpoint(checkpoint)
     method = Method(_method_of(stored) if method is None else method, **options)
-    sender, trained_on = _sender(method, stored)
     flags = {key: value for key, value in {"pdr_db": pdr_db, "detector": detector}.items() if value is not None}
+    try:
+        return _build(method, scenario, qam, code_rate, stored, flags)
+    except InputError as error:
+        named = str(error).startswith((method.name, method.short_name, str(method.source)))
+        raise InputError(f"{f'{method.name}: ' * (not named)}{error}") from error.__cause__
+
+
+def _build(
+    method: Method,
+    scenario: Scenario,
+    qam: int,
+    code_rate: float | None,
+    stored: Checkpoint | None,
+    flags: dict[str, Any],
+) -> Link:
+    sender, trained_on = _sender(method, stored)
+    oracle = None if method.is_twin else sender.as_oracle()
     common: dict[str, Any] = (stored.common if stored else {}) | flags | method.common
 
     with inside("waveform"):
@@ -94,11 +108,11 @@ def load_method(
         with inside("pdr_db"):
             pdr_db = _pdr_db(common.get("pdr_db"), sender, scenario, waveform, qam)
         transmitter = Transmitter(scenario.grid, qam, _pilot(method, sender, common), pdr_db, waveform)
-        if method.source in (*ESTIMATORS, "oracle") and not (method.is_twin or transmitter.pilot_energy):
+        if (method.source in ESTIMATORS or oracle) and not (method.is_twin or transmitter.pilot_energy):
             raise InputError("it estimates the channel from a pilot; choose another pilot than 'none'")
         estimator = None if method.true_channel else sender.for_scenario(scenario)
     with inside("detector"):
-        detection = _detector(method, default_detector(sender, scenario, method.true_channel), common, stored)
+        detection = _detector(method, sender, scenario, common, stored)
         if not detection.can_detect(waveform):
             raise InputError(
                 f"{detector_name(detection)} cannot detect the waveform {waveform.name}; use ep, lmmse or one_tap"
@@ -106,9 +120,13 @@ def load_method(
     with inside("code_rate"):
         code = None if code_rate is None else TransportCode(transmitter.bits_per_frame, parse_code_rate(code_rate))
     link = Link(method.name, scenario, transmitter, estimator, detection, code, trained_on)
-    link.oracle = sender if isinstance(sender, Oracle) and not method.is_twin else None
+    link.oracle = oracle
     link.turbo = common.get("turbo", 0)
-    instances = [part for part in (*method.users_parts, detector) if isinstance(part, Estimator | Detector | Waveform)]
+    instances = [
+        part
+        for part in (*method.users_parts, flags.get("detector"))
+        if isinstance(part, Estimator | Detector | Waveform)
+    ]
     modes = {module: module.training for part in instances for module in part.modules()}
     link.eval()
     for module, training in (modes | {link: any(modes.values())}).items():  # a user's instance keeps its mode
@@ -132,8 +150,7 @@ def _pilot(method: Method, sender: Estimator, common: Mapping[str, Any]) -> Pilo
     pilot = common["pilot"]
     pilot = values.name(pilot) if isinstance(pilot, str) else pilot
     if sender.reads_only and not (isinstance(pilot, str) and pilot == sender.reads_only):
-        other = "perfect_csi" if method.source == "no_pilot" else "iterative or sbl"
-        raise InputError(f"it works with the pilot '{sender.reads_only}' only; use {other} for another")
+        raise InputError(f"it works with the pilot '{sender.reads_only}' only; use {sender.for_any_pilot} for another")
     return sender.pilot if sender.reads_only else pilot
 
 
@@ -157,12 +174,15 @@ def _waveform(method: Method, default: str, stored: Checkpoint | None) -> Wavefo
     return chosen
 
 
-def _detector(method: Method, default: str, common: Mapping[str, Any], stored: Checkpoint | None) -> Detector:
+def _detector(
+    method: Method, sender: Estimator, scenario: Scenario, common: Mapping[str, Any], stored: Checkpoint | None
+) -> Detector:
     options = options_for("detector", common)
-    if method.source == "matched_bound":
+    if sender.only_detector:
         if options or "detector" in method.common:
-            raise InputError("matched_bound knows every other symbol, and takes no detector; use no_pilot")
-        return Genie()
+            raise InputError(f"it is told {sender.only_detector.told}, and takes no detector; use no_pilot")
+        return sender.only_detector()
+    default = default_detector(sender, scenario, method.true_channel)
     chosen = common.get("detector", stored.detector if stored and stored.detector in DETECTORS else default)
     if method.source in REFERENCES and "trained" in method.own:  # a reference has only its detector to train
         options["trained"] = method.own["trained"]
@@ -208,16 +228,11 @@ def _sender(method: Method, stored: Checkpoint | None) -> tuple[Estimator, Train
         if stored and stored.method != source:
             raise InputError(f"{source} is a reference, and takes no weights")
         options.pop("trained", None)
-        if source == "oracle":
-            with inside(source):
-                return construct(Oracle, options)[0], trained_on
-        if options:
-            with inside(source):
+        kind = REFERENCES[source]
+        with inside(source):
+            if options and not constructor_defaults(kind):
                 raise unknown("option", next(iter(options)), COMMON_OPTIONS)
-        sender = Estimator()
-        sender.pilot = "cross" if source == "perfect_csi" else "none"
-        sender.reads_only = "none" if source == "no_pilot" else None
-        return sender, trained_on
+            return construct(kind, options)[0], trained_on
     estimator, weights_range = _named_estimator(source, options, stored)
     return estimator, weights_range or trained_on
 

@@ -15,8 +15,6 @@ from otfs_torch.link.checkpoint import read_checkpoint
 from otfs_torch.phy.frames import FRAMES, parse_frame
 from otfs_torch.phy.waveforms import WAVEFORMS, Waveform, parse_waveform
 
-PATH_BY_PATH = ("mrc", "mrc_ic")
-
 
 def parse_detector(value: Any) -> str:
     """A built-in detector's name in its one spelling, or a user's `FILE.py:Class` as it is."""
@@ -39,7 +37,7 @@ def default_detector(sender: Estimator, scenario: Scenario, reference: bool) -> 
     ):
         return usual
     own = parse_detector(sender.dense_detector if scenario.channel.dense else sender.detector)
-    return usual if reference and own in PATH_BY_PATH else own
+    return usual if reference and DETECTORS.get(own, Detector).one_path_a_beam else own
 
 
 def build_detector(spec: str, options: Mapping[str, Any] | None = None, seed: int = 0) -> Detector:
@@ -82,7 +80,8 @@ def options_for(part: str, options: Mapping[str, Any]) -> dict[str, Any]:
 
 def in_frame(scenario: Scenario, waveform: Waveform, asked: Any) -> Scenario:
     """The scenario in the frame that a method `asked` for, or else in the one that its waveform needs."""
-    frame = (waveform.needs_frame or scenario.frame) if asked is None else parse_frame(asked)
+    with inside("frame"):
+        frame = parse_frame((waveform.needs_frame or scenario.frame) if asked is None else asked)
     if waveform.needs_frame not in (None, frame):
         raise InputError(f"{waveform.name} needs the frame {waveform.needs_frame}, not {frame}; leave out :frame")
     if frame == scenario.frame:

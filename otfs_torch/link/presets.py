@@ -8,7 +8,7 @@ from otfs_torch.estimators.denoiser import Denoiser
 from otfs_torch.estimators.embedded import Embedded
 from otfs_torch.estimators.iterative import Iterative
 from otfs_torch.estimators.joint import Joint
-from otfs_torch.estimators.lmmse_ce import LmmseCe
+from otfs_torch.estimators.lmmse_ce import LmmseCe, Oracle
 from otfs_torch.estimators.ls import Ls
 from otfs_torch.estimators.multi_pilot import MultiPilot
 from otfs_torch.estimators.multi_pilot_tuned import MultiPilotTuned, SinglePilot
@@ -16,6 +16,7 @@ from otfs_torch.estimators.ofdm import Ofdm
 from otfs_torch.estimators.ofdm_ici import OfdmIci
 from otfs_torch.estimators.omp import Omp
 from otfs_torch.estimators.profile_net import ProfileNet
+from otfs_torch.estimators.references import MatchedBound, NoPilot, PerfectCsi
 from otfs_torch.estimators.sbl import Sbl
 from otfs_torch.estimators.unfolded import Unfolded, UnfoldedChirp
 from otfs_torch.estimators.unfolded_ep import UnfoldedEp
@@ -42,7 +43,12 @@ ESTIMATORS: dict[str, type[Estimator]] = {
     "ofdm": Ofdm,
     "ofdm_ici": OfdmIci,
 }
-REFERENCES = ("perfect_csi", "no_pilot", "matched_bound", "oracle")
+REFERENCES: dict[str, type[Estimator]] = {
+    "perfect_csi": PerfectCsi,
+    "no_pilot": NoPilot,
+    "matched_bound": MatchedBound,
+    "oracle": Oracle,
+}
 METHODS = (*ESTIMATORS, *REFERENCES)
 TRUE_CHANNEL = "perfect_csi@"
 AUTO = "auto"  # as a PDR

@@ -14,6 +14,7 @@ _PAPER = (
     "Marchese and Savazzi, Superimposed Cross-Pilots: Addressing Fractional Shifts in DoA-Aided OTFS, arXiv 2602.21801"
 )
 _KANAZAWA = "Kanazawa et al., arXiv 2501.15935"
+_SPATIAL_FILTER = "On an array, a spatial filter of our own keeps only the directions that hold signal."
 _CROWDED = "On a crowded array it works on DFT beams."
 
 SOURCES = {
@@ -38,24 +39,28 @@ SOURCES = {
         "Raviteja, Phan and Hong, Embedded Pilot-Aided Channel Estimation for OTFS in Delay-Doppler Channels, "
         "IEEE Trans. Veh. Technol., 2019",
         "It fits fractional paths down to the source's threshold of 3σ, and cancels the data that leaks into the "
-        "guard. embedded:fractional=false:passes=1 is the source's own.",
+        "guard. embedded:fractional=false:passes=1 is the source's receiver. The guard is the source's for whole "
+        "Dopplers; guard=full is its one for fractional Dopplers, over all Doppler bins.",
     ),
     "omp": Source(
-        "Shen, Dai, An, Fan and Heath, Channel Estimation for Orthogonal Time Frequency Space (OTFS) Massive MIMO, "
-        "IEEE Trans. Signal Process., 2019",
-        "Quarter-bin atoms shared by the antennas, an order-recursive choice, a threshold in place of a known path "
-        "count, and passes that cancel the data.",
+        "Tropp, Gilbert and Strauss, Algorithms for Simultaneous Sparse Approximation, Part I: Greedy Pursuit, "
+        "Signal Processing, 2006",
+        "Quarter-bin atoms, an order-recursive choice by the antennas' summed power, a threshold in place of a known "
+        f"path count, and passes that cancel the data. {_SPATIAL_FILTER} It is not the structured OMP of Shen et al. "
+        "(2019), which picks blocks along Doppler and angle.",
     ),
     "sbl": Source(
         "Wei, Yuan, Li, Yuan and Ng, Off-Grid Channel Estimation with Sparse Bayesian Learning for OTFS Systems, "
         "arXiv 2101.05629",
-        "Half-bin atoms in place of its first-order off-grid terms, MacKay's update, and passes that cancel the data.",
+        "Half-bin atoms in place of its first-order off-grid terms, MacKay's update, a noise level that is not learned "
+        "with the variances, and passes that cancel the data. Antennas share the variances. On whole taps, each is "
+        f"also weighed by the odds that it is a path. {_SPATIAL_FILTER}",
     ),
     "cnn": Source(
         "Soltani, Pourahmadi, Mirzaei and Sheikhzadeh, Deep Learning-Based Channel Estimation, "
         "IEEE Commun. Lett., 2019",
         "One residual network for all SNRs, on a superimposed pilot. It also sees the received power, and its output "
-        "is projected onto the search window.",
+        "is projected onto the search window. The source has a super-resolution and a denoising network, on OFDM.",
     ),
     "denoiser": Source(
         "Zhang, Yuan, Liu, Liu and Wen, Deep Learning with a Self-Adaptive Threshold for OTFS Channel Estimation, "
@@ -85,11 +90,14 @@ SOURCES = {
     "mp": Source(
         "Raviteja, Phan, Hong and Viterbo, Interference Cancellation and Iterative Detection for Orthogonal Time "
         "Frequency Space Modulation, IEEE Trans. Wireless Commun., 2018",
-        "The 24 strongest taps get messages, and the others are cancelled and not dropped. Any array.",
+        "Always 30 rounds, where the authors' code makes up to 200 and stops once all symbols are settled "
+        "(detector.rounds=200 allows as many). A symbol is settled by its variance, and not its largest probability. "
+        "The 24 strongest taps get messages, and the others are cancelled and not dropped. Arrays become DFT beams.",
     ),
     "mrc_iter": Source(
         "Thaj and Viterbo, Low Complexity Iterative Rake Decision Feedback Equalizer for Zero-Padded OTFS Systems, "
         "IEEE Trans. Veh. Technol., 2020",
-        "The version with a prefix in each slot from their book, on HᴴH, which serves fractional delays and arrays.",
+        "It works on HᴴH, which gives the source's steps on whole taps, and also serves every frame, fractional delays "
+        "and arrays. The 50 sweeps, the stopping rule and the weights are those of the authors' code.",
     ),
 }

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.phy.maths import identity, ratio, solve, steps
+from otfs_torch.phy.precision import exact
 from otfs_torch.phy.zak import to_samples, to_spectrum
 
 _STEP = 1e-5  # bins
@@ -27,6 +28,7 @@ class Bound(NamedTuple):
     doppler: Tensor
 
 
+@exact
 def cramer_rao(
     paths: Paths, sent: Tensor, shifts: bool | str = True, angles: bool = False, plane_waves: bool = True
 ) -> Bound:

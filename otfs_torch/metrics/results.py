@@ -14,6 +14,7 @@ from otfs_torch.metrics import intervals
 from otfs_torch.metrics.sent_frames import MeanBound
 from otfs_torch.metrics.tally import Tally
 from otfs_torch.phy.grid import Grid
+from otfs_torch.phy.maths import TINY
 
 Row = dict[str, Any]
 
@@ -115,7 +116,7 @@ def _cell(value: Any) -> Any:
 
 
 def _decibels(ratio: float) -> float:
-    return 10 * math.log10(max(ratio, 1e-30))
+    return 10 * math.log10(max(ratio, TINY))
 
 
 def _with_margin(name: str, ratio: float, margin: float | None) -> Row:

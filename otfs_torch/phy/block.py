@@ -3,27 +3,13 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, Self, TypeVar, cast
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from otfs_torch.inputs.plugins import Remembering, is_ours
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def eager(function: Function) -> Function:
-    """Keep `torch.compile` out of a function. It has no kernels for complex tensors, and misreads views of them.
-
-    `torch.compiler.disable` alone would load the compiler with the package, which takes a second.
-    """
-
-    @functools.wraps(function)
-    def wrapped(*arguments: Any, **keywords: Any) -> Any:
-        return (torch.compiler.disable(function) if torch.compiler.is_compiling() else function)(*arguments, **keywords)
-
-    return cast(Function, wrapped)
+from otfs_torch.phy.precision import exact
 
 
 class Block(Remembering, nn.Module):
@@ -37,7 +23,7 @@ class Block(Remembering, nn.Module):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if is_ours(cls) and "forward" in vars(cls):
-            cls.forward = eager(cls.forward)
+            cls.forward = exact(cls.forward)
 
     def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
         """As in `nn.Module`, but a parameter may take the place of a class's default, as a learned `pilot` does."""

@@ -13,6 +13,7 @@ _MAX_BLOCK_BITS = 8448
 _MAX_BLOCK_BITS_BELOW_THIRD_RATE = 3824
 _ITERATIONS = 20
 _LARGEST_INPUT = 10.0  # the decoder clips its output at 20, which would leave a sure bit no extrinsic part
+_decodable: set[tuple[int, float]] = set()
 
 
 class TransportCode:
@@ -31,6 +32,9 @@ class TransportCode:
         self._order = torch.randperm(frame_bits, generator=torch.Generator().manual_seed(0))
         self._built: dict[torch.device, tuple[Any, Any, Any]] = {}
         self._codec(torch.device("cpu"))
+        if (frame_bits, rate) not in _decodable:
+            self._refuse_undecodable()
+            _decodable.add((frame_bits, rate))
 
     def encode(self, payload: Tensor) -> Tensor:
         """`[frames, payload bits]` to `[frames, frame bits]`."""
@@ -53,6 +57,15 @@ class TransportCode:
     def payload_of(self, bits: Tensor) -> Tensor:
         """The payload that error-free frame bits `[frames, frame bits]` carry."""
         return torch.cat([self.decode(20.0 * (2 * part - 1)) for part in bits.split(32)])
+
+    def _refuse_undecodable(self) -> None:
+        """A short code of a high rate punctures more bits than its checks can recover."""
+        payload = torch.randint(2, (1, self.payload_bits), generator=torch.Generator().manual_seed(0), dtype=torch.int8)
+        if not torch.equal(self.payload_of(self.encode(payload)), payload):
+            raise InputError(
+                f"5G LDPC of rate {self.rate:g} and {self._coded} bits cannot decode even a noiseless frame; "
+                "lower the rate, or use a larger grid or QAM order"
+            )
 
     def _blocks(self, llr: Tensor) -> Tensor:
         ordered = llr.detach().float()[:, self._order.argsort().to(llr.device)]

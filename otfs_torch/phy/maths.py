@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 TINY = 1e-30
+EMPTY = 1e-10  # a power that counts as none, in a frame scaled to power 1
+_EXTRA_RIDGES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
 
 
 def power(x: Tensor) -> Tensor:
@@ -46,6 +48,21 @@ def identity(like: Tensor) -> Tensor:
 def solve(matrix: Tensor, right: Tensor) -> Tensor:
     """matrix⁻¹·right, without the host synchronisation of `torch.linalg.solve`."""
     return torch.linalg.solve_ex(matrix, right)[0]
+
+
+def whitening(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """L⁻¹ for L·Lᴴ = `matrix` + extra·I, and that `extra` `[..., 1]`. It waits for the device.
+
+    The extra is 0 unless rounding has left the matrix short of positive definite. It then grows until L exists.
+    """
+    unit, largest = identity(matrix), matrix.diagonal(dim1=-2, dim2=-1).real.detach().amax(-1, keepdim=True)
+    (factor, failed), extra = torch.linalg.cholesky_ex(matrix), torch.zeros_like(largest)
+    for share in _EXTRA_RIDGES:
+        if matrix.is_meta or not failed.any():
+            break
+        extra = torch.where(failed.unsqueeze(-1) > 0, share * largest, extra)
+        factor, failed = torch.linalg.cholesky_ex(matrix + extra.unsqueeze(-1) * unit)
+    return torch.linalg.solve_triangular(factor, unit, upper=False), extra
 
 
 def steps(count: int, like: Tensor) -> Tensor:

@@ -74,6 +74,13 @@ def guarded(grid: Grid) -> Pilot:
     return Pilot(symbols, near_doppler[:, None] & near_delay)
 
 
+def full_guard(grid: Grid) -> Pilot:
+    """`guarded`, with the guard over all Doppler bins, which keeps fractional Dopplers of the data off the pilot."""
+    pilot = guarded(grid)
+    assert pilot.guard is not None
+    return Pilot(pilot.symbols, pilot.guard.any(0, keepdim=True).expand(grid.shape))
+
+
 def spread(grid: Grid) -> Pilot:
     """A chirp along each axis, of unit modulus in every bin. It is as flat in time and in frequency."""
     across = torch.nn.functional.pad(_chirp(grid.delay_bins - grid.padding), (0, grid.padding))
@@ -91,6 +98,7 @@ PILOTS: dict[str, Callable[[Grid], Pilot]] = {
     "lattice": lattice,
     "single": single,
     "guarded": guarded,
+    "full_guard": full_guard,
     "spread": spread,
     "dmrs": dmrs,
     "none": lambda grid: Pilot(_empty(grid)),

@@ -10,7 +10,7 @@ from otfs_torch.phy.block import Block
 from otfs_torch.phy.bpsk import constellation
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import total_power
-from otfs_torch.phy.pilots import Pilot, PilotChoice, make_pilot, pilot_of
+from otfs_torch.phy.pilots import Pilot, PilotChoice, cross, make_pilot, pilot_of
 from otfs_torch.phy.waveforms import WAVEFORMS, CyclicPrefixOfdm, Otfs, Waveform
 from otfs_torch.phy.zak import from_bins, inverse_zak, zak
 
@@ -97,6 +97,12 @@ class Transmitter(Block):
     def learns(self) -> bool:
         """Whether what it sends depends on a parameter: the pilot's, or the waveform's."""
         return self.learns_pilot or any(parameter.requires_grad for parameter in self.parameters())
+
+    @property
+    def has_profiles(self) -> bool:
+        """Whether the pilot is flat along one row and one column, so that averaging the grid gives two profiles."""
+        pattern, flat = self.pilot.detach().cpu(), cross(self.grid).symbols
+        return bool(self.pilot_energy) and torch.allclose(pattern.sgn().to(flat), flat.sgn())
 
     @property
     def pilot_domain(self) -> Waveform:

@@ -14,7 +14,7 @@ from otfs_torch.estimators.cross_mf import integrated_profiles
 from otfs_torch.estimators.parts.ambiguity import cross_ambiguity
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.link.link import Link
-from otfs_torch.phy.maths import power
+from otfs_torch.phy.maths import TINY, power
 from otfs_torch.phy.pilots import centre
 from otfs_torch.report.drawing import as_text, styled
 
@@ -55,7 +55,7 @@ def view_frame(link: Link, snr_db: float, seed: int) -> FrameView:
     dopplers = torch.linspace(-grid.max_doppler - 1, grid.max_doppler + 1, _POINTS)
     ambiguity = _ambiguity(seen, delays, dopplers)
     profiles = (delays, ambiguity.amax(1)), (dopplers, ambiguity.amax(2))
-    if link.transmitter.pilot_name == "cross":
+    if link.transmitter.has_profiles:
         (slots, samples), (slot, sample), (u, v) = grid.shape, centre(grid), integrated_profiles(seen.beams[0].cpu())
         profiles = (torch.arange(samples) - sample, power(u)), (torch.arange(slots) - slot, power(v))
     title, domain = as_text(link.name, 24) + f", one frame at {snr_db:.3g} dB", link.transmitter.pilot_domain
@@ -100,7 +100,7 @@ def _ambiguity(seen: Observation, delays: Tensor, dopplers: Tensor) -> Tensor:
 
 
 def _decibels(powers: Tensor) -> Tensor:
-    return 10 * (powers.cpu() / (powers.max().cpu() + 1e-30) + 1e-6).log10()
+    return 10 * (powers.cpu() / (powers.max().cpu() + TINY) + 1e-6).log10()
 
 
 def _image(axes: Axes, powers: Tensor, extent: tuple[float, ...]) -> None:

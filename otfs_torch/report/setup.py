@@ -5,10 +5,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from otfs_torch.channel.models import KINDS
-from otfs_torch.channel.models.unknown import UnknownChannel
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.channel.scenario_file import stored_scenario
-from otfs_torch.detectors.genie import Genie
 from otfs_torch.link.link import Link
 from otfs_torch.metrics.results import Row
 from otfs_torch.phy.frames import FRAMES
@@ -27,7 +25,7 @@ def told_of(link: Link) -> str:
     """What a method knows beyond what every receiver does."""
     if source := link.estimator or link.oracle:
         return source.told
-    return _TRUE_CHANNEL + " and every other symbol" * isinstance(link.detection, Genie)
+    return _TRUE_CHANNEL + f" and {link.detection.told}" * bool(link.detection.told)
 
 
 def describe(scenarios: Sequence[tuple[dict[str, Any], Sequence[Row]]], keys: Sequence[str] = ()) -> list[str]:
@@ -65,18 +63,14 @@ def _link(scenario: Scenario, rows: Sequence[Row]) -> str:
 
 def _channel(scenario: Scenario, stored: dict[str, Any]) -> str:
     model = scenario.channel
-    if isinstance(model, UnknownChannel):
+    if not model.can_be_drawn:
         words = "that of a file" if stored["kind"] in KINDS else f"the model {stored['kind']}"
     else:
         words = model.in_words()
     moving = f", at {scenario.speed_kmh:.4g} km/h and {scenario.carrier_ghz:g} GHz" * (not model.in_bins)
     shifts = {True: "Delays and Dopplers are integers", "delay": "Delays are integers, and Dopplers fractional"}
-    faults = {
-        f"an amplifier at {scenario.amplifier_backoff_db} dB of back-off": scenario.amplifier_backoff_db is not None,
-        f"phase noise of {scenario.phase_noise_hz:g} Hz linewidth": scenario.phase_noise_hz,
-        f"antenna phase errors of {scenario.antenna_phase_error_deg:g}°": scenario.antenna_phase_error_deg,
-    }
-    hardware = _listed(fault for fault, present in faults.items() if present)
+    phases = [f"antenna phase errors of {scenario.antenna_phase_error_deg:g}°"] * bool(scenario.antenna_phase_error_deg)
+    hardware = _listed([*scenario.hardware_faults(), *phases])
     return (
         f"The channel is drawn anew for each frame: {words}{moving}. "
         f"{shifts.get(scenario.whole_bins, 'Delays and Dopplers are fractional')}."

@@ -19,7 +19,7 @@ def baselines_for(link: Link, shares_beams: bool) -> dict[str, str]:
     elif shares_beams or sender.grid.pulsed:
         methods = ["ls", "lmmse_ce", "omp", "sbl", *[_PLAIN_LAYERS] * (not sender.guarded)]
     else:  # with a beam for each path, the others are far behind these, and slow
-        own = ["cross_mf"] * (sender.pilot_name == "cross") + ["embedded"] * sender.guarded
+        own = ["cross_mf"] * sender.has_profiles + ["embedded"] * sender.guarded
         methods = [*own, "iterative", "lmmse_ce:passes=1"]
     return {_RUN_NAMES.get(method, method): method for method in methods}
 

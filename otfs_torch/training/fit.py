@@ -104,6 +104,11 @@ def _fit(run: Training, module: EstimatorTraining, as_command: bool) -> Trained:
     try:
         with machine.one_thread() if forks else nullcontext():
             trainer.fit(module, ckpt_path=run.ckpt_path, weights_only=True)
+    except torch.OutOfMemoryError:
+        raise InputError(
+            "a batch does not fit the device's memory; halve --data.batch_size, double "
+            "--trainer.accumulate_grad_batches, and resume any last.ckpt"
+        ) from None
     except SIGTERMException:  # before the first step
         raise SystemExit(128 + signal.SIGTERM) from None
     if trainer.interrupted:

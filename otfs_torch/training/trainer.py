@@ -68,6 +68,11 @@ def make_trainer(arguments: Mapping[str, Any], callbacks: list[Callback], may_fo
     arguments["accelerator"] = machine.choose_accelerator(arguments["accelerator"])
     if str(arguments["devices"]) == "auto" or str(arguments["devices"]).isdigit():
         count = None if arguments["devices"] == "auto" else int(arguments["devices"])
+        count = (
+            machine.startable(count, arguments["accelerator"])
+            if may_fork and arguments["strategy"] == "auto"
+            else count
+        )
         arguments["devices"], machines = machine.process_shape(count)
         arguments["num_nodes"] = max(machines, arguments["num_nodes"])
         forks = may_fork and arguments["devices"] > 1 and arguments["accelerator"] == "cpu"

@@ -15,8 +15,9 @@ from otfs_torch.phy.draws import Draws
 
 MAX_GB = 2
 _AXES = "[receivers, receive antennas, transmitters, transmit antennas, paths, time steps]"
-_MOST_STEPS = 128  # a frame is shorter than this at any useful sampling frequency
+_FITTED_STEPS = 128  # over a frame, or more if its Dopplers need them
 _SAME_PATH_S = 2e-8  # across an array of 6 m
+_ROUNDING = 1e-12  # of the power, in single precision
 _ONE_TONE = 1e-4  # of the file's power may be left by one Doppler a path
 
 
@@ -25,7 +26,8 @@ class CirChannel(TracedChannel):
     """Each pair of a receiver and a transmitter is a channel. The antennas' weights are the file's, on any array.
 
     A traced path turns at one Doppler, which its time steps show. A fading one, as Sionna's stochastic models give,
-    becomes several Dopplers with the Jakes spectrum of the scenario's speed.
+    becomes several Dopplers with the Jakes spectrum of the scenario's speed. The time steps of one frame count. If the
+    file's end sooner, fading paths go on as a draw from that spectrum, given what the file holds.
     """
 
     kind: ClassVar[str] = "cir"
@@ -42,10 +44,23 @@ class CirChannel(TracedChannel):
         with inside(path):
             if not {"a", "tau"} <= arrays.keys():
                 raise InputError(f"expected arrays named a and tau, found {', '.join(found)[:200] or 'none'}")
+            _refuse_squeezed(arrays, path)
             series, delay, notes = _by_channel(arrays["a"], arrays["tau"])
             rows = _rays(series, delay)
             rate = _sampling_frequency(arrays.get("sampling_frequency"), series.shape[-1])
         return Traces(rows.columns | {"rate": np.full(len(rows.columns["power"]), rate)}, notes + rows.notes)
+
+    def for_frame(self, traces: Traces, site: common.Site) -> Traces:
+        """Keep a frame's time steps, thinned out where they are many, and take each path's power from those."""
+        series, rate = traces.columns["series"], traces.columns["rate"]
+        steps = min(series.shape[2], max(2, math.ceil(site.frame_s * rate[0]) + 1))
+        stride = max(1, steps // max(_FITTED_STEPS, math.ceil(8 * site.max_doppler_hz * site.frame_s)))
+        kept = series[..., :steps:stride]
+        if kept.shape == series.shape:
+            return traces
+        share = np.mean(np.abs(kept) ** 2, (1, 2), dtype=float) / np.mean(np.abs(series) ** 2, (1, 2), dtype=float)
+        columns = traces.columns | {"series": kept, "rate": rate / stride, "power": traces.columns["power"] * share}
+        return Traces(columns, traces.notes).keep(share > 0)
 
     def with_dopplers(self, traces: Traces, site: common.Site) -> Traces:
         columns = dict(traces.columns)
@@ -69,15 +84,41 @@ class CirChannel(TracedChannel):
             np.angle(np.sum(series[..., 1:] * series[..., :-1].conj(), (1, 2), dtype=complex)) * rate / (2 * np.pi)
         )
         weights = np.einsum("pat,pt->pa", series, np.exp(-2j * np.pi * np.outer(doppler, times))) * scale / steps
-        if np.sum(columns["power"] - np.mean(np.abs(weights) ** 2, 1)) < _ONE_TONE * len(traces.first):
+        turns = np.exp(2j * np.pi * np.outer(doppler, times))
+        left = np.mean(np.abs(series * scale[..., None] - weights[..., None] * turns[:, None]) ** 2, (1, 2)).sum()
+        # Over a short time even a fading path is nearly one tone, so the test grows stricter.
+        fading = (2 * np.pi * site.max_doppler_hz * times[-1]) ** 2 / 48
+        if left < len(traces.first) * np.clip(fading / 100, _ROUNDING, _ONE_TONE) or (not fading and left < _ONE_TONE):
             return Traces(columns | {"weights": weights, "doppler_hz": doppler}, traces.notes)
-        dopplers, weights = _fading(series * scale[..., None], times, site.max_doppler_hz)
+
+        dopplers, weights = _fading(series * scale[..., None], times, site)
+        notes = traces.notes
+        if (steps + 1) / rate < site.frame_s:
+            notes += (
+                f"the time steps cover {1e3 * steps / rate:.3g} ms of a frame's {1e3 * site.frame_s:.3g} ms, so fading "
+                "paths are continued at random, with the Jakes spectrum of speed_kmh",
+            )
         columns = {name: column.repeat(len(dopplers)) for name, column in columns.items()}
-        return Traces(columns | {"weights": weights, "doppler_hz": np.tile(dopplers, len(series))}, traces.notes)
+        return Traces(columns | {"weights": weights, "doppler_hz": np.tile(dopplers, len(series))}, notes)
 
     def draw(self, draws: Draws, site: common.Site) -> common.Rays:
         column, present, doppler = self.pick(draws, site)
         return common.Rays(column("delay_us"), doppler, column("weights") * present.unsqueeze(2), None, present)
+
+
+def _refuse_squeezed(arrays: dict[str, np.ndarray], path: Path) -> None:
+    """With under five axes, paths or time steps would pass for antennas. Only MATLAB drops axes by itself."""
+    a, tau = arrays["a"], arrays["tau"]
+    if a.ndim >= 5 or a.dtype.kind != "c" or not a.size:
+        return
+    one_path = tau.size <= len(a) * math.prod(a.shape[2:3]) or (
+        tau.shape == a.shape and np.ptp(tau, 1).max() < _SAME_PATH_S
+    )
+    if path.suffix.lower() != ".mat" or "sampling_frequency" in arrays or not one_path:
+        raise InputError(
+            f"a has the shape {list(a.shape)}, which does not say which axis is which; give it all six, {_AXES}. "
+            "For [channels, paths, time steps] that is a[:, None, None, None], with tau[:, None]"
+        )
 
 
 def _by_channel(a: np.ndarray, tau: np.ndarray) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
@@ -100,7 +141,7 @@ def _by_channel(a: np.ndarray, tau: np.ndarray) -> tuple[np.ndarray, np.ndarray,
             "save both as Sionna returns them"
         )
     delay = tau.reshape(fits[0])[:, :, :, 0].transpose(0, 2, 3, 1).reshape(receivers * transmitters, paths, -1)
-    series = a[:, :, :, 0, :, :_MOST_STEPS].transpose(0, 2, 3, 1, 4).reshape(len(delay), paths, antennas, -1)
+    series = a[:, :, :, 0].transpose(0, 2, 3, 1, 4).reshape(len(delay), paths, antennas, -1)
     note = f"only the first of {sending} transmit antennas is used; for the uplink, trace with reverse_direction=True"
     return series, delay.astype(float), (note,) * (sending > 1)
 
@@ -145,12 +186,21 @@ def _sampling_frequency(given: np.ndarray | None, steps: int) -> float:
     return float(given.item())
 
 
-def _fading(series: np.ndarray, times: np.ndarray, max_doppler_hz: float) -> tuple[np.ndarray, np.ndarray]:
-    """Dopplers, and their weights `[paths · Dopplers, antennas]`: the LMMSE fit of `series` under Jakes' spectrum."""
-    count = math.ceil(math.pi * max_doppler_hz * times[-1]) + 7
+def _fading(series: np.ndarray, times: np.ndarray, site: common.Site) -> tuple[np.ndarray, np.ndarray]:
+    """Dopplers, and their weights `[paths · Dopplers, antennas]`: a draw under Jakes' spectrum, given `series`.
+
+    The mean alone would die away after the last time step.
+    """
+    max_doppler_hz = site.max_doppler_hz
+    count = math.ceil(math.pi * max_doppler_hz * max(times[-1], site.frame_s)) + 7
     dopplers = max_doppler_hz * np.cos(np.pi * (np.arange(count) + 0.5) / count)
     tones = np.exp(2j * np.pi * np.outer(dopplers, times))
-    weights = series @ np.linalg.solve(tones.conj().T @ tones + 1e-6 * count * np.eye(len(times)), tones.conj().T)
+    fit = np.linalg.solve(tones.conj().T @ tones + 1e-6 * count * np.eye(len(times)), tones.conj().T)
+    # Mixing a path's own time steps gives the draw that path's power, and its correlation between the antennas.
+    some, random = series[..., :: max(1, len(times) // 8)], np.random.RandomState(0)
+    mixing = random.standard_normal((len(series), some.shape[2], count, 2)) @ [1, 1j]
+    drawn = some @ mixing / math.sqrt(2 * some.shape[2] * count)
+    weights = drawn + (series - drawn @ tones) @ fit
     left = np.sum(np.abs(weights @ tones - series) ** 2) / np.sum(np.abs(series) ** 2)
     if left > 1e-2:
         raise InputError(

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from otfs_torch.channel.paths import Paths
 from otfs_torch.inputs import values
 from otfs_torch.inputs.settings import Settings
 from otfs_torch.phy.draws import Draws
@@ -33,6 +34,11 @@ class Site(NamedTuple):
     bins_per_hz: float = 1.0
     whole_delays: bool = False
     whole_dopplers: bool = False
+
+    @property
+    def frame_s(self) -> float:
+        """A frame's length in seconds."""
+        return self.bins_per_hz
 
 
 class Extent(NamedTuple):
@@ -65,6 +71,7 @@ class ChannelModel(Settings):
     kind: ClassVar[str]
     has_angles: ClassVar[bool] = True
     in_bins: ClassVar[bool] = False
+    can_be_drawn: ClassVar[bool] = True
 
     @property
     def size(self) -> int:
@@ -115,6 +122,10 @@ class ChannelModel(Settings):
     def draw(self, draws: Draws, site: Site) -> Rays:
         """A channel for each frame."""
         raise NotImplementedError
+
+    def own_paths(self, scenario: Any, draws: Draws) -> Paths | None:
+        """In place of `draw`, for a model that gives its paths on the scenario's grid."""
+        return None
 
     def to_mapping(self) -> dict[str, Any]:
         return {"kind": self.kind} | super().to_mapping()

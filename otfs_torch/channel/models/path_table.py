@@ -50,7 +50,9 @@ class FileChannel(TracedChannel):
 
     @staticmethod
     def read(path: Path) -> Traces:
-        table = read_table(path, _COLUMNS, optional=("phase_deg", "doppler_hz"))
+        table = read_table(path, _COLUMNS, optional=("channel", "phase_deg", "doppler_hz"))
+        if "channel" not in table.columns:
+            table.columns["channel"] = [""] * len(table.lines)
         with inside(path):
             _refuse_near_twins(table.columns["channel"], table.lines)
             labels = {label: index for index, label in enumerate(dict.fromkeys(table.columns["channel"]))}

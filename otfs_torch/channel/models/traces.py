@@ -97,6 +97,10 @@ class TracedChannel(common.ChannelModel):
         """The file's rays, without its padding."""
         raise NotImplementedError
 
+    def for_frame(self, traces: Traces, site: common.Site) -> Traces:
+        """What a frame sees of the file's rays."""
+        return traces
+
     def with_dopplers(self, traces: Traces, site: common.Site) -> Traces:
         """The tidied rays, with a column `doppler_hz` if the file gives or shows one."""
         return traces
@@ -117,7 +121,7 @@ class TracedChannel(common.ChannelModel):
     def at(self, site: common.Site) -> Self:
         traces = self._as_read()
         with inside(self.path):
-            traces = self.with_dopplers(traces.tidied(site.prefix_us), site)
+            traces = self.with_dopplers(self.for_frame(traces, site).tidied(site.prefix_us), site)
             if traces.count.max() > common.MAX_RAYS:
                 raise InputError(
                     f"a channel has {traces.count.max():,} paths; keep its strongest {common.MAX_RAYS:,}, the limit"

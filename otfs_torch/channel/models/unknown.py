@@ -13,6 +13,7 @@ class UnknownChannel(ChannelModel):
     """It is whatever it was, so no window can be too small for it."""
 
     kind = "unknown"
+    can_be_drawn = False
     is_dense: bool = setting(True, values.flag)
     shares_beams: bool = setting(True, values.flag)
     plane_waves: bool = setting(True, values.flag)

@@ -77,9 +77,10 @@ class UserChannel(ChannelModel):
     def by_content(self) -> dict[str, Any]:
         kind, state = type(self.model), "" if isinstance(self.source, str) else plugins.state_of(self.model)
         code = hashlib.sha256(plugins.code_of(kind) + state.encode()).hexdigest()[:16]
-        return {"kind": kind.__name__, "code": code} | self.options
+        helpers = plugins.helpers_of(kind)
+        return {"kind": kind.__name__, "code": code + f"+{helpers}" * bool(helpers)} | self.options
 
-    def paths(self, scenario: Any, draws: Draws) -> Paths:
+    def own_paths(self, scenario: Any, draws: Draws) -> Paths:
         """The channels of these frames, checked."""
         first, last = draws.start // _BLOCK_FRAMES, (draws.start + draws.frames - 1) // _BLOCK_FRAMES
         blocks = [self._block(scenario, draws.block_seed("channel", index)) for index in range(first, last + 1)]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel.operator import Operator, SlotChannel
-from otfs_torch.phy.maths import conjugate_gradients, fixed_phases, identity, real_dot, total_power
+from otfs_torch.phy.maths import conjugate_gradients, fixed_phases, identity, real_dot, total_power, whitening
 
 # Deep fades decide the errors of a dense constellation, and they are the last to converge.
 STEPS = {2: 2, 4: 2, 16: 8, 64: 16, 256: 36}
@@ -83,9 +83,8 @@ class DenseEqualiser(Equaliser):
 
     def __call__(self, prior: Message, noise: Tensor) -> Message:
         ridge = (noise / prior.variance).expand_as(self.matched.real).clamp_min(1e-6)
-        unit = identity(self._grams)
-        factor = torch.linalg.cholesky_ex(self._grams + ridge.unsqueeze(-1) * unit)[0]
-        whiten = torch.linalg.solve_triangular(factor, unit, upper=False)
+        whiten, extra = whitening(self._grams + ridge.unsqueeze(-1) * identity(self._grams))
+        ridge = ridge + extra
         rest = self.matched.unsqueeze(-1) - self._grams @ prior.mean.unsqueeze(-1)
         change = (whiten.mH @ (whiten @ rest)).squeeze(-1)
         self.solution = (prior.mean + change).unsqueeze(0)

@@ -23,9 +23,17 @@ class Detector(Part):
     Attributes:
         waveforms: the names of those that it can detect; by default any, a user's own too.
             `observation.transmitter.symbols` and `spectrum` serve them all.
+        uses_prior: whether it reads `observation.prior`. If not, feedback from the decoder gets a warning.
+        one_path_a_beam: whether it assumes that each path has a beam of its own. If so, a link warns where not.
+        alternative: what a warning advises where it floors.
+        told: what it knows beyond the observation and the paths, in words, for the report.
     """
 
     waveforms: tuple[str, ...] = tuple(WAVEFORMS)
+    uses_prior: bool = True
+    one_path_a_beam: bool = False
+    alternative: str = ":detector=ep"
+    told: str = ""
 
     def can_detect(self, waveform: Waveform) -> bool:
         """Whether `waveforms` allows this one."""

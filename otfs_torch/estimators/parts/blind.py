@@ -14,13 +14,18 @@ from otfs_torch.estimators.parts.prior import Expected, Learning, Prior, Profile
 from otfs_torch.estimators.parts.scoring import Information, scoring_step
 from otfs_torch.estimators.parts.tuning import Constants, Tuner, constants
 from otfs_torch.estimators.parts.window import Window
-from otfs_torch.phy.maths import identity, power, total_power
+from otfs_torch.phy.maths import EMPTY, identity, power, total_power
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.zak import to_spectrum
 
 FEATURES = 14
 _NUDGE = 1.7  # standard deviations of the first estimate
-_EMPTY = 1e-10  # a power that counts as none, in a frame scaled to power 1
+_FIRST_NOISE = 0.03  # of the frame's power: a noise level that is learned starts no higher
+_ONSAGER_RANGE = 1e-4, 0.98  # keeps the extrinsic variance positive and finite
+_NOISY = 0.1  # the variance from which a factor on the equalised symbols acts in full
+_LEFT_OVER = 0.1  # the most of the data's variance that counts as noise on the beams that were left out
+_FLAT_SHARE = 0.1  # of those beams' profiles
+_FEATURE_RANGE = 2e-3, 50
 
 
 class Schedule(NamedTuple):
@@ -66,13 +71,13 @@ class BlindFit:
         self._expected = expected
         self.transmitter, self.beams, self.schedule, self._tuner = transmitter, beams, schedule, tuner
         self.window = Window(transmitter.grid, beams.samples)
-        self.noise = beams.noise.clamp_max(0.03) if schedule.learn_noise else beams.noise
+        self.noise = beams.noise.clamp_max(_FIRST_NOISE) if schedule.learn_noise else beams.noise
         self._pilot = transmitter.pilot_spectrum * transmitter.symbol_energy**-0.5
         mean, variance = first_message(transmitter, beams.odds, beams.samples[:, 0])
         self._data = self._first = Message(mean, variance.mean((1, 2), keepdim=True))
         self._soft = torch.zeros_like(mean)
         self.error = self._shown = self._predicted = self._moved = torch.ones_like(self.noise)
-        self._from_pilot()
+        self._from_pilot()  # (1)
         self._solution: Tensor | None = None
         for index in range(schedule.layers):
             self._layer(index)
@@ -92,7 +97,7 @@ class BlindFit:
             self._pilot + self.transmitter.waveform.to_spectrum(self._soft)
         )
         response = self.window.response(self.coefficients)
-        along = power((response.conj() * to_spectrum(left)).sum(1)) / (power(response).sum(1) + _EMPTY)
+        along = power((response.conj() * to_spectrum(left)).sum(1)) / (power(response).sum(1) + EMPTY)
         cell = self._strengths[1].sum((1, 2, 3)) * self.transmitter.qam.half_spacing**2
         return ((along.mean((1, 2)) - self.noise.flatten()) / cell).nan_to_num(nan=torch.inf)
 
@@ -114,45 +119,50 @@ class BlindFit:
         self.error = prior.error(noise).sum(1) * tuning.error
 
     def _layer(self, index: int) -> None:
+        """The numbers are those of the equations in docs/unfolded_ep.md."""
         channel = self.window.channel(self.coefficients)
         equaliser = Equaliser(channel, self.beams.samples, self.schedule.equaliser_steps, self._solution)
-        tuning = self._constants(index)
-        if index >= self.schedule.gaussian:
-            self._weigh_symbols(equaliser, tuning)
-        self._refit(equaliser, tuning)
+        tuning, uses_constellation = self._constants(index), index >= self.schedule.gaussian
+        if uses_constellation:
+            bins, variance = self._equalise(equaliser, tuning)  # (2)
+            self._soft, doubt = self._soft_symbols(bins, variance)  # (3)
+            self._data = _damped(self._data, self._extrinsic(bins, variance, doubt, tuning), tuning)  # (4), (5)
+        information, score = self._likelihood(equaliser, tuning)  # (6)
+        prior = prior_of(self.window, self._profiles)
+        measured = self._step_channel(prior, information, score, tuning)  # (7)
+        self._profiles = prior.learn(measured, information.noise(), self._learning(tuning), self._strengths)  # (8)
+        self.error = self._tracked_error(prior, information, tuning)  # (9)
         self._solution = equaliser.solution
-        if self.schedule.learn_noise and index >= self.schedule.gaussian:
+        if self.schedule.learn_noise and uses_constellation:
             self.noise = torch.minimum((self.noise * equaliser.misfit()).sqrt(), self.beams.noise)
 
-    def _weigh_symbols(self, equaliser: Equaliser, tuning: Constants) -> None:
-        """One round of expectation propagation, whose variance never falls below what the symbols show."""
-        qam, mask, old = self.transmitter.qam, self.transmitter.data_mask, self._data
-        seen = equaliser(
-            Message(self._pilot + old.mean, old.variance), self.noise + tuning.symbol_inflation * self.error
-        )
+    def _equalise(self, equaliser: Equaliser, tuning: Constants) -> Message:
+        """The extrinsic LMMSE estimate on the symbols' grid. Its variance never falls below what the symbols show."""
+        frame = Message(self._pilot + self._data.mean, self._data.variance)
+        seen = equaliser(frame, self.noise + tuning.symbol_inflation * self.error)
         bins = self.transmitter.waveform.from_spectrum(seen.mean - self._pilot)
         with torch.no_grad():
-            soft, doubt = qam.posterior(bins, seen.variance, self.beams.odds)
+            soft, doubt = self._soft_symbols(bins, seen.variance)
             self._predicted = seen.variance.detach()
-            self._shown = (doubt * mask + power(soft * mask - bins)).mean((1, 2), keepdim=True)
+            self._shown = (doubt + power(soft - bins)).mean((1, 2), keepdim=True)
         variance = torch.maximum(seen.variance, self._shown) * tuning.symbol_noise
-        bins = bins * tuning.symbol_gain ** variance.detach().mul(10).clamp_max(1)
-        soft, doubt = qam.posterior(bins, variance, self.beams.odds)
-        self._soft = soft * mask
+        return Message(bins * tuning.symbol_gain ** variance.detach().mul(1 / _NOISY).clamp_max(1), variance)
 
-        share = ((doubt * mask).mean((1, 2), keepdim=True) / variance * tuning.onsager).clamp(1e-4, 0.98)
-        spread = variance * share / (1 - share)
-        # A message that is vaguer than the first one is drawn toward it.
-        scale = (self._first.variance / spread).clamp_max(1) * tuning.mean_scale ** spread.detach().clamp_max(1)
-        fresh = self.transmitter.waveform.to_spectrum((self._soft - share * bins) / (1 - share))
-        fresh = self._first.mean + (fresh - self._first.mean) * scale
-        deviation = (old.variance.sqrt() + tuning.variance_odds * spread.minimum(self._first.variance).sqrt()) / (
-            1 + tuning.variance_odds
-        )
-        self._data = Message(old.mean + (fresh - old.mean) * tuning.mean_step, deviation.square())
+    def _soft_symbols(self, bins: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Each symbol's posterior mean and variance on the constellation."""
+        soft, doubt = self.transmitter.qam.posterior(bins, variance, self.beams.odds)
+        return soft * self.transmitter.data_mask, doubt * self.transmitter.data_mask
 
-    def _refit(self, equaliser: Equaliser, tuning: Constants) -> None:
-        """One step of Fisher scoring on the channel, and one of learning its prior."""
+    def _extrinsic(self, bins: Tensor, variance: Tensor, doubt: Tensor, tuning: Constants) -> Message:
+        """The posterior without the equaliser's part. One that is vaguer than the first message is drawn toward it."""
+        onsager = (doubt.mean((1, 2), keepdim=True) / variance * tuning.onsager).clamp(*_ONSAGER_RANGE)
+        spread = variance * onsager / (1 - onsager)
+        mean = self.transmitter.waveform.to_spectrum((self._soft - onsager * bins) / (1 - onsager))
+        trust = (self._first.variance / spread).clamp_max(1) * tuning.mean_scale ** spread.detach().clamp_max(1)
+        return Message(self._first.mean + (mean - self._first.mean) * trust, spread.minimum(self._first.variance))
+
+    def _likelihood(self, equaliser: Equaliser, tuning: Constants) -> tuple[Information, Tensor]:
+        """Its Fisher information and its gradient in the channel, with the data Gaussian about the message."""
         variance = self._data.variance
         level = self.noise + tuning.fit_inflation * self.error + tuning.caution * variance
         frame = Message(self._pilot + self._data.mean, variance * tuning.data_variance ** (1 - variance.detach()))
@@ -161,18 +171,22 @@ class BlindFit:
         strength, known, spread, disturbance = (cell.unsqueeze(1) for cell in cells)
         weights = tuning.phase_information.unsqueeze(1), tuning.power_information.unsqueeze(1)
         response = self.window.response(self.coefficients)
-        information = Information(response, strength, known, spread, disturbance, weights)
+        return Information(response, strength, known, spread, disturbance, weights), self._score(equaliser, level)
 
-        prior = prior_of(self.window, self._profiles)
-        current, score = prior.into(self.coefficients), prior.into(self._score(equaliser, level))
-        change, measured = scoring_step(prior, information, current, score, tuning.likelihood.unsqueeze(1))
-        self._profiles = prior.learn(measured, information.noise(), self._learning(tuning), self._strengths)
+    def _step_channel(self, prior: Prior, information: Information, score: Tensor, tuning: Constants) -> Tensor:
+        """One step of Fisher scoring, with momentum. It returns the coefficients as the frame alone shows them."""
+        current, weight = prior.into(self.coefficients), tuning.likelihood.unsqueeze(1)
+        change, measured = scoring_step(prior, information, current, prior.into(score), weight)
         step, momentum = tuning.step.unsqueeze(1), tuning.momentum.unsqueeze(1) - 1
         self._change = prior.out_of(change) * step + self._change * momentum
         self.coefficients = self.coefficients + self._change
         self._moved = total_power(self._change.detach(), 3)[:, None, None]
+        return measured
+
+    def _tracked_error(self, prior: Prior, information: Information, tuning: Constants) -> Tensor:
+        """The geometric mean of the last error and the posterior's."""
         error = information.disturbance(prior.error(information.noise())) * tuning.error
-        self.error = (self.error * error + _EMPTY**2).sqrt()
+        return (self.error * error + EMPTY**2).sqrt()
 
     def _score(self, equaliser: Equaliser, level: Tensor) -> Tensor:
         """The likelihood's gradient, (r·x̂ᴴ − H·S)/σ². The probe p stands for the posterior covariance: S ≈ S·p·pᴴ."""
@@ -190,11 +204,13 @@ class BlindFit:
         measured = combine(outside, self.window.project(wide.samples[None], frame[None])) / energy
         measured = measured + combine(onto, self.coefficients)
         strengths = wide.strengths(self.transmitter.symbol_energy)
-        noise = (self.noise.unsqueeze(1) + strengths[1] * self._data.variance.unsqueeze(1).clamp_max(0.1)) / energy
+        noise = (
+            self.noise.unsqueeze(1) + strengths[1] * self._data.variance.unsqueeze(1).clamp_max(_LEFT_OVER)
+        ) / energy
 
-        weights = power(onto) * self._profiles.strength.squeeze(3).mT + _EMPTY
+        weights = power(onto) * self._profiles.strength.squeeze(3).mT + EMPTY
         weights = weights / weights.sum(2, keepdim=True)
-        shares = (0.9 * weights @ x + 0.1 / x.shape[-1] for x in self._profiles[1:])
+        shares = ((1 - _FLAT_SHARE) * weights @ x + _FLAT_SHARE / x.shape[-1] for x in self._profiles[1:])
         learning = self._learning(self._constants(self.schedule.layers))
         return self._learn(type(self._profiles)(strengths[1], *shares), measured, noise, learning, strengths).shrink(
             measured, noise
@@ -229,14 +245,19 @@ class BlindFit:
         ratios = (
             self.noise / signal / cell,
             self.error / signal / cell,
-            self._data.variance * 10,
+            self._data.variance * (1 / _NOISY),
             self._shown / cell,
             (self._shown / self._predicted).square(),
-            self._moved / (self.error + _EMPTY),
+            self._moved / (self.error + EMPTY),
             (strengths / signal.unsqueeze(1)).square().sum(1).reciprocal(),
             torch.full_like(signal, self.transmitter.pilot_energy / self.window.size),
         )
         stages = index < 0, index < gaussian, index == layers - 1, index == layers
         settings = 2 * index / layers - 1, max(qam.bits_per_symbol, 2) / 2 - 2, *map(float, stages)
-        columns = [x.clamp(2e-3, 50).log() / 2 for x in ratios] + [torch.full_like(signal, x) for x in settings]
+        columns = [x.clamp(*_FEATURE_RANGE).log() / 2 for x in ratios] + [torch.full_like(signal, x) for x in settings]
         return torch.cat(columns, 1).squeeze(2)
+
+
+def _damped(old: Message, new: Message, tuning: Constants) -> Message:
+    deviation = (old.variance.sqrt() + tuning.variance_odds * new.variance.sqrt()) / (1 + tuning.variance_odds)
+    return Message(old.mean + (new.mean - old.mean) * tuning.mean_step, deviation.square())

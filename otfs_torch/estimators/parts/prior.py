@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from otfs_torch.estimators.parts.window import Window
-from otfs_torch.phy.maths import identity, power
+from otfs_torch.phy.maths import EMPTY, identity, power
 
-_EMPTY = 1e-10  # a power that counts as none, in a frame scaled to power 1
 # A tap's power as a share of its beam's, and how often that is, before a frame has shown its own.
 _TAP_POWERS = {0.0: 0.7, 0.003: 0.05, 0.01: 0.06, 0.03: 0.07, 0.1: 0.07, 0.3: 0.04, 1.0: 0.01}
 _USUAL_TAPS = 8.0  # how many of a frame's taps those shares weigh as
@@ -74,7 +73,7 @@ class Prior:
         axes = map(_diagonalise, (window.doppler_atoms, window.delay_atoms), profiles[1:])
         (left, right), self._atoms, self._spectra = zip(*axes, strict=True)
         self.left, self.right = left.to(window.by_slot.dtype), right.to(window.by_slot.dtype)
-        self.variance = self.strength * self._spectra[0] * self._spectra[1].mT + _EMPTY
+        self.variance = self.strength * self._spectra[0] * self._spectra[1].mT + EMPTY
 
     def into(self, coefficients: Tensor) -> Tensor:
         """From the window's basis to this one."""
@@ -132,7 +131,7 @@ class TapPrior(Prior):
     def __init__(self, window: Window, profiles: TapProfiles) -> None:
         self.window, self.profiles, self.strength = window, profiles, profiles.strength
         self.left, self.right = identity(window.by_slot), identity(window.by_subcarrier.mT)
-        self.variance = self.strength * profiles.taps.unflatten(2, (len(self.left), -1)) + _EMPTY
+        self.variance = self.strength * profiles.taps.unflatten(2, (len(self.left), -1)) + EMPTY
 
     def into(self, coefficients: Tensor) -> Tensor:
         return coefficients
@@ -154,7 +153,7 @@ class TapPrior(Prior):
             weights = (belief.sum((3, 4), keepdim=True) + _USUAL_TAPS * usual) / (taps + _USUAL_TAPS)
         gain, loss = ((belief * part / total).sum(0) for part in (scales * limits[1], noise))
         variance = noise * gain / loss + learning.floor * _TAP_FLOOR * self.error(noise) / taps
-        damped = (self.variance.log() + learning.rate.clamp_max(1) * (variance / self.variance + _EMPTY).log()).exp()
+        damped = (self.variance.log() + learning.rate.clamp_max(1) * (variance / self.variance + EMPTY).log()).exp()
         return TapProfiles(damped.sum((2, 3), keepdim=True), _shares(damped.flatten(2)))
 
     def _odds_of_a_path(self, noise: Tensor, expected: Expected | None) -> Tensor:

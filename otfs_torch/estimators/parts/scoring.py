@@ -4,10 +4,9 @@ import torch
 from torch import Tensor
 
 from otfs_torch.estimators.parts.prior import Prior
-from otfs_torch.phy.maths import conjugate_gradients, power
+from otfs_torch.phy.maths import EMPTY, conjugate_gradients, power
 
 _STEPS = 4  # of conjugate gradients
-_EMPTY = 1e-10  # a power that counts as none, in a frame scaled to power 1
 
 
 class Information:
@@ -32,7 +31,7 @@ class Information:
         """
         received = strength * variance + noise
         own = power(response)
-        length = own.sum(1, keepdim=True) + _EMPTY
+        length = own.sum(1, keepdim=True) + EMPTY
         self._direction = response * length.rsqrt()
         self._phase = known * weights[0] / received
         self._power = 2 * weights[1] * strength * (variance / received).square()
@@ -40,10 +39,10 @@ class Information:
 
         share = _mean(own) / _mean(length)
         across = _mean(self._across)
-        self.diagonal = torch.lerp(across, _mean(self._phase + self._power / 2), share) + _EMPTY
+        self.diagonal = torch.lerp(across, _mean(self._phase + self._power / 2), share) + EMPTY
         phase = _mean(known) / _mean(received) + 1e-4
         along = share * (1 / phase + 1 / (phase + _mean(strength) * 2 * (variance / _mean(received)).square())) / 2
-        self._spread = (1 - share).clamp_min(0) / (across + _EMPTY) + along + _EMPTY
+        self._spread = (1 - share).clamp_min(0) / (across + EMPTY) + along + EMPTY
         self._harm = torch.lerp(share, torch.ones_like(share), along / self._spread)
 
     def __call__(self, change: Tensor) -> Tensor:

@@ -73,7 +73,7 @@ class SparseEstimator(Estimator):
         self.passes, self.oversampling = values.whole(1, 100)(passes), values.whole(2, 16)(oversampling)
         self.pilot = values.name(pilot) if isinstance(pilot, str) else pilot
         # Under the data, a pilot has to outweigh it.
-        self.pdr_db = -7.5 if isinstance(pilot, str) and self.pilot in ("guarded", "dmrs") else -5.0
+        self.pdr_db = -7.5 if isinstance(pilot, str) and self.pilot in ("guarded", "full_guard", "dmrs") else -5.0
 
     def fit(self, dictionary: Dictionary, measurement: Measurement, state: Any) -> SparseFit:
         """One pass's paths. `state` is the last pass's, or `None`."""

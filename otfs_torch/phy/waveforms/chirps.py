@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.inputs import values
-from otfs_torch.inputs.errors import InputError, inside
+from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.pilots import Pilot
 from otfs_torch.phy.waveforms.unitary import Waveform
@@ -58,10 +58,8 @@ class Afdm(_Chirps):
 
     def __init__(self, c1: float | str | None = None, c2: float | str | None = None) -> None:
         super().__init__()
-        with inside("c1"):
-            self.c1 = None if c1 is None else values.fraction(-1e3, 1e3)(c1)
-        with inside("c2"):
-            self.c2 = None if c2 is None else values.fraction(-1e3, 1e3)(c2)
+        self.c1 = None if c1 is None else values.fraction(-1e3, 1e3)(c1)
+        self.c2 = None if c2 is None else values.fraction(-1e3, 1e3)(c2)
 
     @property
     def slope(self) -> int:
