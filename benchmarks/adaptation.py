@@ -13,7 +13,7 @@ import otfs_torch as otfs
 from benchmarks.points import kept
 from otfs_torch.link.batches import Frames
 from otfs_torch.metrics.intervals import rate_interval
-from otfs_torch.metrics.results import Row
+from otfs_torch.metrics.rows import Row
 from otfs_torch.phy import dmrs
 
 _SEARCH_SEED, _SEARCH_FRAMES, _CHUNK = 77, 40, 8

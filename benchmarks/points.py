@@ -10,7 +10,7 @@ import otfs_torch as otfs
 from benchmarks.runs import FOLDER
 from otfs_torch.inputs.files import file_name, write_text
 from otfs_torch.metrics.leaderboard import crossing
-from otfs_torch.metrics.results import Row
+from otfs_torch.metrics.rows import Row
 
 _FURTHEST_STEPS = 12
 

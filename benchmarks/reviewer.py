@@ -11,9 +11,9 @@ from benchmarks.points import decibels, kept, needed_snr, point
 from benchmarks.runs import FOLDER
 from benchmarks.tables import Table, ber, table
 from benchmarks.yardsticks import interpolation_errors_db
-from otfs_torch.evaluation.outputs import write_figures
+from otfs_torch.evaluation.report_files import write_figures
 from otfs_torch.metrics.leaderboard import crossing
-from otfs_torch.metrics.results import Row
+from otfs_torch.metrics.rows import Row
 from otfs_torch.phy import hardware
 from otfs_torch.report.chart import Chart, Curve, Mark, styles
 

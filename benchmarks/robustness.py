@@ -9,8 +9,8 @@ from typing import Any
 
 from benchmarks.points import point
 from otfs_torch.cli import shell
-from otfs_torch.link.presets import ESTIMATORS
-from otfs_torch.metrics.results import Row
+from otfs_torch.methods.presets import ESTIMATORS
+from otfs_torch.metrics.rows import Row
 
 METHODS = (*ESTIMATORS, "sbl:pilot=spread", "perfect_csi", "no_pilot:detector=ep", "no_pilot:detector=mrc_ic")
 SNRS_DB = (5, 25, 40)

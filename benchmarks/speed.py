@@ -22,10 +22,10 @@ import torch
 import otfs_torch as otfs
 from benchmarks.yardsticks import SionnaOfdm, numpy_frame
 from otfs_torch.cli import shell
-from otfs_torch.evaluation.experiment import Experiment
-from otfs_torch.evaluation.plan import Plan
-from otfs_torch.evaluation.runner import running
-from otfs_torch.evaluation.team import Alone
+from otfs_torch.counting.processes import Alone
+from otfs_torch.counting.runner import running
+from otfs_torch.experiment.options import Experiment
+from otfs_torch.experiment.plan import Plan
 from otfs_torch.metrics.tally import Tally
 from otfs_torch.phy.frames import FRAMES
 from otfs_torch.report.text import TextTable, plain_text

@@ -9,14 +9,15 @@ from dataclasses import replace
 from pathlib import Path
 
 from otfs_torch.cli import shell
+from otfs_torch.counting.processes import Alone
+from otfs_torch.counting.runner import count_batch
 from otfs_torch.detectors import DETECTORS
-from otfs_torch.evaluation.experiment import Experiment
-from otfs_torch.evaluation.folder import STATE, parse_key, read_store
-from otfs_torch.evaluation.plan import Plan
-from otfs_torch.evaluation.runner import count_batch
-from otfs_torch.evaluation.tasks import SUITE, count_task, tasks
-from otfs_torch.evaluation.team import Alone
-from otfs_torch.link.presets import METHODS
+from otfs_torch.experiment.options import Experiment
+from otfs_torch.experiment.plan import Plan
+from otfs_torch.methods.presets import METHODS
+from otfs_torch.store.counts import STATE, read_store
+from otfs_torch.store.keys import parse_key
+from otfs_torch.suite.tasks import SUITE, count_task, tasks
 
 SHIPPED_METHODS = (*METHODS, *(f"no_pilot:detector={name}" for name in DETECTORS))
 FIRST_FRAMES = SUITE / "first_frames.json"

@@ -7,10 +7,10 @@ from typing import Any
 
 import otfs_torch as otfs
 from benchmarks.runs import row, rows
-from otfs_torch.evaluation.tasks import tasks
-from otfs_torch.link.presets import ESTIMATORS
+from otfs_torch.methods.presets import ESTIMATORS
 from otfs_torch.metrics.leaderboard import crossing
 from otfs_torch.metrics.published import read_published
+from otfs_torch.suite.tasks import tasks
 
 Table = list[list[str]]
 TABLES: dict[str, Callable[[], Table]] = {}

@@ -45,7 +45,7 @@ def evaluate(workdir, monkeypatch):
 @pytest.fixture
 def counted(monkeypatch):
     """Each (method, SNR, frame) that gets simulated, less the trial frames and those of the true-channel checks."""
-    from otfs_torch.evaluation import runner
+    from otfs_torch.counting import runner
 
     count_batch, seen = runner.count_batch, []
 

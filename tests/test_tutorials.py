@@ -8,9 +8,11 @@ from tests.reference import ROOT
 
 SMALL = """
 FRAMES, STEPS = 2, 2
-from otfs_torch.evaluation import outcome, suite, tasks
+from otfs_torch import Results
+from otfs_torch.suite import suite
+from otfs_torch.suite import tasks
 suite.tasks = lambda: {"paper": tasks.tasks()["paper"]}
-outcome.Results.charts = lambda self, charts=outcome.Results.charts: charts(self)[:1]
+Results.charts = lambda self, charts=Results.charts: charts(self)[:1]
 """
 
 

@@ -18,8 +18,8 @@ from otfs_torch.frontend.samples import angles_per_frame, as_samples, count_fram
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.link.link import Link, broken_frames, refuse_broken
 from otfs_torch.link.memory import DEFAULT_BUDGET_GB, Shrinking, plan_batches
-from otfs_torch.link.methods import load_method
-from otfs_torch.link.spec import MethodSource
+from otfs_torch.methods.loading import load_method
+from otfs_torch.methods.naming import MethodSource
 
 _CHECKED_AT_ONCE = 2**20
 _MOST_DIAGNOSED = 7

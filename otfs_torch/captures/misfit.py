@@ -17,8 +17,8 @@ from otfs_torch.captures import symbol_check
 from otfs_torch.captures.mending import CONJUGATED, SLIPS, Mending
 from otfs_torch.captures.pilot_search import pilot_peak, timing_offsets
 from otfs_torch.channel.paths import Paths
-from otfs_torch.estimators.parts.beams import form_beams
 from otfs_torch.frontend import doa
+from otfs_torch.frontend.beams import form_beams
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.link.link import Link
 from otfs_torch.phy.maths import TINY, identity, phasor, power, steps, total_power

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from otfs_torch.detectors.ep import Ep
-from otfs_torch.estimators.parts.beams import form_beams
-from otfs_torch.estimators.parts.safe_start import safe_start
+from otfs_torch.estimators.bayesian.safe_start import safe_start
+from otfs_torch.frontend.beams import form_beams
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.bpsk import constellation

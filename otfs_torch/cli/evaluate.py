@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from otfs_torch.api import run_experiment, with_config
 from otfs_torch.cli import shell
-from otfs_torch.evaluation.api import run_experiment, with_config
-from otfs_torch.evaluation.experiment import LEVELS, NEWEST, Experiment
+from otfs_torch.experiment.options import LEVELS, NEWEST, Experiment
 from otfs_torch.inputs.errors import InputError, unknown
-from otfs_torch.link.methods import METHODS
+from otfs_torch.methods.loading import METHODS
 
 _OPTIONS = {field.name: field.metadata["about"] for field in dataclasses.fields(Experiment) if field.metadata["about"]}
 _BARE = {"ckpt": NEWEST, "suite": "true"}

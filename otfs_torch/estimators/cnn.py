@@ -5,9 +5,9 @@ from torch import Tensor, nn
 
 from otfs_torch.channel.array import combine
 from otfs_torch.channel.paths import Paths
+from otfs_torch.channel.window import Window
 from otfs_torch.estimators.base import Estimator
-from otfs_torch.estimators.parts.beams import form_beams
-from otfs_torch.estimators.parts.window import Window
+from otfs_torch.frontend.beams import form_beams
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.maths import power, total_power

@@ -6,8 +6,8 @@ from otfs_torch.channel.paths import Paths
 from otfs_torch.estimators.multi_pilot import THRESHOLD_DEVIATIONS
 from otfs_torch.estimators.multi_pilot_tuned import significant_taps
 from otfs_torch.estimators.omp import Omp
-from otfs_torch.estimators.parts.ambiguity import acquire
-from otfs_torch.estimators.parts.cancelling import CancellingEstimator
+from otfs_torch.estimators.per_beam.ambiguity import acquire
+from otfs_torch.estimators.per_beam.cancelling import CancellingEstimator
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 

@@ -10,7 +10,7 @@ from otfs_torch.channel.array import combine
 from otfs_torch.channel.paths import Paths
 from otfs_torch.detectors.core.matched import symbol_variance
 from otfs_torch.estimators.base import Estimator
-from otfs_torch.estimators.parts.ambiguity import (
+from otfs_torch.estimators.per_beam.ambiguity import (
     Fit,
     Step,
     acquire,

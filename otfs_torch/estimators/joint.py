@@ -10,9 +10,9 @@ from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.detectors.core.matched import symbol_variance
 from otfs_torch.estimators.base import Estimator
-from otfs_torch.estimators.parts.atoms import Atoms
-from otfs_torch.estimators.parts.networks import LayerNets
-from otfs_torch.estimators.parts.safe_start import safe_start
+from otfs_torch.estimators.bayesian.safe_start import safe_start
+from otfs_torch.estimators.networks import LayerNets
+from otfs_torch.estimators.sparse.atoms import Atoms
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.maths import power, ratio, total_power

@@ -9,9 +9,9 @@ from torch import Tensor
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.sampling import typical_channels
 from otfs_torch.channel.scenario import Scenario
-from otfs_torch.estimators.parts.dictionary import Dictionary, WindowDictionary
-from otfs_torch.estimators.parts.sparse import Measurement, SparseEstimator, SparseFit
-from otfs_torch.estimators.parts.window import Window
+from otfs_torch.channel.window import Window
+from otfs_torch.estimators.sparse.dictionary import Dictionary, WindowDictionary
+from otfs_torch.estimators.sparse.passes import Measurement, SparseEstimator, SparseFit
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.maths import TINY, identity, solve, total_power

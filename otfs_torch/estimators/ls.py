@@ -4,7 +4,7 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.estimators.base import Estimator
-from otfs_torch.estimators.parts.dictionary import Dictionary
+from otfs_torch.estimators.sparse.dictionary import Dictionary
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.phy.maths import identity, power, solve
 

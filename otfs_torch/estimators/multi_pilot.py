@@ -7,7 +7,7 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.estimators.base import Estimator
-from otfs_torch.estimators.parts.ambiguity import cross_ambiguity
+from otfs_torch.estimators.per_beam.ambiguity import cross_ambiguity
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import steps

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from otfs_torch.channel.array import combine
 from otfs_torch.channel.paths import Paths
+from otfs_torch.channel.window import Window, window_axes
 from otfs_torch.estimators.base import Estimator
-from otfs_torch.estimators.parts.beams import Beams, form_beams
-from otfs_torch.estimators.parts.window import Window, window_axes
+from otfs_torch.frontend.beams import Beams, form_beams
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy import dmrs, pilots

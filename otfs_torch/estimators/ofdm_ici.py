@@ -5,11 +5,11 @@ from torch import Tensor
 
 from otfs_torch.channel.operator import Operator
 from otfs_torch.channel.paths import Paths
+from otfs_torch.channel.window import Window
+from otfs_torch.estimators.bayesian.constants import constants
+from otfs_torch.estimators.bayesian.prior import flat_profiles, prior_of
 from otfs_torch.estimators.ofdm import Ofdm
-from otfs_torch.estimators.parts.beams import Beams, form_beams
-from otfs_torch.estimators.parts.prior import flat_profiles, prior_of
-from otfs_torch.estimators.parts.tuning import constants
-from otfs_torch.estimators.parts.window import Window
+from otfs_torch.frontend.beams import Beams, form_beams
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.maths import power, total_power

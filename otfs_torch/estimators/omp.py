@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from otfs_torch.estimators.parts.dictionary import Dictionary
-from otfs_torch.estimators.parts.sparse import Measurement, SparseEstimator, SparseFit, whole_tap_level
+from otfs_torch.estimators.sparse.dictionary import Dictionary
+from otfs_torch.estimators.sparse.passes import Measurement, SparseEstimator, SparseFit, whole_tap_level
 from otfs_torch.inputs import values
 from otfs_torch.phy.maths import identity, pick, power, solve, total_power
 

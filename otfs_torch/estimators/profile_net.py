@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d
 
 from otfs_torch.estimators.cross_mf import CrossMF, integrated_profiles
-from otfs_torch.estimators.parts.networks import correction_net
+from otfs_torch.estimators.networks import correction_net
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError

@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from otfs_torch.estimators.iterative import Iterative, Tuning
-from otfs_torch.estimators.parts.ambiguity import Fit, slot_spectra
-from otfs_torch.estimators.parts.networks import LayerNets
+from otfs_torch.estimators.networks import LayerNets
+from otfs_torch.estimators.per_beam.ambiguity import Fit, slot_spectra
 from otfs_torch.estimators.profile_net import ProfileNet
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values

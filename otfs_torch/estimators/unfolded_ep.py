@@ -9,12 +9,12 @@ from torch import Tensor
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.estimators.base import Estimator
-from otfs_torch.estimators.parts.beams import Beams, form_beams
-from otfs_torch.estimators.parts.blind import FEATURES, BlindFit, Schedule
-from otfs_torch.estimators.parts.hyperprior import Hyperprior
-from otfs_torch.estimators.parts.networks import correction_net
-from otfs_torch.estimators.parts.prior import Expected
-from otfs_torch.estimators.parts.tuning import Constants, Tuner
+from otfs_torch.estimators.bayesian.constants import Constants, Tuner
+from otfs_torch.estimators.bayesian.hyperprior import Hyperprior
+from otfs_torch.estimators.bayesian.layers import FEATURES, BlindFit, Schedule
+from otfs_torch.estimators.bayesian.prior import Expected
+from otfs_torch.estimators.networks import correction_net
+from otfs_torch.frontend.beams import Beams, form_beams
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.grid import Grid

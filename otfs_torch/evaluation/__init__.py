@@ -1,1 +1,1 @@
-"""`evaluate`: the plan, the runner and the stored counts."""
+"""The kinds of run: a sweep, a capture and a merge; and their results."""

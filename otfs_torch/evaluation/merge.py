@@ -3,16 +3,17 @@
 from dataclasses import replace
 from pathlib import Path
 
-from otfs_torch.evaluation.config import CONFIG
-from otfs_torch.evaluation.corrections import OUTDATED
-from otfs_torch.evaluation.experiment import Experiment, refuse_others
-from otfs_torch.evaluation.folder import SETTINGS, STATE, Store, parse_key, read_store
-from otfs_torch.evaluation.outcome import Results
-from otfs_torch.evaluation.outputs import write_outputs
+from otfs_torch.evaluation.report_files import write_outputs
+from otfs_torch.evaluation.results import Results
+from otfs_torch.experiment.config import CONFIG
+from otfs_torch.experiment.options import Experiment, refuse_others
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside, unknown
 from otfs_torch.inputs.files import new_folder, refuse_earlier_run, waiting_files, write_text
 from otfs_torch.inputs.yaml_file import to_yaml
+from otfs_torch.store.corrections import OUTDATED
+from otfs_torch.store.counts import STATE, Store, read_store
+from otfs_torch.store.keys import SETTINGS, parse_key
 
 _APPLY = ("from_runs", "methods", "style", "published", "target_ber")
 

@@ -8,25 +8,26 @@ from pathlib import Path
 from typing import Any
 
 from otfs_torch.captures.export import check_export, export_frames
-from otfs_torch.evaluation.config import repeating_config, write_config
-from otfs_torch.evaluation.corrections import OUTDATED
-from otfs_torch.evaluation.earlier import earlier_entries, with_earlier
-from otfs_torch.evaluation.experiment import Experiment
-from otfs_torch.evaluation.folder import SETTINGS, STATE, Store, read_store
-from otfs_torch.evaluation.outcome import Results
-from otfs_torch.evaluation.outputs import write_outputs
-from otfs_torch.evaluation.plan import Plan, Point
-from otfs_torch.evaluation.runner import Runner, is_done, is_tight, running
-from otfs_torch.evaluation.team import launch
-from otfs_torch.evaluation.yardstick import warning_of
+from otfs_torch.counting.processes import launch
+from otfs_torch.counting.row_warnings import warning_of
+from otfs_torch.counting.runner import Runner, is_done, is_tight, running
+from otfs_torch.evaluation.recounting import earlier_entries, with_earlier
+from otfs_torch.evaluation.report_files import write_outputs
+from otfs_torch.evaluation.results import Results
+from otfs_torch.experiment.config import repeating_config, write_config
+from otfs_torch.experiment.options import Experiment
+from otfs_torch.experiment.plan import Plan, Point
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.inputs.files import new_folder, refuse_earlier_run, waiting_files
 from otfs_torch.inputs.machine import claim_folder, requeued_folder
-from otfs_torch.metrics.results import make_row
+from otfs_torch.metrics.rows import make_row
 from otfs_torch.metrics.sent_frames import References
 from otfs_torch.metrics.tally import Tally
 from otfs_torch.report.progress import progress_bar
 from otfs_torch.report.setup import told_of
+from otfs_torch.store.corrections import OUTDATED
+from otfs_torch.store.counts import STATE, Store, read_store
+from otfs_torch.store.keys import SETTINGS
 
 
 def run_sweep(experiment: Experiment, as_command: bool) -> Results | None:

@@ -1,1 +1,1 @@
-"""Transmitter, estimator and detector as one module; the built-in methods; plug-ins and checkpoints."""
+"""Transmitter, channel and receiver as one module."""

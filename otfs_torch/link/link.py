@@ -10,10 +10,11 @@ from torch import Tensor
 from otfs_torch.channel.basis import MARGIN
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenario import Scenario
+from otfs_torch.checkpoints.training_range import TrainingRange
 from otfs_torch.detectors.core.interface import Detection, Detector
 from otfs_torch.estimators.base import Estimator
+from otfs_torch.estimators.bayesian.safe_start import noise_under_data
 from otfs_torch.estimators.lmmse_ce import Oracle
-from otfs_torch.estimators.parts.safe_start import noise_under_data
 from otfs_torch.estimators.sbl import Sbl
 from otfs_torch.frontend.observation import NoiseEstimator, Observation
 from otfs_torch.frontend.samples import observation_of
@@ -22,7 +23,6 @@ from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.plugins import blaming, is_ours
 from otfs_torch.link.assumptions import AssumptionWarning, broken_assumptions
 from otfs_torch.link.batches import Frames, Result
-from otfs_torch.link.checkpoint import TrainingRange
 from otfs_torch.link.pairing import build_detector, detector_name
 from otfs_torch.link.propagation import propagate
 from otfs_torch.phy.block import Block

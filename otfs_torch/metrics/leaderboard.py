@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from otfs_torch.metrics.results import Row, pilot_setting
+from otfs_torch.metrics.rows import Row, pilot_setting
 
 _UNSEEN_ERRORS = 3  # the 95% limit on a count of 0
 

@@ -5,7 +5,7 @@ from typing import Any
 from otfs_torch.inputs import values
 from otfs_torch.inputs.csv_file import read_table
 from otfs_torch.inputs.files import find_config
-from otfs_torch.metrics.results import Row
+from otfs_torch.metrics.rows import Row
 
 _COLUMNS: dict[str, values.Parser[Any]] = {
     "method": str,

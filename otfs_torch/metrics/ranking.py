@@ -8,7 +8,7 @@ from typing import NamedTuple
 from scipy import special
 
 from otfs_torch.metrics.leaderboard import crossing
-from otfs_torch.metrics.results import Row
+from otfs_torch.metrics.rows import Row
 from otfs_torch.metrics.tally import FOLDS, Tally
 
 Counted = Sequence[tuple[Row, Tally]]

@@ -8,7 +8,7 @@ import numpy as np
 
 from otfs_torch.inputs import values
 from otfs_torch.metrics.intervals import rate_interval
-from otfs_torch.metrics.results import Row, pilot_setting
+from otfs_torch.metrics.rows import Row, pilot_setting
 from otfs_torch.report.axes import as_tick, axis_label, in_words, slug, unit_of
 from otfs_torch.report.chart import BOUND_STYLE, Chart, Curve, Mark, Style
 from otfs_torch.report.text import untrained

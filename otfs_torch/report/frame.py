@@ -11,7 +11,7 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.estimators.cross_mf import integrated_profiles
-from otfs_torch.estimators.parts.ambiguity import cross_ambiguity
+from otfs_torch.estimators.per_beam.ambiguity import cross_ambiguity
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.link.link import Link
 from otfs_torch.phy.maths import TINY, power

@@ -8,7 +8,7 @@ from otfs_torch.channel.models import KINDS
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.channel.scenario_file import stored_scenario
 from otfs_torch.link.link import Link
-from otfs_torch.metrics.results import Row
+from otfs_torch.metrics.rows import Row
 from otfs_torch.phy.frames import FRAMES
 from otfs_torch.report.axes import axis_label, in_words
 

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from html import escape
 
-from otfs_torch.link.sources import Source
-from otfs_torch.metrics.results import Row
+from otfs_torch.methods.sources import Source
+from otfs_torch.metrics.rows import Row
 from otfs_torch.report.chart import Style
 from otfs_torch.report.page import document, html_figure, html_table
 from otfs_torch.report.text import TextTable, cell, make_table, numbered_warnings, untrained

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from otfs_torch.link.presets import AUTO
-from otfs_torch.metrics.results import Row
+from otfs_torch.methods.presets import AUTO
+from otfs_torch.metrics.rows import Row
 from otfs_torch.report.axes import as_tick
 
 

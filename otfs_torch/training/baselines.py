@@ -1,9 +1,9 @@
 """The classical receivers that a model is validated beside, on its own frames."""
 
 from otfs_torch.link.link import Link
-from otfs_torch.link.methods import build_estimator
 from otfs_torch.link.pairing import default_detector
-from otfs_torch.link.spec import Method
+from otfs_torch.methods.loading import build_estimator
+from otfs_torch.methods.naming import Method
 
 _PLAIN_LAYERS = "unfolded_ep:layers=16:retries=0"
 _RUN_NAMES = {_PLAIN_LAYERS: "unfolded_ep-untrained-16", "lmmse_ce:passes=1": "lmmse_ce"}

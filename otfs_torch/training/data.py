@@ -9,14 +9,14 @@ from typing import Any, ClassVar
 import torch
 
 from otfs_torch.channel.scenario import Scenario, parse_doa
+from otfs_torch.checkpoints.training_range import TrainingRange
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.settings import Settings, setting
-from otfs_torch.link.checkpoint import TrainingRange
 from otfs_torch.link.link import Frames, Link
-from otfs_torch.link.methods import load_method
-from otfs_torch.link.spec import Method, MethodSource
+from otfs_torch.methods.loading import load_method
+from otfs_torch.methods.naming import Method, MethodSource
 from otfs_torch.phy.draws import Draws
 from otfs_torch.phy.frames import parse_frame
 

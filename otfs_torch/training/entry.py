@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from otfs_torch.link.spec import MethodSource
+from otfs_torch.methods.naming import MethodSource
 
 
 def train(method: MethodSource | None = None, **options: Any) -> Path:

@@ -15,13 +15,13 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.channel.scenario_file import scenario_entries
 from otfs_torch.channel.variants import variants
+from otfs_torch.checkpoints.reading import Checkpoint, read_checkpoint
 from otfs_torch.inputs import machine, plugins, values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.files import new_folder, refuse_earlier_run, write_text
 from otfs_torch.inputs.yaml_file import to_yaml
 from otfs_torch.link.assumptions import AssumptionWarning
-from otfs_torch.link.checkpoint import Checkpoint, read_checkpoint
-from otfs_torch.link.spec import Method
+from otfs_torch.methods.naming import Method
 from otfs_torch.training.callbacks import RunFolder, StepBar, StopOnSignal
 from otfs_torch.training.module import EstimatorTraining
 from otfs_torch.training.recipe import Training

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel.scenario import Scenario
+from otfs_torch.checkpoints.reading import HEADER_KEY
 from otfs_torch.inputs.errors import InputError
-from otfs_torch.link.checkpoint import HEADER_KEY
 from otfs_torch.link.link import Frames, Link, Result
-from otfs_torch.link.spec import MethodSource
-from otfs_torch.link.weights import Weights
+from otfs_torch.methods.naming import MethodSource
+from otfs_torch.methods.weights import Weights
 from otfs_torch.training.baselines import baselines_for, behind
 from otfs_torch.training.losses import log_cross_entropy, log_nmse
 from otfs_torch.training.recipe import Training

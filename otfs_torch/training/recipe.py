@@ -10,16 +10,16 @@ from typing import Any
 
 from otfs_torch.channel.scenario_file import anchor_scenario
 from otfs_torch.channel.variants import Changes, parse_changes
+from otfs_torch.checkpoints.reading import Checkpoint, read_checkpoint
 from otfs_torch.detectors import Detector
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside, unknown
 from otfs_torch.inputs.files import SHIPPED, beside, class_beside, find_config
 from otfs_torch.inputs.settings import Settings, setting, tidy_keys
 from otfs_torch.inputs.yaml_file import read_yaml
-from otfs_torch.link.checkpoint import Checkpoint, read_checkpoint
 from otfs_torch.link.pairing import build_untrained
-from otfs_torch.link.presets import METHODS, stored_name
-from otfs_torch.link.spec import COMMON_OPTIONS, Method
+from otfs_torch.methods.naming import COMMON_OPTIONS, Method
+from otfs_torch.methods.presets import METHODS, stored_name
 from otfs_torch.training.data import TrainingData
 from otfs_torch.training.trainer import parse_trainer, trainer_keys
 

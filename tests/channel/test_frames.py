@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import otfs_torch as otfs
 from otfs_torch.channel.basis import operator_of
 from otfs_torch.channel.paths import squared_error
-from otfs_torch.estimators.parts.window import Window
+from otfs_torch.channel.window import Window
 from otfs_torch.metrics.cramer_rao import cramer_rao
 from otfs_torch.phy import hardware
 from otfs_torch.phy.draws import Draws

@@ -12,9 +12,9 @@ import pytest
 import torch
 
 import otfs_torch as otfs
-from otfs_torch.evaluation.runner import Runner
+from otfs_torch.checkpoints.reading import read_checkpoint
+from otfs_torch.counting.runner import Runner
 from otfs_torch.inputs import machine
-from otfs_torch.link.checkpoint import read_checkpoint
 from otfs_torch.training.trainer import make_trainer, parse_trainer
 from tests.reference import ROOT
 

@@ -5,8 +5,8 @@ import torch
 import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from otfs_torch.checkpoints.reading import read_checkpoint
 from otfs_torch.cli.train import main
-from otfs_torch.link.checkpoint import read_checkpoint
 from otfs_torch.training.module import EstimatorTraining
 from tests.helpers import scores
 from tests.reference import EXAMPLE

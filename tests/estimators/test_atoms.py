@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import otfs_torch as otfs
-from otfs_torch.estimators.parts.atoms import Atoms
+from otfs_torch.estimators.sparse.atoms import Atoms
 from otfs_torch.phy.zak import to_spectrum
 
 

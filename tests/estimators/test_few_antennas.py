@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import otfs_torch as otfs
-from otfs_torch.estimators.parts.window import Window
+from otfs_torch.channel.window import Window
 from otfs_torch.phy.papr import papr
 from otfs_torch.phy.zak import to_samples, to_spectrum
 from tests.helpers import gaussian, scores

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from otfs_torch.evaluation import runner
+from otfs_torch.counting import runner
 from tests.reference import ROOT
 
 RELEASE = ROOT / "tests" / "formats" / "v1" / "release" / "run"

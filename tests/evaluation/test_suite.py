@@ -7,12 +7,12 @@ import pytest
 
 import otfs_torch as otfs
 from benchmarks import standing
-from otfs_torch.evaluation import standings, suite
-from otfs_torch.evaluation.folder import read_store
-from otfs_torch.evaluation.tasks import SUITE, tasks
-from otfs_torch.link.sources import SOURCES
+from otfs_torch.methods.sources import SOURCES
 from otfs_torch.metrics.ranking import gap_between
 from otfs_torch.metrics.tally import Tally
+from otfs_torch.store.counts import read_store
+from otfs_torch.suite import rankings, suite
+from otfs_torch.suite.tasks import SUITE, tasks
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(training range|fails the task|is skipped|untrained)")
 
@@ -63,7 +63,7 @@ def test_without_the_extra_the_coded_task_is_skipped_with_a_note(monkeypatch):
     only(monkeypatch, "siso", "coded")
     monkeypatch.setattr(suite.importlib.util, "find_spec", lambda name: None)
     results = otfs.evaluate(suite=True)
-    assert isinstance(results, standings.Standings) and "'coded' is skipped" in results.notes[0]
+    assert isinstance(results, rankings.Standings) and "'coded' is skipped" in results.notes[0]
     assert {row["scenario"] for row in results.rows} == {"siso"}
     assert {line["method"].rpartition("=")[2] for line in results.leaderboard} >= SOURCES.keys()
 

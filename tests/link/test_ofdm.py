@@ -9,7 +9,7 @@ from scipy.integrate import quad
 
 import otfs_torch as otfs
 from otfs_torch.detectors import DETECTORS
-from otfs_torch.link.methods import ESTIMATORS
+from otfs_torch.methods.loading import ESTIMATORS
 from tests import reference
 from tests.helpers import received, scores
 

@@ -9,7 +9,7 @@ from scipy.io import savemat
 
 import otfs_torch as otfs
 from otfs_torch.detectors import DETECTORS
-from otfs_torch.link.presets import METHODS
+from otfs_torch.methods.presets import METHODS
 from tests import reference
 from tests.helpers import gaussian, received, scores
 

@@ -9,9 +9,9 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from otfs_torch.cli.evaluate import main
-from otfs_torch.link.methods import METHODS
+from otfs_torch.methods.loading import METHODS
 from otfs_torch.metrics.published import read_published
-from otfs_torch.metrics.results import COLUMNS
+from otfs_torch.metrics.rows import COLUMNS
 from otfs_torch.report.chart import styles
 from otfs_torch.report.curves import charts
 from tests.reference import ROOT

@@ -1,0 +1,1 @@
+"""Reading checkpoints, and what their weights were trained on."""

@@ -1,0 +1,1 @@
+"""Counting the errors of points, on every core."""

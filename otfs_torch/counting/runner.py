@@ -1,0 +1,190 @@
+"""Counting frames, on every core of every process.
+
+A point is cut into batches by their frames' indices, and their sums are added in that order. The stopping rule looks
+at fixed frame counts. So no row depends on who counted which batch.
+"""
+
+import itertools
+import math
+import time
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+
+from otfs_torch.counting.auto_pdr import TUNING_FRAMES, best_pdr
+from otfs_torch.counting.row_warnings import Twin, twin_of
+from otfs_torch.counting.workers import Mapper, usable_cores, workers
+from otfs_torch.experiment.compared_methods import users_modules
+from otfs_torch.experiment.plan import Point
+from otfs_torch.inputs.machine import one_thread
+from otfs_torch.link.assumptions import AssumptionWarning
+from otfs_torch.link.link import broken_frames, refuse_broken
+from otfs_torch.link.memory import MAX_CPU_BATCH, Batching, Shrinking, plan_batches
+from otfs_torch.methods.presets import AUTO
+from otfs_torch.metrics import intervals
+from otfs_torch.metrics.tally import Tally, bit_terms, channel_terms, payload_terms
+from otfs_torch.phy.papr import papr
+
+_FIRST_LOOK = MAX_CPU_BATCH
+_BATCHES_A_CORE = 16  # between two saves
+_TWIN_BATCH = 16
+
+
+class Job(NamedTuple):
+    """Frames of point `index`, at `pdr_db` if that is chosen.
+
+    With a `twin` they are received as that says. `tuning` frames are ones that no row counts.
+    """
+
+    index: int  # type: ignore[assignment]
+    frames: range
+    pdr_db: float | None = None
+    twin: Twin | None = None
+    tuning: bool = False
+
+
+def count_batch(point: Point, seed: int | str, frames: range) -> Tally:
+    """Simulate these frames, receive them and count."""
+    link = point.link
+    if users_modules(link):
+        torch.manual_seed(point.experiment.seed + frames.start)  # a user's class may draw from the global generator
+    with torch.no_grad():
+        batch = link.simulate(len(frames), point.snr_db, seed, frames.start)
+        began = _clock(batch.bits.device)
+        result = link.receive(batch.observation, None if link.estimator else batch.paths)
+        terms = bit_terms(result.bits, batch.bits)
+        seconds = _clock(batch.bits.device) - began
+        if link.estimates:
+            terms |= channel_terms(result.paths, batch.paths, separate=not link.scenario.shares_beams)
+        if result.payload is not None and batch.payload is not None:
+            terms |= payload_terms(result.payload, batch.payload)
+        peaks = papr(batch.sent, link.scenario.grid).double()
+        terms |= {"papr": peaks, "squared_papr": peaks.square(), "broken_frames": broken_frames(result)}
+    return Tally.of(frames.start, **terms) + Tally(seconds=seconds)
+
+
+def is_tight(point: Point, tally: Tally) -> bool:
+    """Whether the BER's interval, and on a coded link the BLER's too, is within the tolerance."""
+    frames, bits = int(tally.frames), point.link.transmitter.bits_per_frame
+    rates = [(tally.bit_errors / (frames * bits), tally.ber_interval(bits))]
+    if point.link.code:
+        rates.append((tally.block_errors / frames, intervals.rate_interval(tally.block_errors, frames)))
+    return all((high - low) / 2 <= point.experiment.tolerance * rate for rate, (low, high) in rates)
+
+
+def is_done(point: Point, tally: Tally) -> bool:
+    """Whether a finished point's counts already give what `point` asks for."""
+    asked = point.experiment
+    return tally.frames >= (asked.frames or asked.max_frames) or (asked.frames is None and is_tight(point, tally))
+
+
+class Runner:
+    """Shares batches among the team's processes, and on a CPU among each process's cores."""
+
+    def __init__(self, team: Any, points: Sequence[Point], mapper: Mapper, sizes: list[int], cores: int) -> None:
+        """See `running`."""
+        self.team, self.points, self._map, self._sizes = team, list(points), mapper, sizes
+        self._batches_a_round = _BATCHES_A_CORE * team.world_size * team.broadcast(cores)
+
+    def choose_pdr(self, index: int) -> Point:
+        """Point `index`, which from now on has its best PDR if that is "auto"."""
+        point = self.points[index]
+        if point.pdr_from == AUTO:
+
+            def errors(pdr_db: float) -> tuple[float, float]:
+                job = Job(index, range(TUNING_FRAMES), pdr_db, tuning=True)
+                tally = sum(self._share(job, min(self._sizes[index], TUNING_FRAMES // 4)), Tally())
+                return tally.block_errors, tally.bit_errors
+
+            self.points[index] = point.at_pdr(best_pdr(errors, point.link.transmitter.pdr_db or 0.0))
+        return self.points[index]
+
+    def count(self, index: int, tally: Tally, report: Callable[[Tally], None]) -> Tally:
+        """Go on from `tally` until point `index` is done, and `report` the sums after each round."""
+        point, size = self.points[index], self._sizes[index]
+        for look in _looks(point):
+            while tally.frames < look:
+                ahead = range(int(tally.frames), look)[: size * self._batches_a_round]
+                tally = sum(self._share(self._job(index, ahead), size), tally)
+                refuse_broken(point.link.name, tally.broken_frames)
+                report(tally)
+            if tally.frames == look and is_tight(point, tally):
+                break
+        return tally
+
+    def twin_errors(self, index: int, twin: Twin, frames: range) -> float:
+        """The bit errors of point `index` in these frames with the true channel."""
+        size = min(self._sizes[index], _TWIN_BATCH)
+        return sum(tally.bit_errors for tally in self._share(self._job(index, frames)._replace(twin=twin), size))
+
+    def _job(self, index: int, frames: range) -> Job:
+        point = self.points[index]
+        return Job(index, frames, point.link.transmitter.pdr_db if point.pdr_from == AUTO else None)
+
+    def _share(self, whole: Job, size: int) -> list[Tally]:
+        """Each process takes as many batches, which are made smaller where one would else go without."""
+        processes, rank, frames = self.team.world_size, self.team.global_rank, whole.frames
+        if processes > 1:
+            size = math.ceil(len(frames) / (processes * math.ceil(len(frames) / (size * processes))))
+        jobs = [whole._replace(frames=frames[at : at + size]) for at in range(0, len(frames), size)]
+        counted = self._map(jobs[rank::processes])
+        if processes == 1:
+            return counted
+        table = torch.zeros(len(jobs), len(Tally().as_list()), dtype=torch.float64, device=self.team.device)
+        for row, tally in zip(table[rank::processes], counted, strict=True):
+            row.copy_(torch.tensor(tally.as_list(), dtype=torch.float64))
+        torch.distributed.all_reduce(table)
+        return [Tally.from_list(row) for row in table.tolist()]
+
+
+@contextmanager
+def running(team: Any, points: Sequence[Point]) -> Iterator[Runner]:
+    """Move the links to the device, try each on one frame to size its batches, and start the workers."""
+    cores = getattr(team, "forks", None) or (usable_cores() if team.device.type == "cpu" else 1)
+
+    shrinking: dict[object, Shrinking] = defaultdict(Shrinking)
+
+    def work(job: Job) -> Tally:
+        point = points[job.index] if job.pdr_db is None else points[job.index].at_pdr(job.pdr_db)
+        point, seed = point if job.twin is None else twin_of(point, job.twin), point.experiment.seed
+        count = partial(count_batch, point, f"tuning/{seed}" if job.tuning else seed)
+        return sum(shrinking[point.entrant, point.title](count, job.frames), Tally())
+
+    def one_frame(point: Point) -> None:
+        (tally,) = Shrinking()(partial(count_batch, point, point.experiment.seed), range(1))
+        refuse_broken(point.link.name, tally.broken_frames)
+
+    # The rows carry the assumptions that fail, so the workers need not each say them.
+    with one_thread(), warnings.catch_warnings(action="ignore", category=AssumptionWarning):
+        tried: dict[object, Batching] = {}
+        sizes = []
+        for point in points:
+            link = point.link.to(team.device).eval()
+            link.warn_outside_training(point.snr_db)  # here, and not once in each worker
+            key = point.entrant, point.title, link.transmitter.qam.order
+            if key not in tried:
+                tried[key] = plan_batches(partial(one_frame, point), team.device, point.experiment.memory_gb)
+            sizes.append(tried[key].frames)
+        cores = min([cores, *(batching.at_once for batching in tried.values())]) if points else 1
+        with workers(work, cores) as mapper:
+            yield Runner(team, points, mapper, sizes, cores)
+
+
+def _looks(point: Point) -> Iterator[int]:
+    """The frame counts at which a point may stop: 256, 512, 768, 1024, 1536, 2048, 3072, and so on."""
+    asked = point.experiment
+    if asked.frames is None:
+        growing = (_FIRST_LOOK * factor * 2**octave for octave in itertools.count() for factor in (2, 3))
+        yield from itertools.takewhile(lambda look: look < asked.max_frames, itertools.chain([_FIRST_LOOK], growing))
+    yield asked.frames or asked.max_frames
+
+
+def _clock(device: torch.device) -> float:
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    return time.perf_counter()

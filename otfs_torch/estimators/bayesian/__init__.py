@@ -1,0 +1,1 @@
+"""The layers of `unfolded_ep`, which other receivers borrow too."""

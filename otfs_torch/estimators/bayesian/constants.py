@@ -1,0 +1,74 @@
+"""The constants of one layer of `unfolded_ep`."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from otfs_torch.estimators.bayesian.prior import Learning
+
+
+class Constants(NamedTuple):
+    """Each is `[frames, 1, 1]`. `PLAIN` gives the classical algorithm's, and a network's outputs move them.
+
+    Attributes:
+        symbol_inflation, fit_inflation: how many times the estimate's error is added to the noise, in each step.
+        caution: the share of the data's variance that is added too, which keeps deep fades from ruling the fit.
+        symbol_noise, mean_scale, data_variance, error: factors on what the step itself works out.
+        symbol_gain, onsager: factors on the equalised symbols, and on the part of them that a message leaves out.
+        mean_step, variance_odds: how far a new message replaces the old.
+        phase_information, power_information: factors on the Fisher information of the channel's phase and magnitude.
+            Under 1, they lengthen that part of the step.
+        likelihood: its weight against the prior.
+        step, momentum: of the channel; the momentum is less 1.
+        rate, noise, floor, pooling: see `Learning`.
+    """
+
+    symbol_inflation: Tensor
+    fit_inflation: Tensor
+    caution: Tensor
+    symbol_noise: Tensor
+    mean_scale: Tensor
+    data_variance: Tensor
+    error: Tensor
+    symbol_gain: Tensor
+    onsager: Tensor
+    mean_step: Tensor
+    variance_odds: Tensor
+    phase_information: Tensor
+    power_information: Tensor
+    likelihood: Tensor
+    step: Tensor
+    momentum: Tensor
+    rate: Tensor
+    noise: Tensor
+    floor: Tensor
+    pooling: Tensor
+
+    @property
+    def learning(self) -> Learning:
+        """Those of the prior."""
+        return Learning(*(getattr(self, name).unsqueeze(1) for name in ("rate", "noise", "floor", "pooling")))
+
+
+# Each constant's plain value, and how far a network's output of 1 moves its logarithm.
+PLAIN = {
+    **dict.fromkeys(("symbol_inflation", "fit_inflation"), (1.5, 1.0)),
+    **dict.fromkeys(("symbol_noise", "mean_scale", "data_variance"), (1.0, 0.4)),
+    **dict.fromkeys(("phase_information", "power_information", "likelihood"), (1.0, 0.5)),
+    **{"symbol_gain": (1.0, 0.05), "onsager": (1.0, 0.1), "mean_step": (0.8, 0.25), "variance_odds": (4.0, 1.0)},
+    **{"caution": (0.03, 1.0), "error": (1.0, 1.0), "step": (0.85, 0.25), "momentum": (1.0, 0.2)},
+    **{"rate": (0.8, 0.3), "noise": (1.3, 0.7), "floor": (0.1, 1.0), "pooling": (3.0, 1.0)},
+}
+
+Tuner = Callable[[Tensor], Tensor]
+
+
+def constants(features: Tensor, tuner: Tuner | None) -> Constants:
+    """The plain constants, moved by what `tuner` makes of the `features` `[frames, ·]`."""
+    if tuner is None:
+        return Constants(*(features.new_full((1, 1, 1), PLAIN[name][0]) for name in Constants._fields))
+    moves = zip(tuner(features)[..., None, None].unbind(1), map(PLAIN.__getitem__, Constants._fields), strict=True)
+    return Constants(*(torch.exp(move * reach + math.log(plain)) for move, (plain, reach) in moves))

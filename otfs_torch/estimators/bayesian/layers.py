@@ -1,0 +1,271 @@
+"""The layers of `unfolded_ep`: a channel estimate and expectation propagation, each feeding the other."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otfs_torch.channel.array import combine
+from otfs_torch.channel.window import Window
+from otfs_torch.detectors.core.equaliser import Equaliser, Message
+from otfs_torch.detectors.ep import first_message
+from otfs_torch.estimators.bayesian.constants import Constants, Tuner, constants
+from otfs_torch.estimators.bayesian.prior import (
+    Expected,
+    Learning,
+    Prior,
+    Profiles,
+    TapProfiles,
+    flat_profiles,
+    prior_of,
+)
+from otfs_torch.estimators.bayesian.scoring import Information, scoring_step
+from otfs_torch.frontend.beams import Beams
+from otfs_torch.phy.maths import EMPTY, identity, power, total_power
+from otfs_torch.phy.transmitter import Transmitter
+from otfs_torch.phy.zak import to_spectrum
+
+FEATURES = 14
+_NUDGE = 1.7  # standard deviations of the first estimate
+_FIRST_NOISE = 0.03  # of the frame's power: a noise level that is learned starts no higher
+_ONSAGER_RANGE = 1e-4, 0.98  # keeps the extrinsic variance positive and finite
+_NOISY = 0.1  # the variance from which a factor on the equalised symbols acts in full
+_LEFT_OVER = 0.1  # the most of the data's variance that counts as noise on the beams that were left out
+_FLAT_SHARE = 0.1  # of those beams' profiles
+_FEATURE_RANGE = 2e-3, 50
+
+
+class Schedule(NamedTuple):
+    """How a fit runs.
+
+    Attributes:
+        layers: in all.
+        gaussian: how many of the first make no use of the constellation.
+        equaliser_steps: of conjugate gradients, in each of a layer's two solves.
+        prior_steps: of learning the prior from the pilot alone, before the first layer.
+        learn_noise: take the beams' noise level as an upper limit only, and estimate it in each layer.
+        nudge: if not 0, the seed of a fixed pseudo-random error on the first estimate, which gives another start.
+    """
+
+    layers: int
+    gaussian: int
+    equaliser_steps: int = 2
+    prior_steps: int = 3
+    learn_noise: bool = False
+    nudge: int = 0
+
+
+class BlindFit:
+    """Fits the channel to frames whose data is unknown. A frame is x = pilot + data on the constellation's scale.
+
+    The channel is never fitted to soft symbols, which on one antenna have absorbed its error. The data is taken as
+    Gaussian about the constellation's extrinsic mean, so the received power shows |H| before any symbol is known.
+
+    Attributes:
+        coefficients: √Es·H on the beams, in the basis of the `Window`.
+        noise, error: `[frames, 1, 1]`: σ², and the noise that the estimate's error amounts to.
+    """
+
+    def __init__(
+        self,
+        transmitter: Transmitter,
+        beams: Beams,
+        schedule: Schedule,
+        tuner: Tuner | None = None,
+        expected: Expected | None = None,
+    ) -> None:
+        """`expected` is what is known of the scenario's channels."""
+        self._expected = expected
+        self.transmitter, self.beams, self.schedule, self._tuner = transmitter, beams, schedule, tuner
+        self.window = Window(transmitter.grid, beams.samples)
+        self.noise = beams.noise.clamp_max(_FIRST_NOISE) if schedule.learn_noise else beams.noise
+        self._pilot = transmitter.pilot_spectrum * transmitter.symbol_energy**-0.5
+        mean, variance = first_message(transmitter, beams.odds, beams.samples[:, 0])
+        self._data = self._first = Message(mean, variance.mean((1, 2), keepdim=True))
+        self._soft = torch.zeros_like(mean)
+        self.error = self._shown = self._predicted = self._moved = torch.ones_like(self.noise)
+        self._from_pilot()  # (1)
+        self._solution: Tensor | None = None
+        for index in range(schedule.layers):
+            self._layer(index)
+
+    def on_antennas(self, wide: Beams | None = None) -> Tensor:
+        """H at the antennas and in the samples' unit. `wide` beams add what this fit's own leave out."""
+        coefficients, beams = (self.coefficients, self.beams) if wide is None else (self._widened(wide), wide)
+        return combine(beams.vectors * (beams.scale / self.transmitter.symbol_energy).sqrt(), coefficients)
+
+    @torch.no_grad()
+    def misfit(self) -> Tensor:
+        """`[frames]`: what the channel and the soft symbols leave unexplained beyond the noise, once combined.
+
+        It is relative to the square of half the constellation's spacing. A frame that has converged has none.
+        """
+        left = self.beams.samples - self.window.channel(self.coefficients)(
+            self._pilot + self.transmitter.waveform.to_spectrum(self._soft)
+        )
+        response = self.window.response(self.coefficients)
+        along = power((response.conj() * to_spectrum(left)).sum(1)) / (power(response).sum(1) + EMPTY)
+        cell = self._strengths[1].sum((1, 2, 3)) * self.transmitter.qam.half_spacing**2
+        return ((along.mean((1, 2)) - self.noise.flatten()) / cell).nan_to_num(nan=torch.inf)
+
+    def _from_pilot(self) -> None:
+        """The first estimate, with the data as noise as far as no prior tells it."""
+        beams, known = self.beams._replace(noise=self.noise), self._pilot + self._first.mean
+        self._strengths = beams.strengths(self.transmitter.symbol_energy)
+        self._profiles = flat_profiles(self.window, self._strengths[1])
+        energy = total_power(known, 2)[:, None, None, None]
+        measured = self.window.project(beams.samples[None], known[None]) / energy
+        noise = (self._strengths[1] * self._first.variance.unsqueeze(1) + self.noise.unsqueeze(1)) / energy
+        if self.schedule.nudge:
+            real, imaginary = np.random.RandomState(self.schedule.nudge).standard_normal((2, *measured.shape[1:]))
+            measured = measured + torch.from_numpy(real + 1j * imaginary).to(measured) * (noise / 2).sqrt() * _NUDGE
+        tuning = self._constants(-1)
+        prior = self._learn(self._profiles, measured, noise, self._learning(tuning), self._strengths)
+        self._profiles, self.coefficients = prior.profiles, prior.shrink(measured, noise)
+        self._change = torch.zeros_like(self.coefficients)
+        self.error = prior.error(noise).sum(1) * tuning.error
+
+    def _layer(self, index: int) -> None:
+        """The numbers are those of the equations in docs/unfolded_ep.md."""
+        channel = self.window.channel(self.coefficients)
+        equaliser = Equaliser(channel, self.beams.samples, self.schedule.equaliser_steps, self._solution)
+        tuning, uses_constellation = self._constants(index), index >= self.schedule.gaussian
+        if uses_constellation:
+            bins, variance = self._equalise(equaliser, tuning)  # (2)
+            self._soft, doubt = self._soft_symbols(bins, variance)  # (3)
+            self._data = _damped(self._data, self._extrinsic(bins, variance, doubt, tuning), tuning)  # (4), (5)
+        information, score = self._likelihood(equaliser, tuning)  # (6)
+        prior = prior_of(self.window, self._profiles)
+        measured = self._step_channel(prior, information, score, tuning)  # (7)
+        self._profiles = prior.learn(measured, information.noise(), self._learning(tuning), self._strengths)  # (8)
+        self.error = self._tracked_error(prior, information, tuning)  # (9)
+        self._solution = equaliser.solution
+        if self.schedule.learn_noise and uses_constellation:
+            self.noise = torch.minimum((self.noise * equaliser.misfit()).sqrt(), self.beams.noise)
+
+    def _equalise(self, equaliser: Equaliser, tuning: Constants) -> Message:
+        """The extrinsic LMMSE estimate on the symbols' grid. Its variance never falls below what the symbols show."""
+        frame = Message(self._pilot + self._data.mean, self._data.variance)
+        seen = equaliser(frame, self.noise + tuning.symbol_inflation * self.error)
+        bins = self.transmitter.waveform.from_spectrum(seen.mean - self._pilot)
+        with torch.no_grad():
+            soft, doubt = self._soft_symbols(bins, seen.variance)
+            self._predicted = seen.variance.detach()
+            self._shown = (doubt + power(soft - bins)).mean((1, 2), keepdim=True)
+        variance = torch.maximum(seen.variance, self._shown) * tuning.symbol_noise
+        return Message(bins * tuning.symbol_gain ** variance.detach().mul(1 / _NOISY).clamp_max(1), variance)
+
+    def _soft_symbols(self, bins: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Each symbol's posterior mean and variance on the constellation."""
+        soft, doubt = self.transmitter.qam.posterior(bins, variance, self.beams.odds)
+        return soft * self.transmitter.data_mask, doubt * self.transmitter.data_mask
+
+    def _extrinsic(self, bins: Tensor, variance: Tensor, doubt: Tensor, tuning: Constants) -> Message:
+        """The posterior without the equaliser's part. One that is vaguer than the first message is drawn toward it."""
+        onsager = (doubt.mean((1, 2), keepdim=True) / variance * tuning.onsager).clamp(*_ONSAGER_RANGE)
+        spread = variance * onsager / (1 - onsager)
+        mean = self.transmitter.waveform.to_spectrum((self._soft - onsager * bins) / (1 - onsager))
+        trust = (self._first.variance / spread).clamp_max(1) * tuning.mean_scale ** spread.detach().clamp_max(1)
+        return Message(self._first.mean + (mean - self._first.mean) * trust, spread.minimum(self._first.variance))
+
+    def _likelihood(self, equaliser: Equaliser, tuning: Constants) -> tuple[Information, Tensor]:
+        """Its Fisher information and its gradient in the channel, with the data Gaussian about the message."""
+        variance = self._data.variance
+        level = self.noise + tuning.fit_inflation * self.error + tuning.caution * variance
+        frame = Message(self._pilot + self._data.mean, variance * tuning.data_variance ** (1 - variance.detach()))
+        equaliser(frame, level)
+        cells = equaliser.channel.strength, power(frame.mean), frame.variance, level
+        strength, known, spread, disturbance = (cell.unsqueeze(1) for cell in cells)
+        weights = tuning.phase_information.unsqueeze(1), tuning.power_information.unsqueeze(1)
+        response = self.window.response(self.coefficients)
+        return Information(response, strength, known, spread, disturbance, weights), self._score(equaliser, level)
+
+    def _step_channel(self, prior: Prior, information: Information, score: Tensor, tuning: Constants) -> Tensor:
+        """One step of Fisher scoring, with momentum. It returns the coefficients as the frame alone shows them."""
+        current, weight = prior.into(self.coefficients), tuning.likelihood.unsqueeze(1)
+        change, measured = scoring_step(prior, information, current, prior.into(score), weight)
+        step, momentum = tuning.step.unsqueeze(1), tuning.momentum.unsqueeze(1) - 1
+        self._change = prior.out_of(change) * step + self._change * momentum
+        self.coefficients = self.coefficients + self._change
+        self._moved = total_power(self._change.detach(), 3)[:, None, None]
+        return measured
+
+    def _tracked_error(self, prior: Prior, information: Information, tuning: Constants) -> Tensor:
+        """The geometric mean of the last error and the posterior's."""
+        error = information.disturbance(prior.error(information.noise())) * tuning.error
+        return (self.error * error + EMPTY**2).sqrt()
+
+    def _score(self, equaliser: Equaliser, level: Tensor) -> Tensor:
+        """The likelihood's gradient, (r·x̂ᴴ − H·S)/σ². The probe p stands for the posterior covariance: S ≈ S·p·pᴴ."""
+        explained, probed = equaliser.channel(equaliser.solution)
+        residual = (self.beams.samples - explained) / level.unsqueeze(1)
+        sent = torch.stack([equaliser.solution[0], equaliser.probe])
+        return self.window.project(torch.stack([residual, -probed]), sent)
+
+    def _widened(self, wide: Beams) -> Tensor:
+        """The coefficients on all `wide` beams. What this fit's beams leave out is fitted to the frame as it stands."""
+        assert self._solution is not None
+        onto, frame = wide.vectors.mH @ self.beams.vectors, self._solution[0]
+        energy = total_power(frame, 2)[:, None, None, None] + 1
+        outside = identity(wide.vectors) - onto @ onto.mH
+        measured = combine(outside, self.window.project(wide.samples[None], frame[None])) / energy
+        measured = measured + combine(onto, self.coefficients)
+        strengths = wide.strengths(self.transmitter.symbol_energy)
+        noise = (
+            self.noise.unsqueeze(1) + strengths[1] * self._data.variance.unsqueeze(1).clamp_max(_LEFT_OVER)
+        ) / energy
+
+        weights = power(onto) * self._profiles.strength.squeeze(3).mT + EMPTY
+        weights = weights / weights.sum(2, keepdim=True)
+        shares = ((1 - _FLAT_SHARE) * weights @ x + _FLAT_SHARE / x.shape[-1] for x in self._profiles[1:])
+        learning = self._learning(self._constants(self.schedule.layers))
+        return self._learn(type(self._profiles)(strengths[1], *shares), measured, noise, learning, strengths).shrink(
+            measured, noise
+        )
+
+    def _learn(
+        self,
+        profiles: Profiles | TapProfiles,
+        measured: Tensor,
+        noise: Tensor,
+        learning: Learning,
+        limits: tuple[Tensor, Tensor],
+    ) -> Prior:
+        prior = prior_of(self.window, profiles)
+        for _ in range(self.schedule.prior_steps):
+            prior = prior_of(self.window, prior.learn(prior.into(measured), noise, learning, limits))
+        return prior
+
+    def _learning(self, tuning: Constants) -> Learning:
+        return tuning.learning._replace(expected=self._expected)
+
+    def _constants(self, index: int) -> Constants:
+        """Layer −1 is the start from the pilot, and the one after the last is the step to all beams."""
+        return constants(self.noise if self._tuner is None else self._features(index), self._tuner)
+
+    @torch.no_grad()
+    def _features(self, index: int) -> Tensor:
+        """`[frames, FEATURES]`: free of the samples' scale, and clamped to the range that training covers."""
+        qam, (layers, gaussian), strengths = self.transmitter.qam, self.schedule[:2], self._strengths[1]
+        signal = strengths.sum(1)
+        cell = qam.half_spacing**2
+        ratios = (
+            self.noise / signal / cell,
+            self.error / signal / cell,
+            self._data.variance * (1 / _NOISY),
+            self._shown / cell,
+            (self._shown / self._predicted).square(),
+            self._moved / (self.error + EMPTY),
+            (strengths / signal.unsqueeze(1)).square().sum(1).reciprocal(),
+            torch.full_like(signal, self.transmitter.pilot_energy / self.window.size),
+        )
+        stages = index < 0, index < gaussian, index == layers - 1, index == layers
+        settings = 2 * index / layers - 1, max(qam.bits_per_symbol, 2) / 2 - 2, *map(float, stages)
+        columns = [x.clamp(*_FEATURE_RANGE).log() / 2 for x in ratios] + [torch.full_like(signal, x) for x in settings]
+        return torch.cat(columns, 1).squeeze(2)
+
+
+def _damped(old: Message, new: Message, tuning: Constants) -> Message:
+    deviation = (old.variance.sqrt() + tuning.variance_odds * new.variance.sqrt()) / (1 + tuning.variance_odds)
+    return Message(old.mean + (new.mean - old.mean) * tuning.mean_step, deviation.square())

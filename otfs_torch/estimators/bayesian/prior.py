@@ -1,0 +1,193 @@
+"""A sparse prior on the channel, learned from the frame itself."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from otfs_torch.channel.window import Window
+from otfs_torch.phy.maths import EMPTY, identity, power
+
+# A tap's power as a share of its beam's, and how often that is, before a frame has shown its own.
+_TAP_POWERS = {0.0: 0.7, 0.003: 0.05, 0.01: 0.06, 0.03: 0.07, 0.1: 0.07, 0.3: 0.04, 1.0: 0.01}
+_USUAL_TAPS = 8.0  # how many of a frame's taps those shares weigh as
+_MIXTURE_STEPS = 3
+# The mixture itself tells noise peaks from paths, so it takes less of these two cautions of `Learning`.
+_TAP_NOISE, _TAP_FLOOR = 0.85, 0.2
+
+
+class Profiles(NamedTuple):
+    """Each beam's `strength` `[frames, beams, 1, 1]`, and its shares along each axis, `[frames, beams, atoms]`."""
+
+    strength: Tensor
+    doppler: Tensor
+    delay: Tensor
+
+
+class TapProfiles(NamedTuple):
+    """On whole taps: each beam's `strength`, and the share of each tap, `[frames, beams, taps]`."""
+
+    strength: Tensor
+    taps: Tensor
+
+
+class Expected(NamedTuple):
+    """What a scenario's channels are like: mean shares `[atoms]` along each axis, and the `trust` in each.
+
+    A trust is the number of well-measured coefficients that the frame must show to weigh as much.
+    """
+
+    doppler: Tensor
+    delay: Tensor
+    trust: Tensor
+
+
+class Learning(NamedTuple):
+    """The constants of `Prior.learn`, each `[frames, 1, 1, 1]`.
+
+    Attributes:
+        rate: the power to which each growth is raised.
+        noise: a factor on the noise. Above 1, it keeps noise peaks from passing for paths.
+        floor: what every atom keeps, in units of the estimate's error, so that a later step can still find it.
+        pooling: how much more the atoms keep that other beams use.
+        expected: a hyperprior, which stays in every step.
+    """
+
+    rate: Tensor
+    noise: Tensor
+    floor: Tensor
+    pooling: Tensor
+    expected: Expected | None = None
+
+
+class Prior:
+    """The covariance strength·C_doppler ⊗ C_delay of each beam's coefficients, in the basis that makes it diagonal.
+
+    Attributes:
+        variance: `[frames, beams, dopplers, delays]`, in that basis.
+    """
+
+    def __init__(self, window: Window, profiles: Profiles) -> None:
+        self.window, self.strength = window, profiles.strength
+        self.profiles: Profiles | TapProfiles = profiles
+        axes = map(_diagonalise, (window.doppler_atoms, window.delay_atoms), profiles[1:])
+        (left, right), self._atoms, self._spectra = zip(*axes, strict=True)
+        self.left, self.right = left.to(window.by_slot.dtype), right.to(window.by_slot.dtype)
+        self.variance = self.strength * self._spectra[0] * self._spectra[1].mT + EMPTY
+
+    def into(self, coefficients: Tensor) -> Tensor:
+        """From the window's basis to this one."""
+        return self.left.mT @ coefficients @ self.right
+
+    def out_of(self, coefficients: Tensor) -> Tensor:
+        """The inverse of `into`."""
+        return self.left @ coefficients @ self.right.mT
+
+    def error(self, noise: Tensor) -> Tensor:
+        """`[frames, beams, 1, 1]`: the posterior's total variance, if each coefficient is measured in `noise`."""
+        return (self.variance * noise / (self.variance + noise)).sum((2, 3), keepdim=True)
+
+    def shrink(self, measured: Tensor, noise: Tensor) -> Tensor:
+        """The posterior mean of coefficients that are `measured` in white `noise`, both in the window's basis."""
+        return self.out_of(self.into(measured) * (self.variance / (self.variance + noise)))
+
+    def learn(
+        self, measured: Tensor, noise: Tensor, learning: Learning, limits: tuple[Tensor, Tensor]
+    ) -> Profiles | TapProfiles:
+        """One step of sparse Bayesian learning: each share grows by the power that it explains over its due.
+
+        `measured` coefficients are in this basis and hold white `noise`. The strength stays within `limits`.
+        """
+        noise = noise * learning.noise
+        precision = 1 / (self.variance + noise)
+        whitened = measured * precision
+        floor = (learning.floor * self.error(noise) / self.strength).clamp_max(1).squeeze(-1)
+        weight = (self.strength / self.strength.sum(1, keepdim=True) * learning.pooling).squeeze(-1)
+
+        def along(axis: int, values: Tensor, precision: Tensor) -> Tensor:
+            shares, atoms, other = self.profiles[1 + axis], self._atoms[axis], self._spectra[1 - axis]
+            explained, due = power(atoms.mT.to(values.dtype) @ values) @ other, atoms.square().mT @ (precision @ other)
+            if learning.expected is not None:
+                mean, trust = learning.expected[axis].unsqueeze(-1), learning.expected.trust[axis] / shares.shape[-1]
+                weight_of_prior = trust / (self.strength * shares.unsqueeze(-1))
+                explained, due = explained + weight_of_prior * mean / shares.unsqueeze(-1), due + weight_of_prior
+            shares = _shares(shares * ((explained / due).clamp(1e-4, 1e2).log() * learning.rate).exp().squeeze(-1))
+            return _shares(shares + floor * ((shares * weight).sum(1, keepdim=True) + 1 / shares.shape[-1]) + 1e-7)
+
+        return Profiles(
+            self._strength(whitened, precision, limits),
+            along(0, whitened, precision),
+            along(1, whitened.mT, precision.mT),
+        )
+
+    def _strength(self, whitened: Tensor, precision: Tensor, limits: tuple[Tensor, Tensor]) -> Tensor:
+        explained, due = ((x * self.variance).sum((2, 3), keepdim=True) for x in (power(whitened), precision))
+        return torch.clamp(self.strength * (explained / due).clamp(0.05, 20).square(), *limits)
+
+
+class TapPrior(Prior):
+    """On whole taps, each has a variance of its own, and either holds a path or is empty."""
+
+    def __init__(self, window: Window, profiles: TapProfiles) -> None:
+        self.window, self.profiles, self.strength = window, profiles, profiles.strength
+        self.left, self.right = identity(window.by_slot), identity(window.by_subcarrier.mT)
+        self.variance = self.strength * profiles.taps.unflatten(2, (len(self.left), -1)) + EMPTY
+
+    def into(self, coefficients: Tensor) -> Tensor:
+        return coefficients
+
+    out_of = into
+
+    def learn(self, measured: Tensor, noise: Tensor, learning: Learning, limits: tuple[Tensor, Tensor]) -> TapProfiles:
+        """Each tap is drawn from a mixture of Gaussians, whose weights the frame's own taps refine.
+
+        The new variance is the one whose Wiener gain gives that mixture's posterior mean.
+        """
+        noise, heard = noise * learning.noise * _TAP_NOISE, power(measured)
+        scales, usual = (heard.new_tensor(x).view(-1, 1, 1, 1, 1) for x in zip(*_TAP_POWERS.items(), strict=True))
+        total, taps = scales * limits[1] + noise, heard[0, 0].numel()
+        evidence = -total.log() - heard / total + (scales > 0) * self._odds_of_a_path(noise, learning.expected)
+        weights = usual
+        for _ in range(_MIXTURE_STEPS):
+            belief = (evidence + weights.log()).softmax(0)
+            weights = (belief.sum((3, 4), keepdim=True) + _USUAL_TAPS * usual) / (taps + _USUAL_TAPS)
+        gain, loss = ((belief * part / total).sum(0) for part in (scales * limits[1], noise))
+        variance = noise * gain / loss + learning.floor * _TAP_FLOOR * self.error(noise) / taps
+        damped = (self.variance.log() + learning.rate.clamp_max(1) * (variance / self.variance + EMPTY).log()).exp()
+        return TapProfiles(damped.sum((2, 3), keepdim=True), _shares(damped.flatten(2)))
+
+    def _odds_of_a_path(self, noise: Tensor, expected: Expected | None) -> Tensor:
+        """How much likelier than elsewhere a path is at each tap, by the other beams and the scenario. Logarithms."""
+        active = self.variance / (self.variance + noise)
+        others = (active.sum(1, keepdim=True) - active) / max(active.shape[1] - 1, 1) + 0.2
+        odds = (others / others.mean((2, 3), keepdim=True)).log()
+        if expected is None:
+            return odds
+        trust = expected.trust.mean() / (1 + expected.trust.mean())
+        return odds + trust * (expected.doppler.unsqueeze(1) * expected.delay * active[0, 0].numel()).log()
+
+
+def prior_of(window: Window, profiles: Profiles | TapProfiles) -> Prior:
+    """The prior that these profiles describe."""
+    return TapPrior(window, profiles) if isinstance(profiles, TapProfiles) else Prior(window, profiles)
+
+
+def flat_profiles(window: Window, strength: Tensor) -> Profiles | TapProfiles:
+    """Equal shares for all atoms."""
+    if window.grid.whole_taps:
+        return TapProfiles(strength, strength.new_full((*strength.shape[:2], window.size), 1 / window.size))
+    counts = window.doppler_atoms.shape[1], window.delay_atoms.shape[1]
+    return Profiles(strength, *(strength.new_full((*strength.shape[:2], count), 1 / count) for count in counts))
+
+
+def _shares(powers: Tensor) -> Tensor:
+    return powers / powers.sum(-1, keepdim=True)
+
+
+def _diagonalise(atoms: Tensor, shares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The eigenvectors, the atoms in their basis, and the eigenvalues as a column."""
+    # Eigenvectors have no gradient where eigenvalues meet, so only the eigenvalues pass one.
+    covariance = ((atoms * shares.detach().unsqueeze(-2)) @ atoms.mT).nan_to_num()
+    basis = torch.linalg.eigh(covariance)[1]
+    turned = basis.mT @ atoms
+    return basis, turned, turned.square() @ shares.unsqueeze(-1)

@@ -1,0 +1,1 @@
+"""What the estimators that pick atoms from a dictionary share."""

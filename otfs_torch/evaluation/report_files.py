@@ -1,0 +1,121 @@
+"""The figures, the TensorBoard runs and the page of a finished evaluation."""
+
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from otfs_torch.channel.scenario import Scenario
+from otfs_torch.counting.workers import usable_cores, workers
+from otfs_torch.estimators.base import Estimator
+from otfs_torch.evaluation.results import Results
+from otfs_torch.experiment.config import CONFIG
+from otfs_torch.experiment.plan import Point
+from otfs_torch.inputs.files import replacing, write_text
+from otfs_torch.inputs.machine import one_thread
+from otfs_torch.link.link import Link
+from otfs_torch.methods.presets import AUTO
+from otfs_torch.metrics.sent_frames import References, transmitter_key
+from otfs_torch.report import curves, text
+from otfs_torch.report.chart import Chart, Style
+from otfs_torch.report.page import page
+from otfs_torch.report.pgfplots import pgfplots
+from otfs_torch.report.setup import describe
+from otfs_torch.store.keys import parse_key
+
+
+def write_outputs(folder: Path, results: Results, points: Sequence[Point]) -> None:
+    """`figures/`, `tensorboard/` and `report.html`. `points` have the links to picture."""
+    points = [point for point in points if point.title == points[0].title]
+    estimating = [point for point in points if point.link.estimator]
+    # The cross is the pilot that the eye can find, and a checkpoint is what its owner came to see.
+    shown = max(
+        estimating,
+        key=lambda p: (p.link.transmitter.has_profiles, bool(p.entrant.checkpoint), p.snr_db),
+        default=None,
+    )
+    pictures = write_figures(folder, [*results.charts(), *_peak_charts(points, results.looks)], results.style, shown)
+    table, leaders = results.tables()
+    same_frames = len({row["seed"] for row in results.rows}) == 1 and results.store.identity["device"] != "mixed"
+    config = (folder / CONFIG).read_text(encoding="utf-8")
+    store = results.store
+    by_title = {
+        title: [row for key, row in store.rows.items() if parse_key(key).title == title]
+        for title in store.identity["scenario"]
+    }
+    setup = describe(
+        [(store.identity["scenario"][title], rows) for title, rows in by_title.items() if rows], store.keys
+    )
+    report = page(leaders, table, pictures, results.looks, config, text.warnings_of(results.rows), same_frames, setup)
+    write_text(folder / "report.html", report)
+
+
+def write_figures(
+    folder: Path, charts: Sequence[Chart], style: Mapping[str, Any], shown: Point | None = None
+) -> dict[str, bytes]:
+    """Each chart as PNG, PDF, pgfplots and TensorBoard's events, and a frame of the point `shown`. Returns the PNGs."""
+    from otfs_torch.report.drawing import draw, laid_out, render
+    from otfs_torch.report.events import write_events
+    from otfs_torch.report.frame import draw_frame, view_frame
+
+    drawings: dict[str, Callable[[], Any]] = {}
+    if shown:  # first, since it takes longest
+        with warnings.catch_warnings(action="ignore"):
+            drawings["frame"] = partial(draw_frame, view_frame(shown.link, shown.snr_db, shown.experiment.seed), style)
+    drawings |= {chart.name: partial(draw, chart, style) for chart in charts}
+
+    def save(name: str) -> bytes:
+        figure = laid_out(drawings[name](), style)
+        for kind in ("pdf", "png"):
+            content = render(figure, kind, style)
+            with replacing(folder / "figures" / f"{name}.{kind}") as scratch:
+                scratch.write_bytes(content)
+        return content
+
+    cores = max(1, min(usable_cores(), len(drawings)))
+    with one_thread(), workers(save, cores) as mapper:
+        pictures = dict(zip(drawings, mapper(list(drawings)), strict=True))
+    for chart in charts:
+        write_text(folder / "figures" / f"{chart.name}.tex", pgfplots(chart))
+    write_events(folder / "tensorboard", charts, pictures)
+    _remove_stale(folder, pictures)
+    return pictures
+
+
+def _remove_stale(folder: Path, pictures: Mapping[str, bytes]) -> None:
+    """An extended run may slice its charts anew. The last report names those that were ours."""
+    report = folder / "report.html"
+    earlier = re.findall(r"<figcaption>figures/([\w@+-]+)\.pdf", report.read_text("utf-8")) if report.exists() else []
+    for name in set(earlier) - set(pictures):
+        for kind in ("pdf", "png", "tex"):
+            with suppress(FileNotFoundError, PermissionError):
+                (folder / "figures" / f"{name}.{kind}").unlink()
+
+
+def _peak_charts(points: Sequence[Point], looks: Mapping[str, Style]) -> Iterator[Chart]:
+    """For each QAM order, a curve for each different transmitter, at the middle PDR."""
+    senders: dict[int, dict[object, Link]] = defaultdict(dict)
+    by_method: dict[tuple[str, int], dict[Link, None]] = defaultdict(dict)
+    for point in points:
+        if point.pdr_from != AUTO:  # its PDR differs from point to point, and the table has its PAPR
+            by_method[point.link.name, point.link.transmitter.qam.order][point.link] = None
+    for (_, qam), own in by_method.items():
+        link = sorted(own, key=lambda link: link.transmitter.pdr_db or 0)[len(own) // 2]
+        senders[qam].setdefault(transmitter_key(link), link)
+    for qam, links in senders.items():
+        references = References(points[0].experiment.seed)
+        peaks = {(link.name, _sends(link)): references.peaks_db(link).numpy() for link in links.values()}
+        yield curves.papr_ccdf(peaks, looks, qam)
+
+
+def _sends(link: Link) -> str:
+    sender = link.transmitter
+    names = {sender.waveform.name: Estimator.default_waveform, sender.grid.frame: Scenario.frame}
+    waveform = "".join(f"{name}, " for name, usual in names.items() if name not in (usual, sender.waveform.needs_frame))
+    if sender.pdr_db is None:
+        return f"{waveform}no pilot"
+    return f"{waveform}{link.name if sender.pilot_name == 'custom' else sender.pilot_name}, PDR {sender.pdr_db:.3g} dB"

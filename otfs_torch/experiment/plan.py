@@ -1,0 +1,147 @@
+"""From an experiment to its points, with everything checked before a frame is counted."""
+
+import itertools
+import json
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from otfs_torch.channel.scenario import Defaults
+from otfs_torch.channel.variants import Variant, variants
+from otfs_torch.experiment.compared_methods import Entrant, gather_entrants
+from otfs_torch.experiment.options import Experiment
+from otfs_torch.inputs import values
+from otfs_torch.inputs.errors import InputError, inside
+from otfs_torch.link.link import Link
+from otfs_torch.methods.presets import AUTO, stored_name
+
+MAX_POINTS = 20_000
+_DEFAULT_SNR = values.decibel_sweep("-15:2.5:5")
+_BASELINES = ("cross_mf", "multi_pilot", "perfect_csi", "no_pilot")
+_EXPORTED_FRAMES = 256
+
+
+@dataclass(frozen=True)
+class Point:
+    """One row of the results. `title` is its scenario's, and `experiment` says when it stops.
+
+    `pdr_from` is empty, or what sets the PDR in place of a number: "auto", or "pilot_snr".
+    """
+
+    entrant: Entrant
+    link: Link
+    snr_db: float
+    title: str
+    experiment: Experiment
+    pdr_from: str = ""
+
+    @property
+    def key(self) -> str:
+        """Its name in a saved run."""
+        sender = self.link.transmitter
+        pdr_db = AUTO if self.pdr_from == AUTO else sender.pdr_db
+        return repr((self.title, self.entrant.label, sender.qam.order, pdr_db, self.snr_db))
+
+    def at_pdr(self, pdr_db: float) -> "Point":
+        """The same point with another PDR."""
+        return replace(self, link=self.link.at_pdr(pdr_db))
+
+
+class Plan:
+    """An experiment with its defaults filled in, and its `points` in the table's order."""
+
+    def __init__(self, experiment: Experiment, only: str | None = None) -> None:
+        """With `only`, the entrant of that label alone gets points."""
+        self.variants = load_variants(experiment)
+        defaults = [scenario.defaults or Defaults() for _, scenario in self.variants]
+        ranges = [getattr(experiment, experiment.level) or own.snr or _DEFAULT_SNR for own in defaults]
+        self.experiment = experiment = replace(
+            experiment,
+            methods=experiment.methods or defaults[0].methods or ("unfolded",) * (not experiment.ckpt) + _BASELINES,
+            snr=ranges[0] if len(set(ranges)) == 1 and experiment.level == "snr" else None,
+            qam=experiment.qam or (4,),
+            frames=experiment.frames or (_EXPORTED_FRAMES if experiment.export else None),
+        )
+        self.entrants = gather_entrants(experiment.methods or (), experiment.ckpt, experiment.detector)
+        self.entrants = [entrant for entrant in self.entrants if only in (None, entrant.label)]
+        senders = list(itertools.product(experiment.qam or (), self.entrants, experiment.pdr or (None,)))
+        _check_count(len(senders) * sum(map(len, ranges)) * len(experiment.pilot_snr or [0]), experiment)
+
+        points: dict[str, Point] = {}
+        for (title, scenario), levels in zip(self.variants, ranges, strict=True):
+            for qam, entrant, pdr_db in senders:
+                link = entrant.link(scenario, qam=qam, pdr_db=pdr_db, defer_auto=True, **link_flags(experiment))
+                link.draws_on_cpu = experiment.suite
+                auto = entrant.chooses_pdr(pdr_db) and link.transmitter.pdr_db is not None
+                for point in _points(Point(entrant, link, 0.0, title, experiment, AUTO * auto), levels):
+                    points.setdefault(point.key, point)  # without a pilot, every PDR is the same point
+        self.points = list(points.values())
+
+    def identity(self) -> dict[str, Any]:
+        """What the counts depend on, beside each point's own key. Runs that share a folder agree on it."""
+        experiment, links = self.experiment, {point.entrant: point.link for point in self.points}
+        fingerprints = {entrant.label: entrant.fingerprint(link) for entrant, link in links.items()}
+        return {
+            "seed": experiment.seed,
+            "device": experiment.device,
+            "detector": experiment.detector and stored_name(experiment.detector),
+            "code_rate": experiment.code_rate,
+            "turbo": experiment.turbo,
+            "scenario": {title: scenario.by_content() for title, scenario in self.variants},
+            "methods": fingerprints,
+        }
+
+    def retitle(self, stored: dict[str, dict[str, Any]]) -> None:
+        """Take the titles that a folder has for the same scenarios, be they reached by `--set` or by a file."""
+        same = json.loads(json.dumps({title: scenario.by_content() for title, scenario in self.variants}))
+        titles = {title: next((old for old in stored if stored[old] == same[title]), title) for title in same}
+        self.variants = [Variant(titles[title], scenario) for title, scenario in self.variants]
+        self.points = [replace(point, title=titles[point.title]) for point in self.points]
+
+
+def _points(point: Point, levels: Sequence[float]) -> Iterator[Point]:
+    """`point` at each level and pilot SNR, as an SNR and a PDR. A method's own `:pdr_db` wins over a pilot SNR."""
+    experiment, sender = point.experiment, point.link.transmitter
+    if point.pdr_from and (experiment.data_snr or experiment.export):
+        raise InputError(
+            f"{point.link.name}: pdr_db=auto shares out the energy of --snr or --ebn0 in a sweep; "
+            "with --data-snr or --export, give a PDR"
+        )
+    free = sender.pdr_db is not None and "pdr_db" not in point.entrant.method.common
+    for pilot_db, level in itertools.product(experiment.pilot_snr if experiment.pilot_snr and free else [None], levels):
+        own = point
+        if pilot_db is not None:
+            pdr_db = round(pilot_db - level - 10 * math.log10(sender.data_bins), 9)
+            own = replace(point.at_pdr(pdr_db), pdr_from="pilot_snr")
+        gains = {"ebn0": own.link.bits_per_sample, "data_snr": 1 / own.link.transmitter.symbol_energy}
+        yield replace(own, snr_db=level + 10 * math.log10(gains.get(experiment.level, 1)))
+
+
+def link_flags(experiment: Experiment) -> dict[str, Any]:
+    """What the experiment sets on every link."""
+    return {"detector": experiment.detector, "code_rate": experiment.code_rate, "default_turbo": experiment.turbo}
+
+
+def load_variants(experiment: Experiment) -> list[Variant]:
+    """The experiment's scenarios under each of its changes, each with a title of its own."""
+    found: list[Variant] = []
+    for source in experiment.scenario:
+        with inside("scenario"):
+            own = variants(source, experiment.set or {})
+        if own[0].scenario.name in (scenario.name for _, scenario in found):
+            raise InputError(f"two scenarios are named '{own[0].scenario.name}'; give each its own 'name'")
+        found += own
+    if experiment.doa and "doa" in (experiment.set or {}):
+        raise InputError("--doa and --set doa are both given; keep one")
+    return [Variant(title, replace(own, doa=experiment.doa) if experiment.doa else own) for title, own in found]
+
+
+def _check_count(count: int, experiment: Experiment) -> None:
+    if count > MAX_POINTS:
+        raise InputError(f"{count:,} points pass the limit of {MAX_POINTS:,}; split the experiment")
+    if experiment.export and count > 1:
+        raise InputError(
+            f"--export writes one method at one point, and this experiment has {count}; "
+            "give one value each to --methods, --snr, --pdr and --qam"
+        )

@@ -1,0 +1,1 @@
+"""A run's stored counts, across formats and corrections."""

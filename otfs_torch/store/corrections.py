@@ -1,0 +1,85 @@
+"""Which stored counts a correction has outdated. Counts carry the stamp of the behaviour that made them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from otfs_torch.channel.scenario import Scenario
+from otfs_torch.channel.scenario_file import stored_scenario
+from otfs_torch.methods.presets import METHODS, TRUE_CHANNEL, is_reference
+
+STAMP = 3
+OUTDATED = "it was counted before a correction"
+_KEEP_THEIR_DETECTOR = ("cross_mf", "multi_pilot", "profile_net", "joint", f"{TRUE_CHANNEL}joint")
+_FIT_CROWDED_BEAMS = ("embedded", "multi_pilot_tuned", "single_pilot")
+
+
+class Counted(NamedTuple):
+    """What is known of stored counts: the `method`'s name as far as its label shows it, and any `--detector`.
+
+    `kind` is its channel's, which the `scenario` does not know of a file.
+    """
+
+    method: str
+    scenario: Scenario
+    detector: str | None
+    label: str
+    kind: str
+
+
+class Correction(NamedTuple):
+    """It outdates the counts with a stamp under its own that it `touches`."""
+
+    stamp: int
+    what: str
+    touches: Callable[[Counted], bool]
+
+
+CORRECTIONS = (
+    Correction(
+        2,
+        "ep is the default detector where paths may share a beam",
+        lambda old: old.scenario.shares_beams and not old.detector and old.method not in _KEEP_THEIR_DETECTOR,
+    ),
+    Correction(
+        2,
+        "the references are told the noise level",
+        lambda old: old.scenario.doa == "estimated" and is_reference(old.method),
+    ),
+    Correction(
+        2,
+        "small arrays estimate the noise from the residual",
+        lambda old: old.scenario.doa == "estimated" and old.scenario.hides_noise,
+    ),
+    Correction(
+        2,
+        "the baselines fit several paths in one beam",
+        lambda old: old.scenario.crowded and old.method in _FIT_CROWDED_BEAMS,
+    ),
+    Correction(2, "joint allows for its own error", lambda old: old.method == "joint"),
+    Correction(
+        2,
+        "a path file's padding is left out",
+        lambda old: not old.scenario.channel.can_be_drawn,
+    ),
+    Correction(
+        3,
+        "receivers are told that taps are whole",
+        lambda old: old.scenario.grid.whole_delays and not (is_reference(old.method) or old.method == "multi_pilot"),
+    ),
+    Correction(
+        3,
+        "mrc_iter makes its source's 50 sweeps",
+        lambda old: "mrc_iter" in f"{old.detector} {old.label}" and "detector.rounds" not in old.label,
+    ),
+    Correction(3, "impulse responses are fitted over the whole frame", lambda old: old.kind == "cir"),
+)
+
+
+def outdated_by(stamp: int, label: str, scenario: dict[str, Any], detector: str | None) -> list[str]:
+    """The corrections that touch counts with this `stamp`, in the `scenario` of a run's identity."""
+    if stamp >= STAMP:
+        return []
+    name = label.partition(":")[0]
+    name = name if name in METHODS or is_reference(name) else name.partition("-")[0]  # a checkpoint's own label
+    counted = Counted(name, stored_scenario(scenario), detector, label, scenario["channel"]["kind"])
+    return [correction.what for correction in CORRECTIONS if correction.stamp > stamp and correction.touches(counted)]

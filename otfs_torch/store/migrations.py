@@ -1,0 +1,76 @@
+"""Reading the stored state of an earlier format as one of the current."""
+
+import math
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from otfs_torch.channel.scenario import Scenario
+from otfs_torch.methods.presets import METHODS
+from otfs_torch.metrics.rows import Row, read_rows, split_snr
+from otfs_torch.store.keys import SETTINGS, Key, parse_key
+
+FORMAT = 3  # of a run's folder, and of its config
+
+
+def migrated(state: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The `state` that was read from the `folder`, in the current format."""
+    state = _from_format_1(state, folder) if state["format"] == 1 else state
+    return _from_format_2(state) if state["format"] <= 2 else state
+
+
+def _from_format_1(state: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Its rows are in its tables alone, and have had no check for warnings."""
+
+    def stored(name: str) -> list[Row]:
+        return read_rows(folder / name) if (folder / name).exists() else []
+
+    def rounded(cells: Iterable[Any]) -> tuple[Any, ...]:
+        return tuple(" ".join(x.splitlines()) if isinstance(x, str) else x and float(f"{x:.9g}") for x in cells)
+
+    cells = {
+        rounded(row[name] for name in ("scenario", "method", *Key._fields[2:])): row for row in stored("results.csv")
+    }
+    parameters = {line["method"]: line["parameters"] for line in stored("leaderboard.csv")}
+    rows = {}
+    for key, tally in state["tallies"].items():
+        if row := cells.get(rounded(parse_key(key))):
+            rows[key] = row | {
+                "warning": None,
+                "parameters": parameters.get(row["method"], 0),
+                "seconds": tally["seconds"],
+            }
+    kept = {name: state["identity"].get(name, 0) for name in (*SETTINGS, "methods")}
+    ideal = {
+        name: getattr(Scenario, name) for name in ("amplifier_smoothness", "phase_noise_hz", "antenna_phase_error_deg")
+    }
+    kept["scenario"] = {name: scenario | ideal for name, scenario in state["identity"]["scenario"].items()}
+    stamps = dict.fromkeys(state["tallies"], 1)
+    extra = {"keys": [], "level": "snr_db", "target_ber": state["identity"]["target_ber"]}
+    rows = {key: row | {"waveform": "otfs", "turbo": 0} for key, row in rows.items()}
+    return state | {"identity": kept, "stamps": stamps, "rows": rows} | extra
+
+
+def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
+    """Every slot had a prefix, and there were no pulses."""
+    usual = {name: getattr(Scenario, name) for name in ("frame", "rolloff", "doppler_rolloff")}
+    scenarios = {title: content | usual for title, content in state["identity"]["scenario"].items()}
+
+    def completed(key: str, row: Row) -> Row:
+        content = scenarios[parse_key(key).title]
+        size, prefix_share = (
+            content["delay_bins"] * content["doppler_bins"],
+            content["cp_us"] * content["subcarrier_khz"],
+        )
+        carried = row["bits"] / row["frames"] / size if row["throughput"] is None else row["throughput"]
+        row = row | {"frame": Scenario.frame, "spectral_efficiency": carried / (1 + prefix_share / 1000)}
+        pilot = 0 if row["pdr_db"] is None else size / (1 + 10 ** (-row["pdr_db"] / 10))
+        symbols = row["bits"] / row["frames"] / math.log2(row["qam"])
+        # The label shows how one of our methods was run. Of a user's class it does not.
+        ours = row["parameters"] and re.split("[:-]", row["method"])[0] in METHODS
+        trained = not re.search(":trained=(false|no|off|0)", row["method"].lower()) if ours else None
+        return row | split_snr(row["snr_db"], (size - pilot) / symbols, pilot) | {"trained": trained, "pdr_from": None}
+
+    rows = {key: completed(key, row) for key, row in state["rows"].items()}
+    return state | {"identity": state["identity"] | {"scenario": scenarios}, "rows": rows}

@@ -1,0 +1,1 @@
+"""The standing benchmark: its tasks and its rankings."""

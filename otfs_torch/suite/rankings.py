@@ -1,0 +1,144 @@
+"""The suite's results: the shipped rows and the user's, ranked task by task."""
+
+import math
+import warnings
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from otfs_torch.evaluation.report_files import write_figures
+from otfs_torch.evaluation.results import Results
+from otfs_torch.experiment.compared_methods import Entrant
+from otfs_torch.experiment.config import CONFIG
+from otfs_torch.experiment.options import Experiment
+from otfs_torch.inputs.files import write_text
+from otfs_torch.link.assumptions import AssumptionWarning
+from otfs_torch.methods.sources import SOURCES
+from otfs_torch.metrics.leaderboard import highest_crossing
+from otfs_torch.metrics.ranking import Gap, gap_between
+from otfs_torch.metrics.rows import COLUMNS, Row
+from otfs_torch.metrics.tally import Tally
+from otfs_torch.report import curves, suite_page, text
+from otfs_torch.report.chart import Chart
+from otfs_torch.store.counts import Store
+from otfs_torch.store.keys import parse_key
+from otfs_torch.suite.tasks import REFERENCE, version
+
+_RIVALS_DRAWN = 5
+_AGAIN = " (run again)"
+
+
+class Standings(Results):
+    """`rows` hold the shipped results and the user's. `leaderboard` has a line for each method on each task.
+
+    A line's `kind` is "estimator", or "detector" for a method that is handed the true channel. Its `outcome` is
+    empty where the method reaches the task's target, and else says how it fails.
+    """
+
+    def __init__(self, experiment: Experiment) -> None:
+        super().__init__(Store(), experiment)
+        self.rows, self.leaderboard = [], []
+        self.notes: list[str] = []
+        self._tasks: dict[str, Experiment] = {}
+
+    def add(
+        self, name: str, task: Experiment, shipped: Store, own: Sequence[Store], failures: dict[Entrant, str]
+    ) -> None:
+        """Rank one task."""
+        by_method: dict[str, dict[float, tuple[Row, Tally]]] = defaultdict(dict)
+        for store in (shipped, *own):
+            for key, row in store.rows.items():
+                label = parse_key(key).label
+                label += _AGAIN * (store is not shipped and label in shipped.identity["methods"])
+                row = row | {"method": label, "yours": store is not shipped}
+                by_method[label][row["snr_db"]] = row, store.tallies[key]
+        reference, lines = list(by_method[REFERENCE].values()), []
+        for counted in (list(points.values()) for points in by_method.values()):
+            self.rows += [{column: row[column] for column in COLUMNS} for row, _ in counted]
+            lines.append(_line([row for row, _ in counted], gap_between(counted, reference, task.target_ber), task))
+        for entrant, reason in failures.items():
+            kind = "detector" if entrant.method.true_channel else "estimator"
+            failed = {"scenario": name, "kind": kind, "method": entrant.label, "yours": True}
+            lines.append(dict.fromkeys(lines[0]) | failed | {"outcome": f"fails: {reason}"})
+        self.leaderboard += sorted(lines, key=_place)
+        self._tasks[name] = task
+
+    def charts(self) -> list[Chart]:
+        """For each task and kind: the user's methods, the reference, and the best of ours."""
+        found = []
+        for (name, kind), lines in self._contests().items():
+            best = [line["method"] for line in lines if not line["yours"]][:_RIVALS_DRAWN]
+            drawn = {REFERENCE, *best, *(line["method"] for line in lines if line["yours"])}
+            rows = [row for row in self.rows if row["scenario"] == name and row["method"] in drawn]
+            rate = "bler" if self._tasks[name].code_rate else "ber"
+            chart = next(chart for chart in curves.charts(rows, self.looks) if chart.name.startswith(f"{rate}_"))
+            found.append(replace(chart, name=f"{chart.name}_{name}_{kind}s", title=f"{chart.title}: {kind}s"))
+        return found
+
+    def tables(self) -> list[text.TextTable]:
+        return [
+            suite_page.ranking_table(lines, self._goal(name), kind) for (name, kind), lines in self._contests().items()
+        ]
+
+    def warn(self) -> None:
+        """Only the user's own rows are news."""
+        yours = {line["method"] for line in self.leaderboard if line["yours"]}
+        for message in text.warnings_of([row for row in self.rows if row["method"] in yours]):
+            warnings.warn(message, AssumptionWarning, stacklevel=4)
+
+    def write(self, folder: Path) -> None:
+        """The tables, the figures and the report."""
+        self.folder, charts = folder, self.charts()
+        self.write_tables(folder)
+        pictures = write_figures(folder, charts, self.style)
+        sections = list(zip(self.tables(), pictures.items(), strict=True))
+        config = (folder / CONFIG).read_text(encoding="utf-8")
+        write_text(
+            folder / "report.html", suite_page.page(version(), sections, self.looks, SOURCES, self.notes, config)
+        )
+
+    def _contests(self) -> dict[tuple[str, str], list[Row]]:
+        contests = defaultdict(list)
+        for line in self.leaderboard:
+            contests[line["scenario"], line["kind"]].append(line)
+        return contests
+
+    def _goal(self, name: str) -> str:
+        task = self._tasks[name]
+        rate = (
+            f"BLER {task.target_ber:g} at rate {task.code_rate:.3g}" if task.code_rate else f"BER {task.target_ber:g}"
+        )
+        return f"{name}: {(task.qam or (4,))[0]}-QAM, {rate}, {task.frames} frames a point"
+
+
+def _line(rows: list[Row], gap: Gap, task: Experiment) -> Row:
+    first, last = rows[0], max(rows, key=lambda row: row["snr_db"])
+    outcome = gap.limit and "reaches it, at an SNR that these points cannot place"
+    missed = gap.limit is not None and gap.limit.startswith("above")
+    column = "bler" if task.code_rate else "ber"
+    rate = last[column]
+    return {
+        "scenario": first["scenario"],
+        "kind": "detector" if first["nmse_db"] is None else "estimator",
+        "method": first["method"],
+        "yours": first["yours"],
+        "snr_db": gap.snr_db,
+        "gap_db": gap.gap_db,
+        "gap_low_db": None if gap.gap_db is None or gap.margin_db is None else gap.gap_db - gap.margin_db,
+        "gap_high_db": None if gap.gap_db is None or gap.margin_db is None else gap.gap_db + gap.margin_db,
+        "outcome": f"fails: {rate:.1e} at {last['snr_db']:g} dB" if missed else outcome,
+        "reached_db": None if missed else highest_crossing(rows, column, task.target_ber),
+        "last_rate": rate,
+        "bits_per_frame": first["bits"] // first["frames"],
+        "papr_db": first["papr_db"],
+        "parameters": first["parameters"],
+        "noise_draws": sum(row["noise_draws"] for row in rows) / len(rows),
+        "trained": first["trained"],
+        "warning": last["warning"] or first["warning"],
+    }
+
+
+def _place(line: Row) -> tuple[bool, float, float]:
+    needed, rate = line["snr_db"] if line["snr_db"] is not None else line["reached_db"], line["last_rate"]
+    return line["kind"] == "detector", math.inf if needed is None else needed, math.inf if rate is None else rate
