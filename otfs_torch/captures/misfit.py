@@ -27,6 +27,7 @@ from otfs_torch.phy.zak import to_samples, to_spectrum
 
 _CLEARLY_HIGHER = 0.4  # the logarithm of a ratio of peaks
 _FAINTEST_PILOT = 0.3  # likewise. Few frames cannot prove a faint pilot, which does not make it absent
+_GUESSED_BITS = 0.2
 _DC_OVER_CHANCE = 25
 _OUTSIDE_THE_BEAMS = 0.02  # of the signal's power
 
@@ -40,7 +41,8 @@ class _Trial:
         self._again = lambda changed: _Trial(link, observation, scale, changed, truth)
         self.mending, self.scale, self.seen = mending, scale, mending.apply(observation, scale)
         result, transmitter = link.receive(self.seen, truth), self.seen.transmitter
-        self.paths, self.scatter = result.paths, symbol_check.scatter(transmitter.qam, result.symbols)
+        self.paths, self.scatter = result.paths, symbol_check.scatter(transmitter.qam, result.symbols, result.variance)
+        self.bits = result.bits
         self.rebuilt = self.paths.forward(to_samples(transmitter.spectrum(transmitter.qam.nearest(result.symbols))))
         self.residual = self.seen.samples - self.rebuilt
         self.left = total_power(self.residual, 3) / self.seen.grid.size
@@ -130,22 +132,26 @@ def _verdict(link: Link, trial: _Trial) -> str | None:
     has_both = seen.samples.real.any() and seen.samples.imag.any()
     if not has_both and _mostly(trial.scatter > symbol_check.ON_THEIR_POINTS):
         return "the samples hold only one of I and Q, so many bits are guesses; save them as complex numbers"
-    if not trial.is_guessing:
-        return misfit if _is_poorly_explained(link, trial) else None
+    poorly_explained = _is_poorly_explained(link, trial)
+    if not (trial.is_guessing or poorly_explained):
+        return None
     if link.estimator is None:
-        return misfit if _mostly(symbol_check.has_ample_snr(seen)) else None
+        return misfit if poorly_explained or _mostly(symbol_check.has_ample_snr(seen)) else None
     peak, chance = pilot_peak(seen)
-    if peak < min(chance, _FAINTEST_PILOT):
+    if trial.is_guessing and peak < min(chance, _FAINTEST_PILOT):
         return (
             "the pilot was not found in the search window, so the bits are guesses; check the method's pilot, the "
             "grid, the order of the axes and the timing, and that the samples hold more than noise"
         )
-    if _mostly(symbol_check.plain_scatter(seen) < symbol_check.ON_THEIR_POINTS):  # the samples are fine
-        return None if link.estimator.has_floor else misfit
+    qam, plain = seen.transmitter.qam, symbol_check.plain_detection(seen)
+    if _mostly(symbol_check.scatter(qam, *plain) < symbol_check.ON_THEIR_POINTS):
+        if _mostly((qam.decide(plain.symbols) != trial.bits).float().mean(1) > _GUESSED_BITS):
+            return f"the samples are sound, but this method decodes them to guesses; use {link.estimator.alternative}"
+        return None
     if change := symbol_check.better_setting(seen):
         return f"the symbols do not lie on their constellation, so the bits are guesses; they do {change}"
     unexplained = symbol_check.has_ample_snr(seen) | symbol_check.fades_below_the_noise(seen)
-    return misfit if _mostly(unexplained) or _is_poorly_explained(link, trial) else None
+    return misfit if poorly_explained or _mostly(unexplained) else None
 
 
 def _timing(link: Link, trial: _Trial) -> tuple[_Trial, str] | None:

@@ -38,17 +38,17 @@ def pilot_peak(seen: Observation, anywhere: bool = False) -> tuple[float, float]
 def timing_offsets(seen: Observation) -> list[int]:
     """By how many samples to delay the frames, so that most of the pilot's echoes lie in the search window.
 
-    The best comes first. A comb's aliases look as good, so a smaller shift that does nearly as well follows.
+    A comb's aliases look as good as the truth, so there are several: each way, the best and the nearest good one.
     """
     grid, size = seen.grid, seen.grid.delay_bins
     by_delay = torch.fft.ifft(to_spectrum(seen.samples) * seen.transmitter.pilot_spectrum.conj())
     surface = power(grid.slot_ramp(-_as_tensor(grid.doppler_taps, by_delay)) @ by_delay).sum(1).amax(1)
     profile = (surface / (surface.sum(1, keepdim=True) + TINY)).sum(0)
     echoes = (profile - profile.median()).clamp_min(0).square().cpu()
-    shifts = sorted(range(-size // 2, size // 2), key=abs)
-    inside = [float(echoes[[(delay - shift) % size for delay in grid.delay_taps]].sum()) for shift in shifts]
-    marks = (share * max(inside) for share in _AS_GOOD)
-    found = (next(shift for shift, energy in zip(shifts, inside, strict=True) if energy >= mark) for mark in marks)
+    shifts = range(-size // 2, size // 2)
+    inside = {shift: float(echoes[[(delay - shift) % size for delay in grid.delay_taps]].sum()) for shift in shifts}
+    marks, ways = [share * max(inside.values()) for share in _AS_GOOD], (range(size // 2), range(0, -size // 2, -1))
+    found = (next((shift for shift in way if inside[shift] >= mark), 0) for mark in marks for way in ways)
     return [shift for shift in dict.fromkeys(found) if shift]
 
 

@@ -1,6 +1,7 @@
 """Whether a capture's symbols lie on their constellation, and under which other settings they would."""
 
 import copy
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -8,6 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from otfs_torch.detectors.core.interface import Detection
 from otfs_torch.detectors.ep import Ep
 from otfs_torch.estimators.bayesian.safe_start import safe_start
 from otfs_torch.frontend.beams import form_beams
@@ -27,15 +29,21 @@ GUESSES = 0.52
 _UNEVEN = 0.2  # of an amplitude bit's mean from 1/2
 _AMPLE_SNR = 6.0  # half the spacing squared over the noise, at which any working receiver finds the points
 _DEEPEST_FADES = 0.05
+_JUDGED = 0.25
 _ORDERS = (2, 4, 16, 64)
 _LOWEST_NOISE = 0.01  # of the frame's power, in trials of other settings
 
 
-def scatter(qam: QAM, symbols: Tensor) -> Tensor:
-    """`[frames]`: on the scale of `GUESSES`. Symbols that shun some of the amplitudes count as guesses too."""
+def scatter(qam: QAM, symbols: Tensor, variance: Tensor) -> Tensor:
+    """`[frames]`: on the scale of `GUESSES`. Symbols that shun some of the amplitudes count as guesses too.
+
+    Where each symbol has its own `variance`, as in OFDM, only those outside the fades are judged.
+    """
+    if variance.ndim == 2:
+        symbols = symbols.gather(1, variance.topk(math.ceil(_JUDGED * symbols.shape[1]), largest=False).indices)
     bits = qam.decide(symbols).unflatten(1, (-1, qam.bits_per_symbol)).float()
     uneven = (bits[..., 2:].mean(1) - 0.5).abs().gt(_UNEVEN + symbols.shape[1] ** -0.5).any(1)
-    # A symbol in a deep fade lies far outside, and counts no more than one in its cell's corner.
+    # A symbol far outside counts no more than one in its cell's corner.
     distance = (power(symbols - qam.nearest(symbols)) / qam.half_spacing**2).clamp_max(2).mean(1)
     if qam.order == 4:  # BPSK's points are two of these
         uneven = (bits[..., 0] != bits[..., 1]).float().mean(1) < _UNEVEN / 2
@@ -43,9 +51,9 @@ def scatter(qam: QAM, symbols: Tensor) -> Tensor:
     return torch.where(uneven, 1, distance)
 
 
-def plain_scatter(seen: Observation) -> Tensor:
-    """The `scatter` behind a receiver that works with any pilot, array and channel."""
-    return scatter(seen.transmitter.qam, Ep()(seen, safe_start(seen, use_constellation=True)).symbols)
+def plain_detection(seen: Observation) -> Detection:
+    """The symbols of a receiver that works with any pilot, array and channel."""
+    return Ep()(seen, safe_start(seen, use_constellation=True))
 
 
 def has_ample_snr(seen: Observation) -> Tensor:
@@ -73,7 +81,10 @@ def better_setting(seen: Observation) -> str | None:
     others = {f"with {option}": seen.replace(transmitter=x) for option, x in _other_transmitters(seen.transmitter)}
     for slots, word in ((1, "earlier"), (-1, "later")):
         others[f"if each frame is cut one slot {word}"] = seen.replace(samples=seen.samples.roll(slots, 2))
-    scores = {change: float(plain_scatter(other).median()) for change, other in others.items()}
+    scores = {
+        change: float(scatter(other.transmitter.qam, *plain_detection(other)).median())
+        for change, other in others.items()
+    }
     best = min(scores, key=scores.__getitem__)
     return best if scores[best] < ON_THEIR_POINTS else None
 

@@ -9,6 +9,7 @@ from otfs_torch.link.pairing import detector_name
 from otfs_torch.phy.transmitter import Transmitter
 
 _WEAKEST_GUARDED_PILOT = 8  # in symbol energies
+_WEAKEST_FOR_A_TAP = 0.75  # likewise, under the data: for each tap of the window, on one antenna
 
 
 class AssumptionWarning(UserWarning):
@@ -26,15 +27,16 @@ def broken_assumptions(
         name = detector_name(detector)
         found.append(f"its detector {name} assumes one path a beam, and here paths share a beam; use :detector=ep")
     if estimator and transmitter.pilot_energy:
-        found += _weak_pilot(transmitter, estimator)
+        found += _weak_pilot(transmitter, estimator, scenario.antennas)
     if estimator and snr_db is not None and (floor := estimator.floor_warning(scenario, transmitter.qam.order, snr_db)):
         found.append(floor)
     return found
 
 
-def _weak_pilot(transmitter: Transmitter, estimator: Estimator) -> list[str]:
+def _weak_pilot(transmitter: Transmitter, estimator: Estimator, antennas: int) -> list[str]:
     grid = transmitter.grid
-    needed = _WEAKEST_GUARDED_PILOT if transmitter.guarded else estimator.weakest_pilot
+    for_window = _WEAKEST_FOR_A_TAP * len(grid.delay_taps) * len(grid.doppler_taps) / antennas
+    needed = _WEAKEST_GUARDED_PILOT if transmitter.guarded else max(estimator.weakest_pilot, for_window)
     if transmitter.pilot_energy >= needed * transmitter.symbol_energy:
         return []
     pdr_db = math.ceil(10 * math.log10(needed / transmitter.data_bins))

@@ -45,6 +45,11 @@ class Result:
         """`[frames, data bins]`: equalised, with the pilot taken out, on the scale of a unit-power QAM."""
         return self._detection.symbols
 
+    @property
+    def variance(self) -> Tensor:
+        """The symbols' noise as the detector predicts it: `[frames]`, or one for each symbol."""
+        return self._detection.variance
+
     @cached_property
     def bits(self) -> Tensor:
         """`[frames, bits]`: hard decisions, before any decoding."""

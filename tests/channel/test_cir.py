@@ -103,3 +103,31 @@ def test_a_file_past_the_limit_is_refused_before_it_is_read(paths_of, monkeypatc
     monkeypatch.setattr(np.lib.format, "read_array", None)
     with pytest.raises(otfs.InputError, match="passes the limit"):
         paths_of(traced())
+
+
+def fading(rate, seconds, users=24):
+    """Jakes fading at 1,850 Hz on two paths, `[users, 1, 1, 1, paths, steps]`: the same at any rate."""
+    rng = np.random.default_rng(1)
+    tones, phases = 1850 * np.cos(rng.uniform(0, 2 * np.pi, (users, 2, 12, 1))), rng.uniform(0, 1, (users, 2, 12, 1))
+    a = np.exp(2j * np.pi * (phases + tones * np.arange(int(rate * seconds)) / rate)).sum(2)
+    return {"a": a[:, None, None, None], "tau": np.tile([0, 1e-6], (users, 1, 1)), "sampling_frequency": rate}
+
+
+def test_a_fading_channel_is_the_same_at_any_sampling_frequency(paths_of):
+    slow, fast = (response(paths_of(fading(rate, 1e-3, 1), f"{rate:.0f}.npz")) for rate in (3e4, 2e6))
+    assert (slow / slow.norm() - fast / fast.norm()).norm() < 0.01
+
+
+def test_a_short_file_is_continued_at_a_steady_power(paths_of):
+    with pytest.warns(UserWarning, match="continued at random"):
+        paths = paths_of(fading(1e6, 1e-4, 200), frames=400)
+    slots = paths.grid.slot_ramp(paths.doppler)
+    cells = torch.einsum("bp,bpn,bpf->bnf", paths.weights[..., 0], slots, paths.grid.delay_ramp(paths.delay))
+    by_slot = cells.abs().square().mean((0, 2))
+    assert by_slot.min() > 0.7 * by_slot.max()
+
+
+def test_squeezed_axes_are_refused_by_name(paths_of):
+    arrays = fading(3e4, 1e-3)
+    with pytest.raises(otfs.InputError, match="which axis is which"):
+        paths_of(arrays | {"a": arrays["a"].squeeze(), "tau": arrays["tau"].squeeze()})

@@ -74,3 +74,10 @@ def test_cancelling_leakage_helps_close_paths():
 )
 def test_default_detectors(method, scenario, detector):
     assert otfs.load_method(method, scenario).detector == detector
+
+
+def test_the_rake_gets_the_sweeps_that_a_dense_constellation_needs():
+    few, default = (
+        scores(f"no_pilot:detector=mrc_iter{x}", 34.0, 4, "siso", qam=256)[0] for x in (":detector.rounds=15", "")
+    )
+    assert default < few / 1.5

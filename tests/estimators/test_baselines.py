@@ -25,3 +25,13 @@ def test_a_bound_stays_below_its_method_where_paths_share_a_beam():
     frames = link.simulate(4, snr_db=0.0)
     ideal = otfs.ber(bound.receive(frames.observation, frames.paths).bits, frames.bits)
     assert 0 < ideal < otfs.ber(link.receive(frames.observation).bits, frames.bits) < 2 * ideal
+
+
+def test_the_full_guard_keeps_fractional_dopplers_of_the_data_off_the_pilot():
+    scenario = otfs.load_scenario("siso", whole_bins="delay")
+    reduced, full = (
+        scores(f"embedded:passes=1:guard={guard}", 40.0, 4, scenario, pdr_db=-15)[1] for guard in ("reduced", "full")
+    )
+    assert full < reduced - 5
+    mask = otfs.load_method("embedded:guard=full", scenario).transmitter.data_mask
+    assert (mask == mask[0]).all() and not mask.all()
