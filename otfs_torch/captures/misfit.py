@@ -105,6 +105,8 @@ def _slip(observation: Observation, scale: Tensor) -> str:
     """The slip without which the pilot stands out clearly more, if there is one."""
     if not observation.transmitter.pilot_energy:
         return ""
+    # A DC offset would pass for an impulse in another domain.
+    observation = observation.replace(samples=observation.samples - observation.samples.mean((2, 3), keepdim=True))
     own, chance = pilot_peak(observation, anywhere=True)
     peaks = {slip: pilot_peak(Mending(slip=slip).apply(observation, scale), anywhere=True)[0] for slip in SLIPS}
     best = max(peaks, key=peaks.__getitem__)
@@ -143,14 +145,15 @@ def _verdict(link: Link, trial: _Trial) -> str | None:
             "the pilot was not found in the search window, so the bits are guesses; check the method's pilot, the "
             "grid, the order of the axes and the timing, and that the samples hold more than noise"
         )
-    qam, plain = seen.transmitter.qam, symbol_check.plain_detection(seen)
+    few, frames = symbol_check.essence(seen, 3)
+    qam, plain = seen.transmitter.qam, symbol_check.plain_detection(few)
     if _mostly(symbol_check.scatter(qam, *plain) < symbol_check.ON_THEIR_POINTS):
-        if _mostly((qam.decide(plain.symbols) != trial.bits).float().mean(1) > _GUESSED_BITS):
+        if _mostly((qam.decide(plain.symbols) != trial.bits[frames]).float().mean(1) > _GUESSED_BITS):
             return f"the samples are sound, but this method decodes them to guesses; use {link.estimator.alternative}"
         return None
     if change := symbol_check.better_setting(seen):
         return f"the symbols do not lie on their constellation, so the bits are guesses; they do {change}"
-    unexplained = symbol_check.has_ample_snr(seen) | symbol_check.fades_below_the_noise(seen)
+    unexplained = symbol_check.has_ample_snr(few) | symbol_check.fades_below_the_noise(few)
     return misfit if poorly_explained or _mostly(unexplained) else None
 
 

@@ -29,6 +29,7 @@ GUESSES = 0.52
 _UNEVEN = 0.2  # of an amplitude bit's mean from 1/2
 _AMPLE_SNR = 6.0  # half the spacing squared over the noise, at which any working receiver finds the points
 _DEEPEST_FADES = 0.05
+_BEAMS = 3
 _JUDGED = 0.25
 _ORDERS = (2, 4, 16, 64)
 _LOWEST_NOISE = 0.01  # of the frame's power, in trials of other settings
@@ -49,6 +50,16 @@ def scatter(qam: QAM, symbols: Tensor, variance: Tensor) -> Tensor:
         uneven = (bits[..., 0] != bits[..., 1]).float().mean(1) < _UNEVEN / 2
         uneven &= (bits.mean((1, 2)) - 0.5).abs() < _UNEVEN
     return torch.where(uneven, 1, distance)
+
+
+def essence(seen: Observation, count: int) -> tuple[Observation, Tensor]:
+    """The `count` least noisy frames on their strongest beams, which is enough to judge by; and their indices."""
+    beams = form_beams(seen)[0]
+    frames = beams.noise.flatten().argsort()[:count]
+    strongest = total_power(beams.samples, 2).topk(min(_BEAMS, beams.samples.shape[1])).indices
+    samples = beams.samples.take_along_dim(strongest[..., None, None], 1)[frames]
+    noise = beams.noise.flatten()[frames]
+    return Observation(seen.transmitter, samples.shape[1], samples=samples, noise_var=noise, crowded=True), frames
 
 
 def plain_detection(seen: Observation) -> Detection:
@@ -76,6 +87,7 @@ def fades_below_the_noise(seen: Observation) -> Tensor:
 
 def better_setting(seen: Observation) -> str | None:
     """The change under which the symbols do lie on their points, if there is one."""
+    seen = essence(seen, 1)[0]
     noise = torch.minimum(seen.noise_var, _LOWEST_NOISE * total_power(seen.samples, 3) / seen.samples[0].numel())
     seen = seen.replace(noise_var=noise)
     others = {f"with {option}": seen.replace(transmitter=x) for option, x in _other_transmitters(seen.transmitter)}

@@ -51,7 +51,7 @@ def warning_of(point: Point, tally: Tally, twin_errors: TwinErrors) -> str:
         if _is_far_from_its_reference(link, tally, twin_errors):
             found += causes or [_poor_receiver(link)]
         elif _floors(point, tally, twin_errors):
-            found.append(_floor(link))
+            found += [*causes, _floor(link)]
     return ". Also, ".join(dict.fromkeys(found))
 
 

@@ -56,6 +56,6 @@ def test_a_good_capture_needs_no_angles_no_noise_level_and_no_warning(method):
 
 
 def test_samples_of_another_transmitter_get_a_warning_in_their_row(evaluate, capsys):
-    np.savez("a.npz", samples=capture("unfolded")[1].roll(20, -1).flatten(2).numpy())
+    np.savez("a.npz", samples=capture("unfolded")[1].roll(1, 2).flatten(2).numpy())
     (row,) = evaluate("--capture a.npz --qam 16")
     assert "do not fit the settings" in row["warning"] and row["warning"] in capsys.readouterr().err

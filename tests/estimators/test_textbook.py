@@ -91,7 +91,7 @@ def test_bpsk_meets_its_closed_form_on_flat_rayleigh_fading():
     result, sent = received(link, frames), otfs.zak(frames.sent).flatten(1)
     assert torch.allclose(sent, (1 - 2 * frames.bits) * (1 + 1j) / 2**0.5, atol=1e-6)
     assert otfs.ber(result.bits, frames.bits) == pytest.approx((1 - (3.162 / 4.162) ** 0.5) / 2, rel=0.05)
-    assert torch.sigmoid(-result.llr.abs()).mean() == pytest.approx(otfs.ber(result.bits, frames.bits), rel=0.1)
+    assert torch.sigmoid(-result.llr.abs()).mean() == pytest.approx(float(otfs.ber(result.bits, frames.bits)), rel=0.1)
 
 
 @pytest.mark.parametrize("method", ["unfolded_ep:turbo=1", "sbl:detector=mp", "mrc_iter", "ofdm_ici", "oamp_net"])

@@ -18,6 +18,9 @@ _AXES = "[receivers, receive antennas, transmitters, transmit antennas, paths, t
 _FITTED_STEPS = 128  # over a frame, or more if its Dopplers need them
 _SAME_PATH_S = 2e-8  # across an array of 6 m
 _ROUNDING = 1e-12  # of the power, in single precision
+_RIDGE = 1e-6  # of a path's power
+_SHOWN = 100  # a component this far above the ridge is known well
+_WIDTHS = np.geomspace(0.02, 1, 80)  # of the spectrum of the scenario's speed
 _ONE_TONE = 1e-4  # of the file's power may be left by one Doppler a path
 
 
@@ -93,10 +96,16 @@ class CirChannel(TracedChannel):
 
         dopplers, weights = _fading(series * scale[..., None], times, site)
         notes = traces.notes
-        if (steps + 1) / rate < site.frame_s:
+        if _ends_early(times, site):
+            # A channel that the file caught in a fade was scaled up too far. The whole frame sets its scale.
+            over_frame = np.exp(2j * np.pi * np.outer(np.linspace(0, site.frame_s, _FITTED_STEPS), dopplers))
+            powers = np.mean(np.abs(over_frame @ weights.reshape(len(series), len(dopplers), -1)) ** 2, (1, 2))
+            channel = np.unique(columns["channel"], return_inverse=True)[1]
+            factor = (np.bincount(channel, columns["power"]) / np.bincount(channel, powers))[channel]
+            weights = weights * np.sqrt(factor).repeat(len(dopplers))[:, None]
             notes += (
                 f"the time steps cover {1e3 * steps / rate:.3g} ms of a frame's {1e3 * site.frame_s:.3g} ms, so fading "
-                "paths are continued at random, with the Jakes spectrum of speed_kmh",
+                "paths are continued at random, with the Jakes spectrum that fits them best, up to that of speed_kmh",
             )
         columns = {name: column.repeat(len(dopplers)) for name, column in columns.items()}
         return Traces(columns | {"weights": weights, "doppler_hz": np.tile(dopplers, len(series))}, notes)
@@ -186,6 +195,23 @@ def _sampling_frequency(given: np.ndarray | None, steps: int) -> float:
     return float(given.item())
 
 
+def _ends_early(times: np.ndarray, site: common.Site) -> bool:
+    return times[-1] + 2 * times[1] < site.frame_s
+
+
+def _likeliest_width(series: np.ndarray, times: np.ndarray, dopplers: np.ndarray) -> float:
+    """The factor on the `dopplers` under which the series are likeliest, as Gaussian processes."""
+    rows = series.reshape(-1, len(times))
+    seen = rows.conj().T @ rows / np.sum(np.abs(rows) ** 2) * len(times)
+
+    def surprise(width: float) -> float:
+        tones = np.exp(2j * np.pi * np.outer(width * dopplers, times))
+        expected = tones.conj().T @ tones / len(dopplers) + _RIDGE * np.eye(len(times))
+        return np.trace(np.linalg.solve(expected, seen)).real + np.linalg.slogdet(expected)[1]
+
+    return min(_WIDTHS, key=surprise)
+
+
 def _fading(series: np.ndarray, times: np.ndarray, site: common.Site) -> tuple[np.ndarray, np.ndarray]:
     """Dopplers, and their weights `[paths · Dopplers, antennas]`: a draw under Jakes' spectrum, given `series`.
 
@@ -194,12 +220,18 @@ def _fading(series: np.ndarray, times: np.ndarray, site: common.Site) -> tuple[n
     max_doppler_hz = site.max_doppler_hz
     count = math.ceil(math.pi * max_doppler_hz * max(times[-1], site.frame_s)) + 7
     dopplers = max_doppler_hz * np.cos(np.pi * (np.arange(count) + 0.5) / count)
+    if _ends_early(times, site):  # a spectrum that is too wide would make the power swell and sink after the end
+        dopplers = dopplers * _likeliest_width(series, times, dopplers)
     tones = np.exp(2j * np.pi * np.outer(dopplers, times))
-    fit = np.linalg.solve(tones.conj().T @ tones + 1e-6 * count * np.eye(len(times)), tones.conj().T)
-    # Mixing a path's own time steps gives the draw that path's power, and its correlation between the antennas.
-    some, random = series[..., :: max(1, len(times) // 8)], np.random.RandomState(0)
+    fit = np.linalg.solve(tones.conj().T @ tones + _RIDGE * count * np.eye(len(times)), tones.conj().T)
+    # Mixing a path's own independent components gives the draw that path's power, and its antennas' correlation.
+    spread, shapes = np.linalg.eigh(tones.conj().T @ tones / count)
+    shown = spread > _SHOWN * _RIDGE
+    some, random = series @ (shapes[:, shown] / np.sqrt(spread[shown])), np.random.RandomState(0)
     mixing = random.standard_normal((len(series), some.shape[2], count, 2)) @ [1, 1j]
-    drawn = some @ mixing / math.sqrt(2 * some.shape[2] * count)
+    # Few components leave that power uncertain, so it is drawn too.
+    doubt = random.gamma(some[0].size, 1 / some[0].size, (len(series), 1, 1))
+    drawn = some @ mixing / np.sqrt(2 * some.shape[2] * count * doubt)
     weights = drawn + (series - drawn @ tones) @ fit
     left = np.sum(np.abs(weights @ tones - series) ** 2) / np.sum(np.abs(series) ** 2)
     if left > 1e-2:
