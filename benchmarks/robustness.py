@@ -1,6 +1,7 @@
 """`python -m benchmarks.robustness`: about 1,000 points far from the defaults.
 
-Each must be right, or say that it is not. It prints each broken promise, and exits with 1 if there is any.
+Each must be right, or say that it is not. It prints each broken promise, and exits with 1 if there is any,
+or if a tenth of the warnings are needless.
 """
 
 import itertools
@@ -73,15 +74,23 @@ def _is_near_its_reference(method: str, scenario: dict[str, Any], row: Row) -> b
     )
 
 
+def is_fine(method: str, scenario: dict[str, Any], row: Row) -> bool:
+    """Whether a warning on the row is needless: it has no errors, or lies near a reference that does not floor."""
+    if not row["bit_errors"]:
+        return True
+    return "error floor" not in (row["warning"] or "") and _is_near_its_reference(method, scenario, row)
+
+
 def main(_: list[str]) -> None:
-    points = warned = broken = 0
+    points = warned = needless = broken = 0
     for method, scenario, rows in curves():
         points, warned = points + len(rows), warned + sum(bool(row["warning"]) for row in rows)
+        needless += sum(is_fine(method, scenario, row) for row in rows if row["warning"])
         for promise in broken_promises(method, scenario, rows):
             broken += 1
             print(f"{method}, {rows[0]['qam']}-QAM, {scenario}: {promise}", flush=True)
-    print(f"{points} points, {warned} with a warning, and {broken} broken promises.")
-    raise SystemExit(bool(broken))
+    print(f"{points} points, {warned} with a warning, {needless} of those needless, and {broken} broken promises.")
+    raise SystemExit(bool(broken) or needless >= warned / 10)
 
 
 if __name__ == "__main__":

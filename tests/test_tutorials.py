@@ -9,8 +9,7 @@ from tests.reference import ROOT
 SMALL = """
 FRAMES, STEPS = 2, 2
 from otfs_torch import Results
-from otfs_torch.suite import suite
-from otfs_torch.suite import tasks
+from otfs_torch.suite import suite, tasks
 suite.tasks = lambda: {"paper": tasks.tasks()["paper"]}
 Results.charts = lambda self, charts=Results.charts: charts(self)[:1]
 """
