@@ -47,18 +47,19 @@ def counted(monkeypatch):
     """Each (method, SNR, frame) that gets simulated, less the trial frames and those of the true-channel checks."""
     from otfs_torch.counting import runner
 
-    count_batch, seen = runner.count_batch, []
+    count_batch, twin_of, seen, twins = runner.count_batch, runner.twin_of, [], []
+
+    def noting(point, twin):
+        twins.append(twin_of(point, twin))
+        return twins[-1]
 
     def counting(point, seed, frames):
-        if (
-            frames != range(1)
-            and (point.link.estimator or point.entrant.method.true_channel)
-            and point.link.detector != "genie"
-        ):
+        if frames != range(1) and not any(point is twin for twin in twins):
             seen.extend((point.link.name, point.snr_db, frame) for frame in frames)
         return count_batch(point, seed, frames)
 
     monkeypatch.setattr(runner, "count_batch", counting)
+    monkeypatch.setattr(runner, "twin_of", noting)
     return seen
 
 

@@ -233,9 +233,8 @@ def _phases(link: Link, trial: _Trial) -> tuple[_Trial, str] | None:
 
 
 def _may_improve(trial: _Trial) -> bool:
-    """One antenna's own noise level may be a misfit in disguise."""
     explained = trial.left - trial.seen.antennas * trial.noise < 0.2 * trial.noise + 0.005 * trial.signal
-    return trial.seen.antennas <= 4 or not _mostly(explained)
+    return trial.seen.antennas <= symbol_check.FEW_ANTENNAS or not _mostly(explained)
 
 
 def _is_poorly_explained(link: Link, trial: _Trial) -> bool:

@@ -26,8 +26,10 @@ from otfs_torch.phy.zak import to_spectrum
 # The symbols' mean squared distance from their nearest points, over half the spacing squared. Chance gives 2/3 or more.
 ON_THEIR_POINTS = 0.33
 GUESSES = 0.52
+FEW_ANTENNAS = 4  # on these, the noise level may be a misfit in disguise
 _UNEVEN = 0.2  # of an amplitude bit's mean from 1/2
 _AMPLE_SNR = 6.0  # half the spacing squared over the noise, at which any working receiver finds the points
+_LEAST_SNR = 2.0  # likewise, under which no receiver does
 _DEEPEST_FADES = 0.05
 _BEAMS = 3
 _JUDGED = 0.25
@@ -67,13 +69,13 @@ def plain_detection(seen: Observation) -> Detection:
     return Ep()(seen, safe_start(seen, use_constellation=True))
 
 
-def has_ample_snr(seen: Observation) -> Tensor:
+def has_ample_snr(seen: Observation, least: float = _AMPLE_SNR) -> Tensor:
     """`[frames]`: whether the points should show."""
     beams, transmitter = form_beams(seen)[0], seen.transmitter
     heard = total_power(seen.samples, 3) / seen.grid.size
     noise = (beams.noise * beams.scale).flatten()
     signal = (heard - seen.antennas * noise) * transmitter.symbol_energy
-    return signal * transmitter.qam.half_spacing**2 > _AMPLE_SNR * noise
+    return signal * transmitter.qam.half_spacing**2 > least * noise
 
 
 def fades_below_the_noise(seen: Observation) -> Tensor:
@@ -87,18 +89,18 @@ def fades_below_the_noise(seen: Observation) -> Tensor:
 
 def better_setting(seen: Observation) -> str | None:
     """The change under which the symbols do lie on their points, if there is one."""
-    seen = essence(seen, 1)[0]
+    seen, knows_noise = essence(seen, 1)[0], seen.antennas > FEW_ANTENNAS
     noise = torch.minimum(seen.noise_var, _LOWEST_NOISE * total_power(seen.samples, 3) / seen.samples[0].numel())
-    seen = seen.replace(noise_var=noise)
+    seen = seen if knows_noise else seen.replace(noise_var=noise)
     others = {f"with {option}": seen.replace(transmitter=x) for option, x in _other_transmitters(seen.transmitter)}
     for slots, word in ((1, "earlier"), (-1, "later")):
         others[f"if each frame is cut one slot {word}"] = seen.replace(samples=seen.samples.roll(slots, 2))
     scores = {
-        change: float(scatter(other.transmitter.qam, *plain_detection(other)).median())
+        change: float(scatter(other.transmitter.qam, *plain_detection(other)))
         for change, other in others.items()
+        if not knows_noise or has_ample_snr(other, _LEAST_SNR)
     }
-    best = min(scores, key=scores.__getitem__)
-    return best if scores[best] < ON_THEIR_POINTS else None
+    return min((change for change in scores if scores[change] < ON_THEIR_POINTS), key=scores.__getitem__, default=None)
 
 
 def _other_transmitters(own: Transmitter) -> Iterator[tuple[str, Transmitter]]:

@@ -28,7 +28,7 @@ _BUILT_IN = {
     "joint": Style("#7b3294", "p"),
     "ls": Style("#8c8c3a", "x", "-."),
     "lmmse_ce": Style("#35978f", "D", ":"),
-    "denoiser": Style("#e7298a", "s", ":"),
+    "denoiser": Style("#9e0168", "s", ":"),
     "omp": Style("#bf812d", "<", "--"),
     "sbl": Style("#2166ac", ">", "--"),
     "cnn": Style("#66a61e", "s", "--"),

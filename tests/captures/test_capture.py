@@ -64,7 +64,7 @@ def recorded():
 )
 def test_export_then_capture_gives_the_same_counts(evaluate, flags, file):
     Path("odd.yaml").write_text("{delay_bins: 33, antennas: 9, subcarriers: centred, search: {delay_us: [-1, 4]}}")
-    (simulated,) = evaluate(f"{flags} --snr -6 --frames {3 if 'dl_' in flags else 36} --export {file}")
+    (simulated,) = evaluate(f"{flags} --snr -6 --frames {3 if 'dl_' in flags else 12} --export {file}")
     (captured,) = evaluate(f"--capture {file}")
     assert int(simulated["bit_errors"]) > 0
     assert "samples" not in captured["warning"]

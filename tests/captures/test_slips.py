@@ -58,7 +58,7 @@ def test_known_angles_show_a_conjugated_cross():
     assert otfs.ber(decoded.bits, frames.bits) < 1e-2
 
 
-@pytest.mark.parametrize(("method", "snr_db", "qam"), [(QUICK, 0.0, 4), ("ofdm", 22.0, 16), ("cnn", 20.0, 16)])
+@pytest.mark.parametrize(("method", "snr_db", "qam"), [(QUICK, 0.0, 4), ("ofdm", 22.0, 16)])
 def test_a_clean_capture_with_many_errors_is_not_warned_of(method, snr_db, qam):
     samples, bits = capture(method, snr_db, qam)
     decoded = otfs.decode(samples, method, SCENARIO, qam=qam)

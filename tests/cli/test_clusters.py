@@ -13,7 +13,7 @@ import torch
 
 import otfs_torch as otfs
 from otfs_torch.checkpoints.reading import read_checkpoint
-from otfs_torch.counting.runner import Runner
+from otfs_torch.counting.runner import Job, Runner
 from otfs_torch.inputs import machine
 from otfs_torch.training.trainer import make_trainer, parse_trainer
 from tests.reference import ROOT
@@ -119,10 +119,8 @@ def test_every_device_gets_a_share_of_a_point(monkeypatch):
     for Team.global_rank in range(4):
         Runner(
             Team, [], lambda jobs: shares.append(jobs) or [otfs.metrics.tally.Tally()] * len(jobs), [4096], 1
-        )._share(0, range(256, 512), 4096, None)
-    assert [[frames for _, frames, _ in jobs] for jobs in shares] == [
-        [range(at, at + 64)] for at in range(256, 512, 64)
-    ]
+        )._share(Job(0, range(256, 512), None), 4096)
+    assert [[job.frames for job in jobs] for jobs in shares] == [[range(at, at + 64)] for at in range(256, 512, 64)]
 
 
 def test_training_takes_one_gpu_unless_told_otherwise(monkeypatch):

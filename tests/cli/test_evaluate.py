@@ -146,7 +146,7 @@ class Spread(Iterative):
         ("--scenario cdl", "did you mean 'cdl_"),
         ("--frame 5", "did you mean '--frames'"),
         ("--snr 0 5", "join an option's values with commas"),
-        ("--qam 8", "use 4, 16, 64 or 256"),
+        ("--qam 8", "use 2 (BPSK), 4, 16, 64 or 256"),
         ("--frames 0", "outside the limits"),
         ("--ckpt", "run train.py first"),
         ("--ckpt gone.ckpt", "does not exist"),

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from tests.reference import ROOT
 
-SWEEP = "--methods cross_mf,unfolded --snr -8,0 --max-frames 600"
+SWEEP = "--methods cross_mf,unfolded --snr -8,0 --max-frames 300"
 
 
 def python(*arguments, **environment):

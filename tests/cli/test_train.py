@@ -23,7 +23,7 @@ def test_train_then_evaluate_the_newest_run(train, evaluate):
     train()
     run = Path("runs/unfolded-001")
     assert {"best.ckpt", "last.ckpt", "config.yaml"} <= {path.name for path in run.iterdir()}
-    for folder in (run, run / "cross_mf", run / "multi_pilot"):
+    for folder in (run, run / "cross_mf", run / "iterative", run / "lmmse_ce"):
         assert [point.step for point in EventAccumulator(str(folder)).Reload().Scalars("val/nmse_db")] == [1]
     rows = evaluate("--snr 0 --frames 2 --ckpt --ckpt heads=runs/profile_net-001/last.ckpt")
     assert [row["method"] for row in rows] == [

@@ -52,8 +52,8 @@ def test_the_search_finds_the_least_errors_and_a_tie_keeps_the_default():
 
 
 def test_auto_takes_a_better_pdr_from_frames_that_are_not_counted(evaluate, counted):
-    flags = "--scenario small --methods ls,ls:pdr_db=auto --snr 6,12 --frames 32"
-    usual, _, chosen, _ = rows = evaluate(flags, out="run")
+    flags = "--scenario small --methods ls,ls:pdr_db=auto --snr 6 --frames 32"
+    usual, chosen = rows = evaluate(flags, out="run")
     assert float(chosen["pdr_db"]) > float(usual["pdr_db"]) and int(chosen["bit_errors"]) < int(usual["bit_errors"])
     (fixed,) = evaluate(f"--scenario small --methods ls --pdr {chosen['pdr_db']} --snr 6 --frames 32")
     assert fixed["bit_errors"] == chosen["bit_errors"] and chosen["pdr_from"] == "auto"

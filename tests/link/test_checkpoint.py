@@ -55,7 +55,9 @@ def test_shipped_weights_are_small_and_have_cards():
     weights = sorted((ROOT / "models").glob("*.ckpt"))
     assert [path.stem for path in weights] == [
         "cnn",
+        "denoiser",
         "joint",
+        "oamp_net",
         "profile_net",
         "unfolded",
         "unfolded_chirp",

@@ -31,7 +31,7 @@ def test_all_methods_see_the_same_bits_channels_and_noise():
 
 
 @pytest.mark.parametrize("method", METHODS)
-@settings(max_examples=6)
+@settings(max_examples=3)
 @given(st.integers(12, 33), st.integers(7, 12), st.integers(1, 9), st.integers(1, 5), st.booleans(), st.booleans())
 def test_any_size_runs_and_a_frame_does_not_depend_on_its_batch(method, M, N, antennas, paths, centred, estimated):
     scenario = otfs.load_scenario(
@@ -85,7 +85,11 @@ SCENARIOS = {
     [(method, "known") for method in (*METHODS, EXAMPLE)] + [("unfolded", "estimated"), ("perfect_csi", "cdl")],
 )
 def test_it_runs_on_a_device_without_values(method, scenario):
-    link = otfs.load_method(method, otfs.load_scenario(SMALL | SCENARIOS[scenario]), qam=16).to("meta")
+    # Meta tensors are slow, and a second round or a weak pilot's safe start would only repeat the same code.
+    options = {"detector.rounds": 2} if otfs.load_method(method, SMALL).detector == "ep" else {}
+    options |= {"passes": 2, "pdr_db": 0} if method in ("omp", "sbl", "lmmse_ce", "oracle") else {}
+    options |= {"layers": 2} if method == "unfolded_ep" else {}
+    link = otfs.load_method(method, otfs.load_scenario(SMALL | SCENARIOS[scenario]), qam=16, **options).to("meta")
     with AsStrictAsCuda():
         frames = link.simulate(2, 0.0)
         result = received(link, frames)

@@ -109,7 +109,8 @@ def test_the_density_is_an_option_and_shows_in_the_bits():
 def test_every_pairing_decodes_or_is_refused(method, waveform):
     scenario = otfs.load_scenario(delay_bins=32, doppler_bins=16, antennas=16, whole_bins="delay", speed_kmh=100)
     refused = method.endswith("=mp") or (
-        waveform == "ofdm" and method.rpartition("=")[2] in ("embedded", "omp", "sbl", "mrc_iter")
+        waveform == "ofdm"
+        and method.rpartition("=")[2] in ("embedded", "ls", "lmmse_ce", "omp", "sbl", "denoiser", "mrc_iter")
     )
     if refused:
         with pytest.raises(otfs.InputError, match=waveform):

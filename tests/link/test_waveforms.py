@@ -29,7 +29,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(training range|untrained)")
     ],
 )
 def test_modulators_are_their_formulas_and_the_pilot_keeps_its_samples(options, matrix):
-    link, plain = (otfs.load_method(f"unfolded_ep:{x}", LITTLE, qam=16) for x in (options, "waveform=otfs"))
+    link, plain = (otfs.load_method(f"unfolded_ep:{x}", LITTLE, qam=16, pdr_db=-5) for x in (options, "waveform=otfs"))
     frames, sender = link.simulate(1, 0.0), link.transmitter
     data = sender.symbol_energy**0.5 * matrix @ reference.qam(frames.bits, 16)
     assert np.allclose(

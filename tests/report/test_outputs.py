@@ -80,8 +80,8 @@ def row(method, snr_db=-2.0, pdr_db=-5.0, ber=0.1, **cells):
 
 
 def test_a_point_without_errors_is_drawn_as_its_limit():
-    (chart,) = charts([row("cross_mf", 0), row("cross_mf", 5, ber=0)], styles([]))
-    assert [(mark.y, mark.limit) for mark in chart.curves[0].marks] == [(0.1, False), (0.3, True)]
+    (chart,) = charts([row("cross_mf", 0), row("cross_mf", 5, ber=0) | {"bits": 500}], styles([]))
+    assert [(mark.y, mark.limit) for mark in chart.curves[0].marks] == [(0.1, False), (0.002, True)]
 
 
 def test_a_pdr_sweep_shows_papr_the_published_points_and_a_flat_bound():
