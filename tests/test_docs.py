@@ -8,9 +8,11 @@ import pytest
 
 import otfs_torch as otfs
 from benchmarks import docs
+from otfs_torch.api import with_config
 from otfs_torch.cli import evaluate as evaluate_command
 from otfs_torch.cli import train, train_options
 from otfs_torch.evaluation import merge, sweep
+from otfs_torch.experiment.plan import Plan
 from tests.reference import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *sorted((ROOT / "models").glob("*.md"))]
@@ -40,7 +42,9 @@ def test_examples_run(page, workdir, monkeypatch):
         elif program == "python" and words[0] == "train.py":
             train.main(words[1:] + BRIEF.split())
         elif program == "python":
-            one_point = ["--snr", "0"] * ("--config" in words)
+            if "--config" in words:  # all its points must be valid, and one method shows that they run
+                assert Plan(with_config({}, words[words.index("--config") + 1])).points
+            one_point = ["--snr", "0", "--methods", "no_pilot"] * ("--config" in words)
             evaluate_command.main(
                 words[1:] + one_point + ["--frames", "1"] * (not {"--capture", "--from"} & set(words))
             )
