@@ -131,7 +131,7 @@ def ep_scaling_table() -> TextTable:
 
 def frame_cost_table() -> TextTable:
     """The frames against each other, and `rcp` at ten times the grid."""
-    frames = {"no_pilot": 256, "unfolded_ep": 128}
+    frames = {"no_pilot": 64, "unfolded_ep": 40}
     kinds = {f"`{frame}`": {"base": "siso", "frame": frame} for frame in ("cp", "rcp", "zp")}
     larger = {f"`rcp`, {name}": keys | {"frame": "rcp"} for name, keys in _TEN_TIMES_SISO.items() if "grid" in name}
     return _relative_costs(frames, kinds | larger)
