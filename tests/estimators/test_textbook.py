@@ -91,6 +91,13 @@ def test_bpsk_meets_its_closed_form_on_flat_rayleigh_fading():
     result, sent = received(link, frames), otfs.zak(frames.sent).flatten(1)
     assert torch.allclose(sent, (1 - 2 * frames.bits) * (1 + 1j) / 2**0.5, atol=1e-6)
     assert otfs.ber(result.bits, frames.bits) == pytest.approx((1 - (3.162 / 4.162) ** 0.5) / 2, rel=0.05)
+
+
+def test_the_llrs_of_bpsk_predict_its_errors():
+    """On a frame that is large enough to show its noise level. On a tiny one they are cautious."""
+    flat = {"base": "taps", "delay_bins": 16, "doppler_bins": 16, "channel": {"delays": [0], "dopplers": [0]}}
+    link = otfs.load_method("no_pilot", flat, qam="bpsk")
+    result = received(link, frames := link.simulate(300, 5.0))
     assert torch.sigmoid(-result.llr.abs()).mean() == pytest.approx(float(otfs.ber(result.bits, frames.bits)), rel=0.1)
 
 

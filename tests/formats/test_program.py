@@ -50,7 +50,7 @@ def test_a_run_of_the_second_release_grows_and_keeps_its_counts(evaluate, counte
     kept = [row for row in rows if row["method"] != "matched_bound"]
     for row, then in zip(kept, read(SECOND / "run" / "results.csv"), strict=True):
         assert then.items() <= row.items()
-    assert len(rows) == 16 and not counted
+    assert len(rows) == 16 and {method for method, *_ in counted} == {"matched_bound"}
 
 
 @pytest.mark.parametrize(
