@@ -48,7 +48,7 @@ class Ep(Detector):
             equaliser = Equaliser(system.channel, system.received, steps, pooled=waveform.spread_axes)
         else:
             equaliser = DenseEqualiser(system.channel, system.received)
-        noise = floor = (system.noise + (0 if paths.error is None else paths.error / system.scale))[:, None, None]
+        noise = floor = system.disturbance
         prior = first_message(transmitter, odds, equaliser.matched)
         rounds = self.rounds or (4 if not waveform.spread_axes else 10 if transmitter.qam.order <= 4 else 14)
         for index in range(rounds):

@@ -43,7 +43,7 @@ def lmmse(observation: Observation, paths: Paths) -> Detection:
 def _whole_frame(observation: Observation, paths: Paths) -> Detection:
     transmitter, system = observation.transmitter, LinearSystem(observation, paths, _WEAKEST_SHAPE)
     channel, size = system.channel, system.grid.size
-    ridge = (system.noise + (0 if paths.error is None else paths.error / system.scale))[:, None, None]
+    ridge = system.disturbance
     matched, scaling = channel.adjoint(system.received), 1 / (channel.strength + ridge)
     probes = _probes(system.grid).to(matched, non_blocking=True).unsqueeze(1).expand(-1, *matched.shape)
     right = torch.cat([matched.unsqueeze(0), probes])

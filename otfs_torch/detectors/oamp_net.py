@@ -36,7 +36,7 @@ class OampNet(Detector):
         transmitter, system = observation.transmitter, LinearSystem(observation, paths)
         qam, waveform, odds = transmitter.qam, transmitter.waveform, observation.prior_odds()
         equaliser = Equaliser(system.channel, system.received, STEPS[qam.order])
-        noise = (system.noise + (0 if paths.error is None else paths.error / system.scale))[:, None, None]
+        noise = system.disturbance
         gain = system.channel.strength.mean((1, 2), keepdim=True) + 1e-9
         estimate, variance = first_message(transmitter, odds, equaliser.matched)
         variance = variance.mean((1, 2), keepdim=True)

@@ -19,19 +19,3 @@ def test_a_path_file_without_a_channel_column_is_one_channel(workdir):
     Path("one.csv").write_text("delay_ns,power_db,angle_deg\n0,0,10\n400,-3,-20\n")
     link = otfs.load_method("no_pilot", otfs.load_scenario(channel={"kind": "file", "path": "one.csv"}))
     assert link.simulate(2, 0.0).paths.delay.flatten().tolist() == pytest.approx([0, 0.768] * 2)
-
-
-@pytest.mark.parametrize(
-    ("method", "named"),
-    [
-        ("sbl:passes=0", "sbl.*passes"),
-        ("unfolded_ep:retries=-1", "unfolded_ep.*retries"),
-        ("sbl:detector.rounds=-1", "sbl.*rounds"),
-        ("sbl:waveform=afdm:waveform.c1=x", "sbl.*c1"),
-        ("sbl:frame=none", "sbl.*frame"),
-        ("embedded:guard=wide", "embedded.*guard"),
-    ],
-)
-def test_an_error_names_the_method_and_the_option(method, named):
-    with pytest.raises(otfs.InputError, match=named):
-        otfs.load_method(method, "siso")

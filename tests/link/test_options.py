@@ -41,6 +41,12 @@ def test_a_class_that_sets_a_detector_keeps_it_and_is_warned():
         ("sbl:pdr_db=loud", "pdr_db: expected a number"),
         ("no_pilot:passes=3", "unknown option 'passes'"),
         ("matched_bound:detector=ep", "takes no detector"),
+        ("sbl:passes=0", "sbl.*passes"),
+        ("unfolded_ep:retries=-1", "unfolded_ep.*retries"),
+        ("sbl:detector.rounds=-1", "sbl.*rounds"),
+        ("sbl:waveform=afdm:waveform.c1=x", "sbl.*c1"),
+        ("sbl:frame=none", "sbl.*frame"),
+        ("embedded:guard=wide", "embedded.*guard"),
     ],
 )
 def test_a_bad_option_is_named(method, message):

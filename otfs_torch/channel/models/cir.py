@@ -86,8 +86,8 @@ class CirChannel(TracedChannel):
         doppler = (
             np.angle(np.sum(series[..., 1:] * series[..., :-1].conj(), (1, 2), dtype=complex)) * rate / (2 * np.pi)
         )
-        weights = np.einsum("pat,pt->pa", series, np.exp(-2j * np.pi * np.outer(doppler, times))) * scale / steps
         turns = np.exp(2j * np.pi * np.outer(doppler, times))
+        weights = np.einsum("pat,pt->pa", series, turns.conj()) * scale / steps
         left = np.mean(np.abs(series * scale[..., None] - weights[..., None] * turns[:, None]) ** 2, (1, 2)).sum()
         # Over a short time even a fading path is nearly one tone, so the test grows stricter.
         fading = (2 * np.pi * site.max_doppler_hz * times[-1]) ** 2 / 48
@@ -223,9 +223,10 @@ def _fading(series: np.ndarray, times: np.ndarray, site: common.Site) -> tuple[n
     if _ends_early(times, site):  # a spectrum that is too wide would make the power swell and sink after the end
         dopplers = dopplers * _likeliest_width(series, times, dopplers)
     tones = np.exp(2j * np.pi * np.outer(dopplers, times))
-    fit = np.linalg.solve(tones.conj().T @ tones + _RIDGE * count * np.eye(len(times)), tones.conj().T)
+    gram = tones.conj().T @ tones
+    fit = np.linalg.solve(gram + _RIDGE * count * np.eye(len(times)), tones.conj().T)
     # Mixing a path's own independent components gives the draw that path's power, and its antennas' correlation.
-    spread, shapes = np.linalg.eigh(tones.conj().T @ tones / count)
+    spread, shapes = np.linalg.eigh(gram / count)
     shown = spread > _SHOWN * _RIDGE
     some, random = series @ (shapes[:, shown] / np.sqrt(spread[shown])), np.random.RandomState(0)
     mixing = random.standard_normal((len(series), some.shape[2], count, 2)) @ [1, 1j]

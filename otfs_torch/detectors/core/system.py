@@ -16,6 +16,7 @@ class LinearSystem:
     Attributes:
         channel: the `Operator` H.
         noise: `[frames]`, at this scale.
+        disturbance: `[frames, 1, 1]`: that noise, and what the error of an estimated channel amounts to.
         scale: `[frames]`, the power that was divided out.
         received: `[frames, antennas, slots, samples]`: y.
     """
@@ -27,6 +28,7 @@ class LinearSystem:
         heard = total_power(observation.samples, 3) / self.grid.size
         self.scale = (heard + observation.noise_var + 1e-6 * gain).detach() + TINY
         self.noise = (observation.noise_var / self.scale).clamp_min(10 * torch.finfo(self.scale.dtype).eps)
+        self.disturbance = (self.noise + (0 if paths.error is None else paths.error / self.scale))[:, None, None]
         weakest = weakest or WEAKEST_SHAPE * (5 if transmitter.qam.order <= 16 else 1)  # 54 dB will do up to 16-QAM
         self.channel = operator_of(paths, self.scale / transmitter.symbol_energy, weakest)
         self.received = observation.samples * self.scale.rsqrt()[:, None, None, None]
