@@ -18,7 +18,9 @@ _TRANSFORM = 2.5  # the cost of an FFT and its product, in elementwise products
 
 
 class Basis(NamedTuple):
-    """Channels Σ_kd c[k, d]·times_k(time)·ramps_d(frequency), with c `[frames, antennas, dopplers, delays]`.
+    """Channels Σ_kd c[k, d]·times_k(time)·ramps_d(frequency), with c `[frames, links, dopplers, delays]`.
+
+    A *link* is an antenna and a stream, with the streams running fastest.
 
     Attributes:
         times, ramps: `[dopplers, M·N]` and `[delays, bins of a block]`.
@@ -46,13 +48,15 @@ class Basis(NamedTuple):
 
     def operator(self, coefficients: Tensor) -> Operator:
         """H."""
-        by_slot = self.on_shapes[:, None, None] @ coefficients
+        links = coefficients.shape[1]
+        coefficients = coefficients.unflatten(1, (-1, *self.grid.stream_axis))
+        by_slot = self.on_shapes.unflatten(0, (-1, *[1] * (coefficients.ndim - 2))) @ coefficients
         if self.grid.format.slots_apart:
             return SlotChannel(self.grid, self.shapes, by_slot @ self.ramps)
-        if self._delays_are_cheaper(coefficients.shape[1]):
-            terms = (coefficients.permute(3, 0, 1, 2) @ self.times).unsqueeze(3), self.ramps
+        if self._delays_are_cheaper(links // self.grid.streams):
+            terms = (coefficients.movedim(-1, 0) @ self.times).unsqueeze(-2), self.ramps
         else:
-            terms = self.times, (coefficients.permute(2, 0, 1, 3) @ self.ramps).unsqueeze(3)
+            terms = self.times, (coefficients.movedim(-2, 0) @ self.ramps).unsqueeze(-2)
         return FrameChannel(self.grid, *terms, self.shapes, by_slot, self.impulses)
 
     def project(self, received: Tensor, sent: Tensor) -> Tensor:
@@ -61,14 +65,14 @@ class Basis(NamedTuple):
         `received` is `[·, frames, antennas, slots, samples]`, and `sent` is `[·, frames, slots, subcarriers]`.
         """
         grid = self.grid
-        sent, received = grid.to_blocks(sent).unsqueeze(2), grid.as_blocks(received)
+        sent, received = grid.to_blocks(sent).unsqueeze(2), grid.for_streams(grid.as_blocks(received))
         if not grid.format.slots_apart and self._delays_are_cheaper(received.shape[2]):
-            products = [(received * to_samples(sent * ramp).conj()).sum(0) for ramp in self.ramps]
+            products = [(received * to_samples(sent * ramp).conj()).sum(0).flatten(1, -3) for ramp in self.ramps]
             return (torch.cat(products, 2) @ self.times.mH).mT
         known = sent.conj().resolve_conj()
 
         def by_delay(gain: Tensor) -> Tensor:
-            return (to_spectrum(received * gain) * known).sum(0) @ self.ramps.mH
+            return (to_spectrum(received * gain) * known).sum(0).flatten(1, -3) @ self.ramps.mH
 
         if not grid.format.slots_apart:
             return torch.cat([by_delay(gain) for gain in self.times.conj()], 2)
@@ -87,13 +91,18 @@ class Basis(NamedTuple):
 
     def coefficients(self, paths: Paths) -> Tensor:
         """The paths in an orthonormal basis."""
+        if paths.grid.streams > 1:
+            return torch.stack([self.coefficients(own) for own in paths.by_stream], 2).flatten(1, 2)
         on_times, on_ramps = self.of_shifts(paths.shared_delays, paths.doppler)
         weights, on_times = (x.unflatten(1, (-1, paths.rays)) for x in (paths.weights, on_times))
         return ((weights.mT @ on_times).flatten(2).mT @ on_ramps).unflatten(1, (weights.shape[-1], -1))
 
     def _delays_are_cheaper(self, antennas: int) -> bool:
         """A term for each delay shares its transform among the antennas, and one for each Doppler does not."""
-        return len(self.ramps) * (_TRANSFORM + antennas) <= len(self.times) * (_TRANSFORM + 1) * antennas
+        streams = self.grid.streams
+        return (
+            len(self.ramps) * (_TRANSFORM + antennas) * streams <= len(self.times) * (_TRANSFORM + streams) * antennas
+        )
 
 
 def operator_of(paths: Paths, level: Tensor, weakest: float = WEAKEST_SHAPE) -> Operator:
@@ -109,6 +118,8 @@ def operator_of(paths: Paths, level: Tensor, weakest: float = WEAKEST_SHAPE) -> 
 def slot_responses(paths: Paths, shapes: Tensor, level: Tensor) -> Tensor:
     """`[shapes, frames, antennas, slots, subcarriers]`: H/√level on orthogonal `shapes` of mean power 1."""
     grid = paths.grid
+    if grid.streams > 1:
+        return torch.stack([slot_responses(own, shapes, level) for own in paths.by_stream], 3)
     on_shapes = grid.sample_ramp(paths.doppler) @ shapes.mH / grid.delay_bins
     turns = (on_shapes.unsqueeze(3) * grid.slot_ramp(paths.doppler).unsqueeze(2)).flatten(2)
     weights = paths.weights * level.rsqrt()[:, None, None]

@@ -1,7 +1,7 @@
 """The one channel type, for the truth and for every estimate."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache, reduce
 
 import numpy as np
@@ -12,7 +12,7 @@ from otfs_torch.channel.array import combine
 from otfs_torch.channel.matrix import dense_matrix
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.grid import Grid
-from otfs_torch.phy.maths import phasor, total_power
+from otfs_torch.phy.maths import phasor, power, total_power
 from otfs_torch.phy.precision import exact
 from otfs_torch.phy.zak import to_samples, to_spectrum
 
@@ -33,9 +33,13 @@ class Paths:
         weights: `[frames, paths, antennas]`, complex: α·exp(jπ·i·sin θ) for a plane wave.
             A path with no weight is absent, so the count may differ from frame to frame.
         rays: a promise that each run of this many paths shares its delay. It only saves work.
+        stream: `[frames, paths]`, integers: the stream that each path carries. A grid of several streams needs it.
+            What is sent is then `[frames, streams, slots, samples]`, and H = [H₀ H₁ …].
     """
 
-    def __init__(self, grid: Grid, delay: Tensor, doppler: Tensor, weights: Tensor, rays: int = 1) -> None:
+    def __init__(
+        self, grid: Grid, delay: Tensor, doppler: Tensor, weights: Tensor, rays: int = 1, stream: Tensor | None = None
+    ) -> None:
         if weights.ndim != 3 or not delay.shape == doppler.shape == weights.shape[:2]:
             raise InputError(
                 "paths need delay and doppler [frames, paths] and weights [frames, paths, antennas], "
@@ -43,6 +47,14 @@ class Paths:
             )
         if delay.is_complex() or doppler.is_complex() or delay.shape[1] % rays:
             raise InputError("paths need real delays and Dopplers, in whole runs of `rays`")
+        if stream is None and grid.streams > 1:
+            raise InputError(f"this grid has {grid.streams} streams; give each path's as stream=, [frames, paths]")
+        if stream is not None and (stream.shape != delay.shape or stream.is_floating_point() or stream.is_complex()):
+            raise InputError(
+                f"stream must be integers [frames, paths] = {list(delay.shape)}, "
+                f"found {stream.dtype} of {list(stream.shape)}"
+            )
+        self.stream = None if stream is None else stream.to(delay.device, torch.int64)
         real = torch.promote_types(weights.dtype, torch.float32).to_real()
         self.grid, self.rays = grid, rays
         self.delay, self.doppler, self.weights = (delay.to(real), doppler.to(real), weights.to(real.to_complex()))
@@ -58,26 +70,47 @@ class Paths:
     @exact
     def forward(self, samples: Tensor) -> Tensor:
         """H·s: `[frames, slots, samples]` to `[frames, antennas, slots, samples]`."""
-        return self.spread(to_spectrum(samples), self.weights.mT)
+        if self.grid.streams == 1:
+            return self.spread(to_spectrum(samples), self.weights.mT)
+        if samples.ndim != 4 or samples.shape[1] != self.grid.streams:
+            raise InputError(
+                f"expected samples [frames, {self.grid.streams} streams, N, M], found {list(samples.shape)}"
+            )
+        return reduce(torch.add, (own(sent) for own, sent in zip(self.by_stream, samples.unbind(1), strict=True)))
 
     @exact
     def adjoint(self, received: Tensor) -> Tensor:
         """Hᴴ·y: `[frames, antennas, slots, samples]` to `[frames, slots, samples]`."""
+        if self.grid.streams > 1:
+            return torch.stack([own.adjoint(received) for own in self.by_stream], 1)
         return to_samples(self.gather(received, self.weights.conj()))
 
     __call__ = forward
 
     @exact
     def matrix(self, domain: str = "delay_doppler") -> Tensor:
-        """H as `[frames, antennas, N·M, N·M]`, in the domain "delay_doppler" or "time". Index n·M + m is bin (n, m).
+        """H as `[frames, antennas, N·M, S·N·M]`, in the domain "delay_doppler" or "time".
 
+        Index n·M + m is bin (n, m), and the columns run stream after stream.
         So `matrix("time") @ s` is `forward(s)`, and `matrix("delay_doppler") @ zak(s)` is its Zak transform.
         One that would take over half of the free memory is refused.
         """
-        return dense_matrix(self.grid, self.weights, self._block_taps, domain)
+        return dense_matrix(self.grid, self.weights, [own._block_taps for own in self.by_stream], domain)
+
+    @property
+    def by_stream(self) -> Sequence["Paths"]:
+        """Each stream's own channel, on a grid of one stream."""
+        return [self] if self.grid.streams == 1 else self._streams
+
+    @cached_property
+    def _streams(self) -> list["Paths"]:
+        """`join_streams` sets this. Else the other streams' paths stay in place, as absent ones."""
+        assert self.stream is not None
+        masks = ((self.stream == index).unsqueeze(-1) for index in range(self.grid.streams))
+        return [Paths(self.grid.one_stream, self.delay, self.doppler, self.weights * own, self.rays) for own in masks]
 
     def spread(self, spectrum: Tensor, mixing: Tensor, onto: Tensor | None = None) -> Tensor:
-        """Send a spectrum down each path, and `combine` the copies with `mixing` `[frames, outputs, paths]`."""
+        """Send one stream's spectrum down each path, and `combine` the copies by `[frames, outputs, paths]`."""
         if 2 * mixing.shape[1] <= self.rays:
             copies = self._spread_by_runs(spectrum, mixing)
             return copies if onto is None else onto + copies
@@ -114,6 +147,10 @@ class Paths:
     def overlap(self, other: "Paths") -> Tensor:
         """`[frames]`: Re tr(Hᴴ·other)/(M·N) in closed form, as doubles."""
         grid = self.grid
+        if grid.streams > 1:
+            return reduce(
+                torch.add, (own.overlap(its) for own, its in zip(self.by_stream, other.by_stream, strict=True))
+            )
         by_delay = grid.delay_overlap(self.shared_delays.double(), other.shared_delays.double())
         # An NMSE is a small difference of overlaps. Single precision holds it to −60 dB, ample for dense channels.
         dense = max(self.delay.shape[1], other.delay.shape[1]) > _PATHS_AT_ONCE
@@ -131,20 +168,41 @@ class Paths:
 
     def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> "Paths":
         """The same paths on another device, with weights of the complex type `dtype` if given."""
-        weights = self.weights.to(device, dtype)
-        moved = Paths(self.grid, self.delay.to(device), self.doppler.to(device), weights, self.rays)
+        moved = self._changed(lambda x: x.to(device, dtype if x.is_complex() else None))
         moved.error = None if self.error is None else self.error.to(moved.delay)
-        moved.sent = None if self.sent is None else self.sent.to(weights)
-        moved.mean_power = None if self.mean_power is None else self.mean_power.to(moved.delay)
+        moved.sent = None if self.sent is None else self.sent.to(moved.weights)
         return moved
 
     def of(self, frames: slice | Tensor) -> "Paths":
         """The paths of these frames."""
-        return Paths(self.grid, self.delay[frames], self.doppler[frames], self.weights[frames], self.rays)
+        return self._changed(lambda x: x[frames])
+
+    def scaled(self, factor: Tensor | float) -> "Paths":
+        """The paths with their weights times a `factor` that broadcasts to `[frames, 1, antennas]`."""
+        changed = Paths(self.grid, self.delay, self.doppler, self.weights * factor, self.rays, self.stream)
+        if self.mean_power is not None:
+            changed.mean_power = self.mean_power * (
+                power(factor + 0j).mean(-1) if isinstance(factor, Tensor) else factor**2
+            )
+        if "_streams" in vars(self):
+            changed._streams = [own.scaled(factor) for own in self._streams]
+        return changed
+
+    def _changed(self, change: Callable[[Tensor], Tensor]) -> "Paths":
+        delay, doppler, weights = map(change, (self.delay, self.doppler, self.weights))
+        changed = Paths(
+            self.grid, delay, doppler, weights, self.rays, None if self.stream is None else change(self.stream)
+        )
+        changed.mean_power = None if self.mean_power is None else change(self.mean_power).to(changed.delay)
+        if "_streams" in vars(self):
+            changed._streams = [own._changed(change) for own in self._streams]
+        return changed
 
     def outside_window(self, slack: float = 1e-3) -> str | None:
         """What lies over `slack` bins outside the search window, if any present path does. It waits for the device."""
         grid, present = self.grid, self.power > 0
+        if self.stream is not None and (stray := present & ((self.stream < 0) | (self.stream >= grid.streams))).any():
+            return f"a path is of stream {int(self.stream[stray][0])}, and the streams are 0 to {grid.streams - 1}"
         delay, doppler = self.delay.detach()[present], self.doppler.detach()[present].abs()
         if len(delay) and (delay.min() < grid.min_delay - slack or delay.max() > grid.max_delay + slack):
             return (
@@ -226,7 +284,23 @@ def join_frames(batches: Sequence[Paths]) -> Paths:
         parts = (getattr(batch, name).movedim(1, -1) for batch in batches)
         return torch.cat([torch.nn.functional.pad(part, (0, most - part.shape[-1])).movedim(-1, 1) for part in parts])
 
-    return Paths(batches[0].grid, joined("delay"), joined("doppler"), joined("weights"), rays)
+    stream = None if batches[0].stream is None else joined("stream")
+    return Paths(batches[0].grid, joined("delay"), joined("doppler"), joined("weights"), rays, stream)
+
+
+def join_streams(grid: Grid, streams: Sequence[Paths]) -> Paths:
+    """One channel of each stream's own, which is the inverse of `Paths.by_stream`."""
+    if len(streams) == 1:
+        return streams[0]
+    delay, doppler, weights = (
+        torch.cat([getattr(own, x) for own in streams], 1) for x in ("delay", "doppler", "weights")
+    )
+    stream = torch.cat([torch.full_like(own.delay, index, dtype=torch.int64) for index, own in enumerate(streams)], 1)
+    joined = Paths(grid, delay, doppler, weights, math.gcd(*(own.rays for own in streams)), stream)
+    joined._streams = list(streams)
+    if powers := [own.mean_power for own in streams if own.mean_power is not None]:
+        joined.mean_power = torch.cat(powers, 1)
+    return joined
 
 
 def squared_error(estimate: Paths, truth: Paths) -> Tensor:

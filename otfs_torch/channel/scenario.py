@@ -1,5 +1,6 @@
 """A scenario: the grid, the array, the channel and what the receiver is told."""
 
+import copy
 import math
 import warnings
 from dataclasses import dataclass, replace
@@ -16,6 +17,7 @@ from otfs_torch.phy.grid import Grid
 
 SPEED_OF_LIGHT = 299_792_458.0
 MAX_FRAME_SAMPLES = 2**24
+MAX_STREAMS = 64
 parse_doa = values.choice("known", "estimated")
 SEARCH_AXES = ("delay_us", "delay_bins"), ("doppler_hz", "doppler_bins")
 _LARGE_ARRAY = 16
@@ -96,9 +98,13 @@ class Scenario(Settings):
     rolloff: float = setting(0.0, values.number(0, 1))
     doppler_rolloff: float = setting(0.0, values.number(0, 1))
     min_cp_us: float | None = setting(None, values.number(0, 1e6))
+    tx_antennas: int = setting(1, values.whole(1, MAX_STREAMS))
+    users: int = setting(1, values.whole(1, MAX_STREAMS))
+    user_power_db: tuple[float, ...] | None = setting(None, values.several(values.number(-200, 200), MAX_STREAMS))
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self._check_senders()
         if window := self.channel.window_bins:
             self.derive("cp_us", max(window[0] / self.bins_per_us, self.min_cp_us or 0.0))
         elif self.cp_us is None:
@@ -112,10 +118,11 @@ class Scenario(Settings):
         object.__setattr__(self, "channel", self.channel.at(self.site))
         if self.doa is None:
             object.__setattr__(self, "doa", self.channel.default_doa)
-        samples = self.antennas * self.delay_bins * self.doppler_bins
+        samples = self.antennas * self.delay_bins * self.doppler_bins * self.users * self.tx_antennas
         if samples > MAX_FRAME_SAMPLES:
             raise InputError(
-                f"antennas × delay_bins × doppler_bins is {samples:,}; keep it within the limit of "
+                f"antennas × delay_bins × doppler_bins{' × streams' * (self.grid.streams > 1)} is "
+                f"{samples:,}; keep it within the limit of "
                 f"{MAX_FRAME_SAMPLES:,}"
             )
         self._check_frame()
@@ -137,12 +144,36 @@ class Scenario(Settings):
         """What the channel model is told."""
         doppler_hz = self.speed_kmh / 3.6 * self.carrier_ghz * 1e9 / SPEED_OF_LIGHT
         whole = bool(self.whole_bins), self.whole_bins is True
-        return Site(self.antennas, self.cp_us, doppler_hz, self.bins_per_us, self.bins_per_hz, *whole)
+        return Site(
+            self.antennas,
+            self.cp_us,
+            doppler_hz,
+            self.bins_per_us,
+            self.bins_per_hz,
+            *whole,
+            self.tx_antennas,
+            self.users,
+        )
+
+    @property
+    def user_shares(self) -> list[float]:
+        """Each user's share of the received power."""
+        powers = [10 ** (level / 10) for level in self.user_power_db or [0.0] * self.users]
+        return [power / sum(powers) for power in powers]
+
+    @cached_property
+    def one_stream(self) -> "Scenario":
+        """The same scenario with one sender of one antenna."""
+        if self.grid.streams == 1:
+            return self
+        single = copy.copy(self)  # `replace` would read and fit a channel's file again
+        vars(single).update(tx_antennas=1, users=1, user_power_db=None, grid=self.grid.one_stream)
+        return single
 
     @property
     def shares_beams(self) -> bool:
-        """Whether the channel is dense, or two of its paths can lie less than half a beam apart."""
-        closest = self.channel.closest_beams(self.site)
+        """Whether the channel is dense, or two of its paths can lie less than half a beam apart. Streams always can."""
+        closest = self.channel.closest_beams(self.site) if self.grid.streams == 1 else 0.0
         return self.channel.dense or closest < 0.5 or (self.antennas == 1 and closest < math.inf)
 
     @property
@@ -154,7 +185,7 @@ class Scenario(Settings):
     @property
     def hides_noise(self) -> bool:
         """Whether the signal may fill every direction of the array, so that none shows the noise alone."""
-        small = self.antennas < _LARGE_ARRAY and self.crowded
+        small = self.antennas < _LARGE_ARRAY * self.users and self.crowded
         return small or self.antennas == 1 or not self.channel.has_angles
 
     @cached_property
@@ -174,6 +205,8 @@ class Scenario(Settings):
             doppler_rolloff=self.doppler_rolloff,
             whole_delays=told and self.site.whole_delays,
             whole_dopplers=told and self.site.whole_dopplers,
+            streams=self.users * self.tx_antennas,
+            tx_antennas=self.tx_antennas,
         )
 
     @property
@@ -224,6 +257,17 @@ class Scenario(Settings):
         """Plain values on which two scenarios agree if they give the same frames and receivers."""
         mapping = self.to_mapping() | {"channel": self.channel.by_content()}
         return {key: value for key, value in mapping.items() if key != "defaults"}
+
+    def _check_senders(self) -> None:
+        if self.users * self.tx_antennas > MAX_STREAMS:
+            raise InputError(
+                f"users × tx_antennas is {self.users * self.tx_antennas}; the limit is {MAX_STREAMS} streams"
+            )
+        if self.user_power_db and len(self.user_power_db) != self.users:
+            raise InputError(
+                f"user_power_db has {len(self.user_power_db)} entries, and users is {self.users}; "
+                "give one for each user"
+            )
 
     def _check_frame(self) -> None:
         grid = self.grid

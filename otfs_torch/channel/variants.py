@@ -17,7 +17,7 @@ MAX_VARIANTS = 1000
 Changes = dict[str, list[Any]]
 _TAKES_A_LIST = (
     *("channel.delays_us", "channel.powers_db", "channel.angles_deg", "channel.delays", "channel.dopplers"),
-    *("search.delay_us", "search.delay_bins"),
+    *("search.delay_us", "search.delay_bins", "user_power_db"),
 )
 # A new kind replaces the channel's other keys, and a new channel may let the prefix grow.
 _ORDER = {"channel": -1, "channel.kind": -1, "cp_us": 1}

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from otfs_torch.channel.basis import Basis, slot_shapes
 from otfs_torch.channel.operator import Operator
-from otfs_torch.channel.paths import Paths
+from otfs_torch.channel.paths import Paths, join_streams
 from otfs_torch.phy.grid import Grid
 
 _WEAKEST_DIRECTION = 3e-6  # what is left out lies about 55 dB under the channel
@@ -41,6 +41,7 @@ class Axis(NamedTuple):
 class Window:
     """Coefficients are `[frames, beams, dopplers, delays]`, and their squared norm is the channel's power.
 
+    With several streams each beam comes once for each of them, the streams running fastest.
     Along each axis the basis spans the leading prolate sequences: as many as the window has bins, and a few more.
     Along an axis whose shifts are whole, it is those shifts.
 
@@ -93,7 +94,21 @@ class Window:
         """The same channel as paths at the nodes."""
         weights = (self._to_dopplers @ coefficients @ self._to_delays).mT.flatten(2).mT
         doppler, delay = (x.flatten().expand(len(weights), -1) for x in torch.meshgrid(*self._nodes, indexing="xy"))
-        return Paths(self.grid, delay, doppler, weights, len(self._nodes[0]))
+        streams, rays = weights.unflatten(2, (-1, self.grid.streams)).unbind(3), len(self._nodes[0])
+        return join_streams(self.grid, [Paths(self.grid.one_stream, delay, doppler, own, rays) for own in streams])
+
+    def on_links(self, mixing: Tensor) -> Tensor:
+        """A matrix `[frames, ·, beams]` that mixes beams, as one that mixes the coefficients of each stream alike."""
+        unit = torch.eye(self.grid.streams, device=mixing.device)
+        return (mixing[:, :, None, :, None] * unit.unsqueeze(1)).flatten(3).flatten(1, 2)
+
+    def of_beams(self, values: Tensor) -> Tensor:
+        """A value for each beam, `[frames, beams, 1, 1]`, as the coefficients need it."""
+        return values.repeat_interleave(self.grid.streams, 1)
+
+    def of_streams(self, values: Tensor, beams: int) -> Tensor:
+        """The same for a value of each frame and stream."""
+        return values.reshape(len(values), -1, 1, 1).repeat(1, beams, 1, 1)
 
 
 @lru_cache(maxsize=256)

@@ -3,14 +3,15 @@
 import torch
 from torch import Tensor
 
+from otfs_torch.channel.basis import operator_of
 from otfs_torch.channel.operator import Operator
 from otfs_torch.channel.paths import Paths
 from otfs_torch.detectors.core.interface import Detection, Detector
 from otfs_torch.detectors.core.matched import MatchedFilter, symbol_variance
-from otfs_torch.detectors.core.system import LinearSystem
+from otfs_torch.detectors.core.system import precision_for
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs.errors import InputError
-from otfs_torch.phy.maths import ratio, total_power
+from otfs_torch.phy.maths import TINY, by_frame, ratio, total_power
 from otfs_torch.phy.waveforms import Waveform
 from otfs_torch.phy.zak import to_spectrum
 
@@ -21,18 +22,20 @@ class Genie(Detector):
     """x̂_i = x_i + h_iᴴ(y − H·x)/‖h_i‖², for the column h_i of H that carries it. No receiver beats it."""
 
     told = "every other symbol"
+    handles_streams = True
 
     def forward(self, observation: Observation, paths: Paths) -> Detection:
         if paths.sent is None:
             raise InputError("matched_bound needs the symbols that were sent; pass the paths that `simulate` returned")
         transmitter, sent = observation.transmitter, to_spectrum(paths.sent)
-        system, waveform = LinearSystem(observation, paths), transmitter.waveform
-        energy = (
-            _column_energies(system.channel, waveform) * system.scale[:, None, None]
-        )  # with the symbols' energy in it
+        waveform, level = transmitter.waveform, total_power(paths.weights, 2).detach() + TINY
+        channels = (operator_of(own, level, precision_for(transmitter.qam)) for own in paths.by_stream)
+        energy = torch.stack([_column_energies(channel, waveform) for channel in channels], 1)
+        energy = energy if observation.grid.streams > 1 else energy.squeeze(1)
+        energy = energy * by_frame(level * transmitter.symbol_energy, energy)
         noise = waveform.from_spectrum(MatchedFilter(observation, paths)(sent)) * transmitter.symbol_energy**0.5
         symbols = transmitter.symbols(sent) + transmitter.off_grid(ratio(noise, energy))
-        variance = symbol_variance(observation.noise_var[:, None, None], waveform.pool(energy))
+        variance = symbol_variance(by_frame(observation.noise_var, energy), waveform.pool(energy))
         return Detection(symbols, transmitter.each_symbol(variance))
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
+from otfs_torch.detectors.core.equaliser import DenseEqualiser, Message, Preconditioner, for_each_stream, of_own_stream
 from otfs_torch.detectors.core.interface import Detection, Detector
 from otfs_torch.detectors.core.matched import MatchedFilter, symbol_variance
 from otfs_torch.detectors.core.system import LinearSystem
@@ -37,21 +38,33 @@ _PROBED_SAMPLES = 2048  # the mean gain is then known to about 1% of what it lac
 
 def lmmse(observation: Observation, paths: Paths) -> Detection:
     """LMMSE symbols, each divided by the mean gain of the cells that it is spread on, so that they are unbiased."""
-    return (_slot_by_slot if observation.grid.format.slots_apart else _whole_frame)(observation, paths)
+    if not observation.grid.format.slots_apart:
+        return _whole_frame(observation, paths)
+    return (_slot_by_slot if observation.grid.streams == 1 else _streams_by_slot)(observation, paths)
+
+
+def _streams_by_slot(observation: Observation, paths: Paths) -> Detection:
+    transmitter, system = observation.transmitter, LinearSystem(observation, paths, _WEAKEST_SHAPE)
+    waveform = transmitter.waveform
+    equaliser = DenseEqualiser(system.channel, system.received, waveform.spread_axes)
+    seen = equaliser(Message(torch.zeros_like(equaliser.matched), system.noise.new_ones(())), system.disturbance)
+    variance = transmitter.each_symbol(waveform.from_cells(seen.variance))
+    return Detection(transmitter.off_grid(waveform.from_spectrum(seen.mean)), variance)
 
 
 def _whole_frame(observation: Observation, paths: Paths) -> Detection:
     transmitter, system = observation.transmitter, LinearSystem(observation, paths, _WEAKEST_SHAPE)
-    channel, size = system.channel, system.grid.size
-    ridge = system.disturbance
-    matched, scaling = channel.adjoint(system.received), 1 / (channel.strength + ridge)
-    probes = _probes(system.grid).to(matched, non_blocking=True).unsqueeze(1).expand(-1, *matched.shape)
-    right = torch.cat([matched.unsqueeze(0), probes])
-    tiny = 1e3 * torch.finfo(ridge.dtype).eps ** 2 * real_dot(right, right * scaling, 2).detach() + TINY
-    solved = conjugate_gradients(channel.gram, ridge, scaling, right, _MOST_STEPS, tiny, 2, until_solved=True)[0]
-    gain = (1 - ridge * real_dot(right[1:], solved[1:], 2).mean(0) / size).clamp_min(0)
+    channel, grid, ridge = system.channel, system.grid, system.disturbance
+    matched, (scaling, precondition) = channel.adjoint(system.received), Preconditioner.of(channel, ridge)
+    probes = for_each_stream(_probes(grid).unsqueeze(1), grid).to(matched, non_blocking=True)
+    right, axes = torch.cat([matched.unsqueeze(0), probes.expand(-1, *matched.shape)]), channel.coupled_axes
+    tiny = 1e3 * torch.finfo(ridge.dtype).eps ** 2 * real_dot(right, right * scaling, axes).detach() + TINY
+    solved = conjugate_gradients(channel.gram, ridge, precondition, right, _MOST_STEPS, tiny, axes, until_solved=True)[
+        0
+    ]
+    gain = (1 - ridge * of_own_stream(real_dot(right[1:], solved[1:], 2), grid) / grid.size).clamp_min(0)
     symbols = transmitter.off_grid(transmitter.waveform.from_spectrum(ratio(solved[0], gain * (gain > 1e-6))))
-    return Detection(symbols, symbol_variance(1 - gain, gain).flatten())
+    return Detection(symbols, transmitter.each_symbol(symbol_variance(1 - gain, gain)))
 
 
 def _probes(grid: Grid) -> Tensor:
@@ -89,6 +102,7 @@ class Lmmse(Detector):
     """x̂ = (HᴴH + σ²/Es)⁻¹·Hᴴ(y − H·pilot) over all antennas, scaled to be unbiased."""
 
     uses_prior = False
+    handles_streams = True
 
     def forward(self, observation: Observation, paths: Paths) -> Detection:
         return lmmse(observation, paths)

@@ -7,8 +7,12 @@ from otfs_torch.channel.basis import operator_of, slot_responses
 from otfs_torch.channel.paths import Paths
 from otfs_torch.detectors.core.interface import Detection, Detector
 from otfs_torch.frontend.observation import Observation
+from otfs_torch.phy import cells
 from otfs_torch.phy.maths import TINY, power, steps, total_power
+from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.zak import to_spectrum
+
+_ROUNDING = 3e-6  # of the frame's power: a cell's gram is singular with more columns than antennas
 
 
 class OneTap(Detector):
@@ -18,9 +22,11 @@ class OneTap(Detector):
     neighbours put into a subcarrier. An array rejects that direction. An estimate's `error` adds to σ².
     With OFDM each symbol gets its own variance. With the other waveforms this is the MMSE frequency-domain equaliser.
     Without a prefix on each slot, all that leaks from other slots and subcarriers adds to σ² instead.
+    Several streams are separated by the MMSE solution of each cell.
     """
 
     uses_prior = False
+    handles_streams = True
 
     def forward(self, observation: Observation, paths: Paths) -> Detection:
         transmitter, waveform = observation.transmitter, observation.transmitter.waveform
@@ -34,17 +40,34 @@ class OneTap(Detector):
             channel = operator_of(paths, level)
             mean = channel.one_tap
             leaked = (channel.strength - power(mean).sum(1)).clamp_min(0) / observation.antennas
+            leaked = sum(observation.grid.each_stream(leaked))
             slope, noise = torch.zeros_like(mean), noise + leaked
         received = to_spectrum(observation.samples * level.rsqrt()[:, None, None, None])
-        matched, gain = combine_cells(mean, slope, received, noise)
+        solve = _one_stream if observation.grid.streams == 1 else _several_streams
+        data, loss, useful = solve(transmitter, mean, slope, received, noise)
+        useful = waveform.pool(useful) + 1e-6
+        variance = transmitter.each_symbol(waveform.from_cells(waveform.pool(loss) / useful))
+        return Detection(transmitter.off_grid(waveform.from_spectrum(data / useful)), variance)
 
-        energy = transmitter.symbol_energy
-        weight = 1 / (1 + gain * energy)
-        loss = waveform.pool(weight)
-        useful = waveform.pool(gain * energy * weight) + 1e-6
-        data = (matched - gain * transmitter.pilot_spectrum) * (weight * energy**0.5 / useful)
-        variance = transmitter.each_symbol(waveform.from_cells(loss / useful))
-        return Detection(transmitter.off_grid(waveform.from_spectrum(data)), variance)
+
+def _one_stream(
+    sender: Transmitter, mean: Tensor, slope: Tensor, received: Tensor, noise: Tensor
+) -> tuple[Tensor, ...]:
+    """Each cell's MMSE estimate of the data, its mean squared error, and its gain."""
+    (matched, gain), energy = combine_cells(mean, slope, received, noise), sender.symbol_energy
+    loss = 1 / (1 + gain * energy)
+    return (matched - gain * sender.pilot_spectrum) * (loss * energy**0.5), loss, gain * energy * loss
+
+
+def _several_streams(
+    sender: Transmitter, mean: Tensor, slope: Tensor, received: Tensor, noise: Tensor
+) -> tuple[Tensor, ...]:
+    """The same. What leaks along each slope counts as one more stream, which is solved for and dropped."""
+    columns, ridge = torch.cat([mean * sender.symbol_energy**0.5, slope], 2), noise.clamp_min(_ROUNDING).unsqueeze(1)
+    inverse = cells.inverse(cells.plus_diagonal(cells.gram(columns), ridge))
+    matched = cells.times(cells.hermitian(columns), received - cells.times(mean, sender.pilot_spectrum))
+    data, loss = (x[:, : sender.grid.streams] for x in (cells.times(inverse, matched), ridge * cells.diagonal(inverse)))
+    return data, loss, (1 - loss).clamp_min(0)
 
 
 def mean_and_slope(like: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """What an estimator is."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -28,6 +29,7 @@ class Estimator(Part):
         weakest_pilot: the pilot energy under the data, in symbol energies, below which it loses frames and warns.
         has_floor: whether it floors by design on the paper's scenario. That is a result there, and gets no warning.
         any_array: whether its weights serve any number of antennas, so that none is far from its training range.
+        trained_up_to_qam: the densest constellation that its weights have seen, where a checkpoint says so.
         free_options: the options that may differ from those that its weights were trained with.
         alternative: the method that a warning advises where its estimate is poor.
         told: what it knows of the channel beyond the observation, in words, for the report.
@@ -46,6 +48,7 @@ class Estimator(Part):
     weakest_pilot: float = 20.0
     has_floor: bool = False
     any_array: bool = False
+    trained_up_to_qam: float = math.inf
     free_options: tuple[str, ...] = ()
     reads_only: str | None = None
     for_any_pilot: str = "iterative or sbl"
@@ -85,3 +88,8 @@ class Estimator(Part):
     def forward(self, observation: Observation) -> Paths:
         """Each frame's channel Ĥ, as delays and Dopplers `[frames, paths]` in bins, with a weight for each antenna."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(observation)")
+
+
+def pdr_for_streams(pdr_db: float, grid: Grid) -> float:
+    """The errors of all streams' estimates add up, so the best PDR of a pilot apart from the data grows with √S."""
+    return pdr_db + round(10 * math.log10(grid.streams)) / 2

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
+from otfs_torch.estimators.base import pdr_for_streams
 from otfs_torch.estimators.multi_pilot import THRESHOLD_DEVIATIONS
 from otfs_torch.estimators.multi_pilot_tuned import significant_taps
 from otfs_torch.estimators.omp import Omp
@@ -10,6 +11,8 @@ from otfs_torch.estimators.per_beam.ambiguity import acquire
 from otfs_torch.estimators.per_beam.cancelling import CancellingEstimator
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
+from otfs_torch.inputs.errors import InputError
+from otfs_torch.phy.grid import Grid
 
 
 class Embedded(CancellingEstimator):
@@ -26,7 +29,7 @@ class Embedded(CancellingEstimator):
 
     pilot = "guarded"
     pdr_db = -12.5
-    uses_prior = True
+    uses_prior = handles_streams = True
 
     def __init__(self, fractional: bool = True, passes: int = 3, guard: str = "reduced") -> None:
         super().__init__(passes)
@@ -35,9 +38,21 @@ class Embedded(CancellingEstimator):
         self.fractional = fractional
         self.whole_taps = self.has_floor = not fractional
 
+    def pdr_for_grid(self, pdr_db: float, grid: Grid) -> float:
+        return pdr_for_streams(pdr_db, grid)
+
+    def refuse_unfit(self, grid: Grid) -> None:
+        if grid.streams > 1 and not self._may_pursue:
+            raise InputError("its fit of each beam handles one stream; use embedded as it is, or ls")
+        super().refuse_unfit(grid)
+
+    @property
+    def _may_pursue(self) -> bool:
+        return self.fractional and type(self).fit is Embedded.fit  # a subclass keeps its `fit`
+
     def forward(self, observation: Observation) -> Paths:
         several = observation.crowded or observation.grid.pulsed  # one path a beam is fitted as if it were unitary
-        if several and self.fractional and type(self).fit is Embedded.fit:  # a subclass keeps its `fit`
+        if several and self._may_pursue:
             return Omp(passes=self.passes, threshold=THRESHOLD_DEVIATIONS)(observation)
         return super().forward(observation)
 

@@ -46,20 +46,18 @@ class LmmseCe(_LinearMmse):
     filters_directions = False
     told = "the channel's second-order statistics"
     _scenario: Scenario | None = None
-    _statistics: tuple[Tensor, Tensor] | None = None
 
     def for_scenario(self, scenario: Scenario) -> Self:
         if not scenario.channel.can_be_drawn:
             raise InputError("it needs the channel's statistics, which a capture does not hold; use sbl")
         informed = copy.copy(self)
-        informed._scenario, informed._statistics = scenario, None
+        informed._scenario = scenario
         return informed
 
     def fit(self, dictionary: Dictionary, measurement: Measurement, state: None) -> SparseFit:
         if self._scenario is None:
             raise InputError("it has not been told a scenario; build its link with load_method")
-        self._statistics = self._statistics or _measure_statistics(self._scenario)  # late: a twin needs none
-        beams, covariances = (x.to(measurement.bins, non_blocking=True) for x in self._statistics)
+        beams, covariances = (x.to(measurement.bins, non_blocking=True) for x in _statistics(self._scenario))
         gram, matched = dictionary.normal_equations(measurement.bins, measurement.precision)
         covariances = covariances * (measurement.signal * len(beams))[:, None, None, None]
         weights, used = _posterior(gram.unsqueeze(1), covariances, (matched @ beams.conj()).mT.unsqueeze(-1))
@@ -80,6 +78,9 @@ class Oracle(_LinearMmse):
     def estimate(self, observation: Observation, truth: Paths) -> Paths:
         """The channel, from the pilot and from what it is told of the `truth`."""
         atoms = Window(observation.grid, observation.samples).of_shifts(truth.delay, truth.doppler)
+        if truth.stream is not None:
+            own = truth.stream.unsqueeze(2) == torch.arange(truth.grid.streams, device=observation.device)
+            atoms = (own.unsqueeze(3) * atoms.unsqueeze(2)).flatten(2)
         heard = total_power(observation.samples, 3).detach() / observation.grid.size + TINY
         powers = truth.power if truth.mean_power is None else truth.mean_power
         scaled = powers * (observation.antennas / heard).unsqueeze(1)
@@ -98,15 +99,25 @@ def _posterior(gram: Tensor, covariance: Tensor, matched: Tensor) -> tuple[Tenso
     return covariance @ (inverse @ matched), gram.shape[-1] - inverse.diagonal(dim1=-2, dim2=-1).real.sum(-1)
 
 
+def _statistics(scenario: Scenario) -> tuple[Tensor, Tensor]:
+    """Measured once while the scenario lives: a sweep and a training build many links in it."""
+    if "_statistics" not in vars(scenario):
+        vars(scenario)["_statistics"] = _measure_statistics(scenario)
+    return vars(scenario)["_statistics"]
+
+
 @torch.no_grad()
 @torch.inference_mode(False)
 def _measure_statistics(scenario: Scenario) -> tuple[Tensor, Tensor]:
     """The eigenbeams `[antennas, beams]`, and each one's covariance `[beams, size, size]`, of trace 1 in all."""
     count = min(_MOST_CHANNELS, max(512, _MOST_GAINS // (max(scenario.channel.size, 32) * scenario.antennas)))
     window = Window(scenario.grid, torch.zeros(1, dtype=torch.complex64))
-    channels = torch.cat([window.coefficients(paths).flatten(2) for paths in typical_channels(scenario, count)])
+    channels = torch.cat([window.coefficients(paths) for paths in typical_channels(scenario, count)])
+    channels = channels.reshape(count, scenario.antennas, -1)
     by_antenna = channels.transpose(0, 1).flatten(1)
     beams = torch.linalg.eigh(by_antenna @ by_antenna.mH)[1]
     on_beams = (beams.mH @ by_antenna).unflatten(1, (count, -1))
     covariances = on_beams.mT @ on_beams.conj() / total_power(on_beams, 3)
+    # What a few channels show between the streams is mostly chance.
+    covariances = covariances * torch.block_diag(*[torch.ones(window.size, window.size)] * scenario.grid.streams)
     return beams, covariances + _FLOOR / on_beams[:, 0].numel() * identity(covariances)

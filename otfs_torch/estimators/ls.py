@@ -3,9 +3,10 @@
 from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
-from otfs_torch.estimators.base import Estimator
+from otfs_torch.estimators.base import Estimator, pdr_for_streams
 from otfs_torch.estimators.sparse.dictionary import Dictionary
 from otfs_torch.frontend.observation import Observation
+from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import identity, power, solve
 
 _RIDGE = 1e-5  # of the pilot's energy, for a pilot that cannot tell all taps apart
@@ -21,6 +22,10 @@ class Ls(Estimator):
     pilot = "guarded"
     pdr_db = -7.5
     detector = dense_detector = "ep"
+    handles_streams = True
+
+    def pdr_for_grid(self, pdr_db: float, grid: Grid) -> float:
+        return pdr_for_streams(pdr_db, grid)
 
     def forward(self, observation: Observation) -> Paths:
         dictionary = Dictionary(observation.transmitter, oversampling=1)

@@ -11,7 +11,7 @@ from torch import Tensor
 from otfs_torch.channel.array import combine
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.window import Window, window_axes
-from otfs_torch.estimators.base import Estimator
+from otfs_torch.estimators.base import Estimator, pdr_for_streams
 from otfs_torch.frontend.beams import Beams, form_beams
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
@@ -47,6 +47,7 @@ class Ofdm(Estimator):
     default_waveform = "ofdm"
     detector = dense_detector = "one_tap"
     reads_only = "dmrs"
+    handles_streams = True
 
     def __init__(self, symbols: int = 0, comb: int = 0) -> None:
         super().__init__()
@@ -56,6 +57,9 @@ class Ofdm(Estimator):
         """A large array works at a lower SNR, where each beam's estimate needs stronger reference signals."""
         return self.pdr_db + 2.5 * (antennas > 8)
 
+    def pdr_for_grid(self, pdr_db: float, grid: Grid) -> float:
+        return pdr_for_streams(pdr_db, grid)
+
     def forward(self, observation: Observation) -> Paths:
         beams = form_beams(observation)[-1]
         window = Window(observation.grid, beams.samples)
@@ -63,16 +67,25 @@ class Ofdm(Estimator):
 
     def interpolate(self, transmitter: Transmitter, window: Window, beams: Beams) -> tuple[Tensor, Tensor]:
         """The coefficients in the window's basis, and their error's power `[frames, beams, 1, 1]`."""
-        grid, like = window.grid, beams.samples
+        streams = [self._of_stream(transmitter, window.grid, beams, index) for index in range(window.grid.streams)]
+        coefficients, error = (torch.stack(parts, 2).flatten(1, 2) for parts in zip(*streams, strict=True))
+        return coefficients, error
+
+    def _of_stream(self, transmitter: Transmitter, grid: Grid, beams: Beams, stream: int) -> tuple[Tensor, Tensor]:
+        like, pilot = beams.samples, grid.each_stream(transmitter.pilot_spectrum)[stream]
         slots, subcarriers = dmrs.positions(grid, self.pilot.symbols, self.pilot.comb)
+        subcarriers = dmrs.of_stream(grid, subcarriers, stream)
         into_time, into_frequency, out_of_time, out_of_frequency, singular, reach = (
             torch.from_numpy(x).to(like if x.dtype.kind == "c" else like.real, non_blocking=True)
             for x in _filters(grid, slots, subcarriers)
         )
         energy = transmitter.pilot_energy / (len(slots) * len(subcarriers))
-        measured = into_time @ (to_spectrum(like) * transmitter.pilot_spectrum.conj()) @ into_frequency / energy
+        measured = into_time @ (to_spectrum(like) * pilot.conj()) @ into_frequency / energy
         strength = beams.strengths(1.0)[1]
         noise = (beams.noise.unsqueeze(1) + strength * mean_leakage(grid)) / energy
+        if grid.streams > 1:  # its own share shows on its reference signals
+            shown = ((power(measured) - noise) * singular.square()).sum((2, 3), keepdim=True) / singular.pow(4).sum()
+            strength = torch.clamp(shown, noise / singular.square().sum(), strength)
         gain = strength * singular / (strength * singular.square() + noise)
         error = strength * (1 - (reach * gain * singular).sum((2, 3), keepdim=True)).clamp_min(0)
         return out_of_time @ (gain * measured) @ out_of_frequency, error
@@ -80,8 +93,9 @@ class Ofdm(Estimator):
     @staticmethod
     def on_antennas(window: Window, beams: Beams, coefficients: Tensor, error: Tensor) -> Paths:
         """The paths, with the error that is left once the beams are combined."""
-        paths = window.paths(combine(beams.vectors * beams.scale.sqrt(), coefficients))
-        weights = power(coefficients).sum((2, 3), keepdim=True) + 1e-12
+        paths = window.paths(combine(window.on_links(beams.vectors * beams.scale.sqrt()), coefficients))
+        weights, error = (x.unflatten(1, (-1, window.grid.streams)).sum(2) for x in (power(coefficients), error))
+        weights = weights.sum((2, 3), keepdim=True) + 1e-12
         paths.error = ((error * weights).sum(1) / weights.sum(1) * beams.scale).flatten()
         return paths
 

@@ -68,9 +68,8 @@ class Omp(SparseEstimator):
         """The atoms `[frames, steps]` in the order found, and whether each is kept. The first always is."""
         grid = dictionary.grid
         frames, every = (torch.arange(size, device=matched.device) for size in energy.shape)
-        most = min(
-            math.ceil((grid.max_delay - grid.min_delay + 2) * (2 * grid.max_doppler + 2)), _MAX_ATOMS, len(every)
-        )
+        in_window = math.ceil((grid.max_delay - grid.min_delay + 2) * (2 * grid.max_doppler + 2))
+        most = min(min(in_window, _MAX_ATOMS) * grid.streams, len(every))
         # Row i: every atom's correlation with the i-th chosen one, once that is made orthogonal to those before.
         basis = matched.new_zeros(len(matched), most, matched.shape[1])
         left, ridge = energy, _ridge(energy)

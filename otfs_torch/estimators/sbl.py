@@ -8,6 +8,7 @@ from torch import Tensor
 from otfs_torch.estimators.sparse.dictionary import Dictionary
 from otfs_torch.estimators.sparse.passes import Measurement, SparseEstimator, SparseFit, whole_tap_level
 from otfs_torch.inputs import values
+from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import identity, total_power, whitening
 
 
@@ -38,7 +39,8 @@ class Sbl(SparseEstimator):
         prior = torch.full_like(matched[..., 0].real, 1 / count) if state is None else state
         for _ in range(self.iterations if state is None else (self.iterations + 1) // 2):
             weights, used = _posterior(gram, matched, prior)
-            prior = total_power(weights) / used.clamp_min(1e-5) + floor
+            shown, spent = (_over_a_users_antennas(x, dictionary.grid) for x in (total_power(weights), used))
+            prior = shown / spent.clamp_min(1e-5) + floor
         weights, used = _posterior(gram, matched, prior)
         if dictionary.grid.whole_taps:
             unsure = (1 - used).clamp_min(1e-6)
@@ -48,6 +50,12 @@ class Sbl(SparseEstimator):
             kept = 1 / (1 + (-odds).clamp_max(30).exp() / unsure)
             weights, used = _posterior(gram, matched, prior * kept)
         return SparseFit(dictionary.paths(weights), used.sum(1), prior)
+
+
+def _over_a_users_antennas(values: Tensor, grid: Grid) -> Tensor:
+    """They share their paths, and so each atom's variance."""
+    by_antenna = values.unflatten(1, (grid.streams // grid.tx_antennas, grid.tx_antennas, -1))
+    return by_antenna.mean(2, keepdim=True).expand_as(by_antenna).flatten(1)
 
 
 def _posterior(gram: Tensor, matched: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:

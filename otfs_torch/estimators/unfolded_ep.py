@@ -1,5 +1,6 @@
 """A Bayesian channel estimate inside expectation propagation, unfolded into layers with learned constants."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -18,6 +19,7 @@ from otfs_torch.frontend.beams import Beams, form_beams
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.grid import Grid
+from otfs_torch.phy.maths import total_power
 
 _PDR_DB = {2: -11.5, 4: -11.5, 16: -9.5, 64: -6.0, 256: -4.5}  # on one antenna
 _DEPTH = {2: 1, 4: 1, 16: 1, 64: 2, 256: 3}  # a denser constellation takes longer to lock onto
@@ -25,6 +27,7 @@ _ON_LARGE_ARRAYS = 0.625  # of the layers
 _ON_WHOLE_TAPS = 2
 _USUAL_BINS = 1024  # the frame on which those PDRs were chosen
 _SMALL_GRID_RISE = 1.2  # dB of PDR for each dB that a frame is smaller
+_RISE_FOR_STREAMS = 1.5  # dB of PDR for twice the streams
 _STRONGEST_PDR_DB = 0.0
 _UNCONVERGED = 0.03  # of `BlindFit.misfit`
 _LAYERS_PER_GAUSSIAN = 6
@@ -32,6 +35,10 @@ _ABSORBED_ERROR = 2  # the symbols have absorbed about as much again as the fit'
 # Each retry's schedule up to 16-QAM, and whether it has the learned constants.
 # The Gaussian layers rescue most frames, and are what leads a few astray.
 _RETRIES = (Schedule(16, 2), True), (Schedule(24, 0, 3), False), (Schedule(20, 4, 3), False)
+_DENSE_STEPS = 4
+_DENSE_RETRIES = ((Schedule(16, 0, _DENSE_STEPS, dense=True), False),)
+_AGREEING = 0.1  # the power between two tries' channels, over half the constellation's spacing squared
+_DENSEST_TUNED = 64  # the QAM order that constants from lower ones still serve
 _FURTHEST_MOVE = 3  # of the network's outputs
 _STEEPEST_FRAME = 4.0  # dB of a frame's NMSE for a unit of one layer's outputs
 
@@ -49,7 +56,7 @@ class UnfoldedEp(Estimator):
 
     Args:
         layers: up to 16-QAM. 64-QAM takes twice as many, and 256-QAM three times. Over six antennas take 5/8,
-            and whole taps twice as many.
+            whole taps twice as many, and S streams √S times as many.
         retries: how often a frame that has not converged is tried again, from another start and with more layers.
             Two tries in three have the plain constants, which are slower and safer. Training makes no retries.
     """
@@ -59,7 +66,7 @@ class UnfoldedEp(Estimator):
     detector = dense_detector = "ep"
     weakest_pilot = 12.0
     alternative = "sbl"
-    uses_prior = any_array = True
+    uses_prior = any_array = handles_streams = True
     free_options = ("layers", "retries")
 
     def __init__(self, layers: int = 8, retries: int = 6) -> None:
@@ -80,7 +87,11 @@ class UnfoldedEp(Estimator):
         self.hyperprior.measure(scenarios)
 
     def pdr_for_grid(self, pdr_db: float, grid: Grid) -> float:
-        """The pilot must outweigh the data on the window's taps, so a smaller frame gives it a larger share."""
+        """The pilot must outweigh the data on the window's taps, so a smaller frame gives it a larger share.
+
+        So do several streams, each of whose pilots must stand out of the others' data.
+        """
+        pdr_db += round(2 * _RISE_FOR_STREAMS * math.log2(grid.streams)) / 2
         rise = _SMALL_GRID_RISE * 10 * math.log10(max(_USUAL_BINS / grid.size, 1))
         return min(pdr_db + round(2 * rise) / 2, max(pdr_db, _STRONGEST_PDR_DB))
 
@@ -93,51 +104,66 @@ class UnfoldedEp(Estimator):
         depth = _DEPTH[transmitter.qam.order]
         layers = math.ceil(self.layers * depth * (_ON_LARGE_ARRAYS if len(beams) > 1 else 1))
         layers *= _ON_WHOLE_TAPS if observation.grid.whole_taps else 1
-        steps = Schedule._field_defaults["equaliser_steps"] + _coupling_steps(observation) * (depth > 1)
-        fit = BlindFit(
-            transmitter,
-            beams[0],
-            Schedule(layers, layers // _LAYERS_PER_GAUSSIAN, steps),
-            self._tuner(observation),
-            self._expected(observation),
+        layers = math.ceil(layers * observation.grid.streams**0.5)
+        steps = Schedule._field_defaults["equaliser_steps"] + _coupling_steps(observation) * (
+            depth * observation.grid.streams > 1
         )
+        schedule, tuner = Schedule(layers, layers // _LAYERS_PER_GAUSSIAN, steps), self._tuner(observation)
+        if self._needs_dense_constants(observation):
+            schedule = Schedule(layers, 0, _DENSE_STEPS + _coupling_steps(observation), dense=True)
+        fit = BlindFit(transmitter, beams[0], schedule, tuner, self._expected(observation))
         coefficients, error = fit.on_antennas(*beams[1:]), fit.error
         if self.retries and not (self.training and torch.is_grad_enabled()) and not error.is_meta:
-            coefficients, error = self._retry(observation, beams, fit.misfit(), coefficients, error)
+            coefficients, error = self._retry(observation, beams, fit, coefficients)
         paths = fit.window.paths(coefficients)
-        paths.error = (_ABSORBED_ERROR * error * beams[0].scale).flatten()
+        paths.error = _ABSORBED_ERROR * error.flatten() * beams[0].scale.flatten()
         return paths
 
     def _retry(
-        self, observation: Observation, beams: list[Beams], misfit: Tensor, coefficients: Tensor, error: Tensor
+        self, observation: Observation, beams: list[Beams], fit: BlindFit, coefficients: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Each frame keeps the try that explains its samples best."""
-        depth = _DEPTH[observation.transmitter.qam.order]
-        for attempt in range(self.retries):
+        """Each frame keeps the try that explains its samples best.
+
+        With several streams or close points, wrong symbols explain them as well. There the try whose symbols are
+        surest is kept, and a frame is left alone once two tries agree.
+        """
+        qam, streams = observation.transmitter.qam, observation.grid.streams
+        depth, by_doubt = _DEPTH[qam.order], _DEPTH[qam.order] * streams > 1
+        misfit, doubt, error = fit.misfit(), fit.doubt, fit.error
+        for attempt, (schedule, learned) in zip(
+            range(self.retries), itertools.cycle(_DENSE_RETRIES * (depth > 1) + _RETRIES)
+        ):
             (frames,) = (misfit > _UNCONVERGED).nonzero(as_tuple=True)
             if not len(frames):
                 break
             narrow, *wide = (part.of(frames) for part in beams)
-            schedule, learned = _RETRIES[attempt % len(_RETRIES)]
             tuner = self._tuner(observation) if learned else None
             steps = schedule.equaliser_steps + _coupling_steps(observation)
             schedule = schedule._replace(layers=schedule.layers * depth, equaliser_steps=steps, nudge=attempt + 1)
             fit = BlindFit(observation.transmitter, narrow, schedule, tuner, self._expected(observation))
-            fresh = fit.misfit()
-            better = fresh < misfit[frames]
-            misfit, coefficients, error = (
+            fresh = fit.misfit(), fit.doubt, fit.on_antennas(*wide), fit.error
+            better = fit.doubt < doubt[frames] if by_doubt else fresh[0] < misfit[frames]
+            apart = total_power(fresh[2] - coefficients[frames], 3) / total_power(fresh[2], 3)
+            misfit, doubt, coefficients, error = (
                 old.index_copy(0, frames[better], new[better])
-                for old, new in ((misfit, fresh), (coefficients, fit.on_antennas(*wide)), (error, fit.error))
+                for old, new in zip((misfit, doubt, coefficients, error), fresh, strict=True)
             )
+            if by_doubt:
+                misfit = misfit.index_fill(0, frames[apart < _AGREEING * qam.half_spacing**2], 0)
         return coefficients, error
 
     def _expected(self, observation: Observation) -> Expected | None:
         return None if self.hyperprior is None else self.hyperprior(observation.grid)
 
     def _tuner(self, observation: Observation) -> Tuner | None:
-        """Whole taps have another prior. Constants from random fractional channels do worse there than plain ones."""
-        fits = not observation.grid.whole_taps or self.hyperprior is not None
-        return self._tune if fits or (self.training and torch.is_grad_enabled()) else None
+        """Constants that were not trained for it lose to plain ones on whole taps, several streams and 256-QAM."""
+        grid = observation.grid
+        unseen = (grid.whole_taps or grid.streams > 1) and self.hyperprior is None
+        unseen |= observation.transmitter.qam.order > max(self.trained_up_to_qam, _DENSEST_TUNED)
+        return None if unseen and not (self.training and torch.is_grad_enabled()) else self._tune
+
+    def _needs_dense_constants(self, observation: Observation) -> bool:
+        return observation.transmitter.qam.order >= 64 and self._tuner(observation) is None
 
     def _tune(self, features: Tensor) -> Tensor:
         moves = _FURTHEST_MOVE * torch.tanh(self.net(features) / _FURTHEST_MOVE)

@@ -11,6 +11,7 @@ from otfs_torch.frontend.observation import Observation
 from otfs_torch.phy.maths import TINY, identity, total_power
 
 _MOST_EIGENBEAMS = 6
+_MORE_A_STREAM = 2
 _LOWEST_NOISE = 2e-6  # of the frame's power: about what the window's basis leaves out
 
 
@@ -52,8 +53,9 @@ def form_beams(observation: Observation) -> list[Beams]:
         noise = torch.minimum(noise, powers[:, 0] / (1 - scatter) ** 2 * (1 + 3 * size**-0.5))
     scale = torch.maximum(powers.sum(1) - (antennas - 1) * noise, noise).detach()[:, None, None] + TINY
     noise = (noise[:, None, None] / scale).clamp_min(_LOWEST_NOISE)
-    bases = [vectors[..., -_MOST_EIGENBEAMS:].to(observation.dtype)]
-    if antennas > _MOST_EIGENBEAMS:
+    most = _MOST_EIGENBEAMS + _MORE_A_STREAM * (observation.grid.streams - 1)
+    bases = [vectors[..., -most:].to(observation.dtype)]
+    if antennas > most:
         bases.append(torch.fft.ifft(identity(vectors), norm="ortho").to(observation.dtype).expand_as(vectors))
     odds = observation.prior_odds()
     return [Beams(combine(basis.mH * scale.rsqrt(), observation.samples), basis, noise, scale, odds) for basis in bases]

@@ -113,12 +113,13 @@ class Observation:
         return self.steering.conj() @ self.steering.mT / self.antennas
 
     @exact
-    def paths(self, delay: Tensor, doppler: Tensor, gain: Tensor) -> Paths:
+    def paths(self, delay: Tensor, doppler: Tensor, gain: Tensor, stream: Tensor | None = None) -> Paths:
         """`Paths` that arrive along the beams.
 
         Args:
             delay, doppler: `[frames, paths]`, in bins.
             gain: `[frames, beams]` for one path a beam, or else `[frames, paths, beams]`.
+            stream: `[frames, paths]`, with several streams.
         """
         frames, beams = self.sines.shape
         if gain.shape != (frames, beams) and (gain.ndim != 3 or gain.shape[::2] != (frames, beams)):
@@ -128,7 +129,7 @@ class Observation:
             )
         gain = gain.to(self.dtype)
         weights = gain.unsqueeze(-1) * self.steering if gain.ndim == 2 else gain @ self.steering
-        paths = Paths(self.grid, delay, doppler, weights)
+        paths = Paths(self.grid, delay, doppler, weights, stream=stream)
         paths.on_beams = gain, self.steering
         return paths
 

@@ -102,7 +102,12 @@ def replacing(path: Path) -> Iterator[Path]:
 
 def waiting_files(folder: Path) -> list[Path]:
     """What `replacing` has had to leave beside files that were open."""
-    return list(folder.rglob(f"*{_WAITING}*.*"))
+    originals = {path: _original(path) for path in folder.rglob(f"*{_WAITING}*.*")}
+    return [path for path, original in originals.items() if original != path and original.exists()]
+
+
+def _original(path: Path) -> Path:
+    return path.with_stem(re.sub(rf"(?<=.){re.escape(_WAITING)}[2-9]?$", "", path.stem))
 
 
 def _move(scratch: Path, path: Path) -> None:
@@ -111,8 +116,9 @@ def _move(scratch: Path, path: Path) -> None:
         with suppress(PermissionError):
             scratch.replace(path)
             for older in path.parent.glob(f"{glob.escape(path.stem)}{_WAITING}*{glob.escape(path.suffix)}"):
-                with suppress(PermissionError):
-                    older.unlink()
+                if _original(older) == path:  # and not a user's results.newest.csv
+                    with suppress(PermissionError):
+                        older.unlink()
             return
     for number in ("", *range(2, 10)):
         with suppress(PermissionError):

@@ -26,6 +26,11 @@ def broken_assumptions(
     elif scenario.shares_beams and detector.one_path_a_beam:
         name = detector_name(detector)
         found.append(f"its detector {name} assumes one path a beam, and here paths share a beam; use :detector=ep")
+    if scenario.grid.streams > scenario.antennas and not detector.told:
+        found.append(
+            f"{scenario.grid.streams} streams are more than {scenario.antennas} antenna(s) can separate linearly; "
+            "use more antennas or fewer streams, or a low code rate"
+        )
     if estimator and transmitter.pilot_energy:
         found += _weak_pilot(transmitter, estimator, scenario.antennas)
     if estimator and snr_db is not None and (floor := estimator.floor_warning(scenario, transmitter.qam.order, snr_db)):
@@ -35,11 +40,11 @@ def broken_assumptions(
 
 def _weak_pilot(transmitter: Transmitter, estimator: Estimator, antennas: int) -> list[str]:
     grid = transmitter.grid
-    for_window = _WEAKEST_FOR_A_TAP * len(grid.delay_taps) * len(grid.doppler_taps) / antennas
+    for_window = _WEAKEST_FOR_A_TAP * len(grid.delay_taps) * len(grid.doppler_taps) * grid.streams / antennas
     needed = _WEAKEST_GUARDED_PILOT if transmitter.guarded else max(estimator.weakest_pilot, for_window)
     if transmitter.pilot_energy >= needed * transmitter.symbol_energy:
         return []
-    pdr_db = math.ceil(10 * math.log10(needed / transmitter.data_bins))
+    pdr_db = math.ceil(10 * math.log10(needed * grid.streams / transmitter.data_bins))
     return [
         f"its pilot is too weak for a grid of {grid.delay_bins} × {grid.doppler_bins} bins, so frames get lost; "
         f"use :pdr_db={pdr_db} or more, or a larger grid"

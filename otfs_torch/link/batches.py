@@ -10,7 +10,7 @@ from otfs_torch.detectors.core.interface import Detection
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.phy.coding import TransportCode
 from otfs_torch.phy.precision import exact
-from otfs_torch.phy.qam import QAM
+from otfs_torch.phy.transmitter import Transmitter
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Frames:
 
     Attributes:
         bits: `[frames, bits]`, as mapped to symbols.
-        sent: `[frames, slots, samples]`, without prefixes.
+        sent: `[frames, slots, samples]`, without prefixes. Several streams have an axis before the slots.
         payload: `[frames, payload bits]` before coding, on a coded link.
     """
 
@@ -36,7 +36,7 @@ class Result:
 
     paths: Paths
     _detection: Detection = field(repr=False)
-    _qam: QAM = field(repr=False)
+    _sender: Transmitter = field(repr=False)
     _code: TransportCode | None = field(repr=False)
     _prior: Tensor | None = field(default=None, repr=False)
 
@@ -53,7 +53,7 @@ class Result:
     @cached_property
     def bits(self) -> Tensor:
         """`[frames, bits]`: hard decisions, before any decoding."""
-        return self._qam.decide(self.symbols)
+        return self._sender.qam.decide(self.symbols)
 
     @cached_property
     @exact
@@ -63,7 +63,7 @@ class Result:
         The scale is the noise that each frame's symbols really show, so it includes the estimate's error.
         After turbo rounds they are extrinsic: a bit's own prior is left out.
         """
-        return self._qam.llr(self.symbols, self._qam.fit_variance(*self._detection), self._prior)
+        return self._sender.qam.llr(self.symbols, self._sender.fitted_variance(*self._detection), self._prior)
 
     @cached_property
     @exact

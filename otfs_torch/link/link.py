@@ -23,12 +23,19 @@ from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.plugins import blaming, is_ours
 from otfs_torch.link.assumptions import AssumptionWarning, broken_assumptions
 from otfs_torch.link.batches import Frames, Result
+from otfs_torch.link.checks import (
+    check_sender,
+    check_true_paths,
+    checked_detection,
+    checked_estimate,
+    paths_to_send,
+    refuse_streams,
+)
 from otfs_torch.link.pairing import build_detector, detector_name
 from otfs_torch.link.propagation import propagate
 from otfs_torch.phy.block import Block
 from otfs_torch.phy.coding import TransportCode
 from otfs_torch.phy.draws import Draws
-from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.precision import exact
 from otfs_torch.phy.transmitter import Transmitter
 
@@ -63,7 +70,8 @@ class Link(Block):
         super().__init__()
         self.name, self.scenario, self.code = name, scenario, code
         self.transmitter, self.estimator = transmitter, estimator
-        self.detection = build_detector(detector) if isinstance(detector, str) else detector
+        refuse_streams(estimator, name, scenario.grid, "unfolded_ep, sbl, omp, ls, lmmse_ce or ofdm")
+        self._take(build_detector(detector) if isinstance(detector, str) else detector)
         self._trained_on, self._turbo = trained_on, 0
         self.oracle: Oracle | None = None
         self.draws_on_cpu = False
@@ -76,7 +84,11 @@ class Link(Block):
 
     @detector.setter
     def detector(self, name: str) -> None:
-        self.detection = build_detector(name)
+        self._take(build_detector(name))
+
+    def _take(self, detection: Detector) -> None:
+        refuse_streams(detection, detector_name(detection), self.scenario.grid, "the detector ep, lmmse or one_tap")
+        self.detection = detection
 
     @property
     def turbo(self) -> int:
@@ -171,18 +183,19 @@ class Link(Block):
         elif self.estimator is not None:
             raise InputError(f"{self.name} estimates its own paths; use perfect_csi@{self.name} for true ones")
         elif paths.sent is None:  # else `simulate` has seen to them
-            _check_given(paths, observation.grid)
+            with inside("paths"):
+                check_true_paths(paths, observation.grid)
         self.warn(*self.broken_assumptions())
-        qam, truth = observation.transmitter.qam, paths
+        sender, truth = observation.transmitter, paths
         paths = self.oracle.estimate(observation, truth) if self.oracle else paths
-        result = Result(paths, self._detect(observation, paths), qam, self.code, observation.prior)
+        result = Result(paths, self._detect(observation, paths), sender, self.code, observation.prior)
         for _ in range(self.turbo):
             assert self.code is not None
             observation = observation.with_prior(self.code.extrinsic(result.llr))
             if self.estimator is not None and (self.estimator.uses_prior or not is_ours(type(self.estimator))):
                 paths = self.estimate(observation)
             paths = self.oracle.estimate(observation, truth) if self.oracle else paths
-            result = Result(paths, self._detect(observation, paths), qam, self.code, observation.prior)
+            result = Result(paths, self._detect(observation, paths), sender, self.code, observation.prior)
         return result
 
     forward = receive
@@ -222,45 +235,18 @@ class Link(Block):
         if self.estimator is None:
             raise InputError(f"{self.name} is a reference and needs the true channel; pass paths=frames.paths")
         with inside(self.name):
-            own, seen = self.transmitter, observation.transmitter
-            if (own.pilot_name, own.grid.shape) != (seen.pilot_name, seen.grid.shape):
-                raise InputError(
-                    f"expected the pilot '{own.pilot_name}' on a grid of {own.grid.shape}, found "
-                    f"'{seen.pilot_name}' on {seen.grid.shape}; simulate with this link, and the same seed"
-                )
-            if own.grid.frame != seen.grid.frame:
-                raise InputError(
-                    f"expected the frame {own.grid.frame}, found {seen.grid.frame}; simulate with this link"
-                )
+            check_sender(self.transmitter, observation.transmitter)
             with blaming(type(self.estimator)):
                 paths = self.estimator(observation)
-            if not isinstance(paths, Paths):
-                raise InputError(f"forward must return Paths, found {type(paths).__name__}")
-            frames, count, antennas = paths.weights.shape
-            if (frames, antennas) != (observation.frames, observation.antennas) or not count:
-                raise InputError(
-                    f"expected weights of shape [{observation.frames}, paths, {observation.antennas}], "
-                    f"found {[frames, count, antennas]}"
-                )
-            if paths.weights.dtype != observation.dtype:
-                paths = paths.to(observation.device, observation.dtype)
-        return paths
+            return checked_estimate(paths, observation)
 
     def _given(self, paths: Paths, frames: int) -> Paths:
         """A user's paths on this link's grid and device, checked."""
-        grid, pilot, antennas = self.scenario.grid, self.transmitter.pilot, self.scenario.antennas
-        if not isinstance(paths, Paths):
-            raise InputError(f"paths: expected otfs.Paths, found {type(paths).__name__}")
-        if len(paths.weights) not in (1, frames) or paths.weights.shape[2] != antennas:
-            raise InputError(
-                f"paths: expected weights [{frames} or 1, paths, {antennas}], found {list(paths.weights.shape)}"
-            )
-        if (paths.grid.shape, paths.grid.centred) != (grid.shape, grid.centred):
-            raise InputError("paths: they lie on another grid than the link's; build them on link.scenario.grid")
-        delay, doppler, weights = (x.expand(frames, *x.shape[1:]) for x in (paths.delay, paths.doppler, paths.weights))
-        given = Paths(grid, delay, doppler, weights, paths.rays).to(pilot.device, pilot.dtype)
+        grid, pilot = self.scenario.grid, self.transmitter.pilot
+        with inside("paths"):
+            given = paths_to_send(paths, frames, self.scenario.antennas, grid).to(pilot.device, pilot.dtype)
         if not pilot.is_meta and (complaint := given.outside_window(MARGIN)):
-            if self.estimator is not None or not grid.format.slots_apart:
+            if self.estimator is not None or not grid.format.slots_apart or grid.streams > 1:
                 raise InputError(f"paths: {complaint}")
             self.warn(complaint)
         if self.estimates and not pilot.is_meta and given.off_whole_bins():
@@ -271,33 +257,11 @@ class Link(Block):
         with inside(self.detector):
             with blaming(type(self.detection)):
                 found = self.detection(observation, paths)
-            if not (isinstance(found, tuple) and len(found) == 2 and all(isinstance(x, Tensor) for x in found)):
-                raise InputError(f"forward must return the tensors (symbols, variance), found {type(found).__name__}")
-            symbols, variance = found
-            shape = observation.frames, observation.transmitter.data_bins
-            if symbols.shape != shape or not symbols.is_complex():
-                raise InputError(
-                    f"expected complex symbols of shape [frames, data symbols] = {list(shape)}, "
-                    f"found {symbols.dtype} of shape {list(symbols.shape)}"
-                )
-            if variance.shape not in (shape[:1], shape) or variance.is_complex():
-                raise InputError(
-                    f"expected a real variance of shape {list(shape[:1])} or {list(shape)}, "
-                    f"found {variance.dtype} of shape {list(variance.shape)}"
-                )
-        return Detection(symbols.to(observation.dtype), variance.to(observation.dtype.to_real()))
+            return checked_detection(found, observation)
 
     @property
     def _noise_estimator(self) -> NoiseEstimator | None:
         return _noise_from_residual if self.scenario.hides_noise and self.transmitter.pilot_energy else None
-
-
-def _check_given(paths: Paths, grid: Grid) -> None:
-    """Without a prefix on each slot, the operator spans the search window and little more."""
-    if (paths.grid.blocks, paths.grid.pulsed) != (grid.blocks, grid.pulsed):
-        raise InputError("paths: they lie on another frame than the link's; build them on link.scenario.grid")
-    if not (grid.format.slots_apart or paths.weights.is_meta) and (complaint := paths.outside_window(MARGIN)):
-        raise InputError(f"paths: {complaint}")
 
 
 def _noise_from_residual(observation: Observation) -> Tensor:

@@ -41,7 +41,7 @@ def propagate(
         wobble = phasor(hardware.phase_noise(draws, scenario.grid, scenario.phase_noise_hz * scenario.bins_per_hz))[
             :, None
         ]
-    if known and rays and not (scenario.channel.dense or scenario.angle_error_deg):
+    if known and rays and not (scenario.channel.dense or scenario.angle_error_deg or scenario.grid.streams > 1):
         observation = _observe_beams(scenario, transmitter, rays, paths, sent, noise_var, draws, wobble)
     else:
         noise = draws.normal("noise", scenario.antennas, *scenario.grid.shape)
@@ -61,9 +61,7 @@ def propagate(
     # The phases become part of the true channel. Adding their effect leaves the noise as it was.
     phases = hardware.antenna_phases(draws, scenario.antennas, scenario.antenna_phase_error_deg)
     change = paths.forward(sent) * (phases - 1)[..., None, None] * (1 if wobble is None else wobble)
-    turned = Paths(paths.grid, paths.delay, paths.doppler, paths.weights * phases.unsqueeze(1), paths.rays)
-    turned.mean_power = paths.mean_power
-    return turned, observation.replace(samples=observation.samples + change)
+    return paths.scaled(phases.unsqueeze(1)), observation.replace(samples=observation.samples + change)
 
 
 def _observe_beams(
@@ -111,7 +109,7 @@ def _told_angles(rays: Rays, scenario: Scenario, draws: Draws) -> tuple[Tensor, 
 def _strongest_directions(sines: Tensor, powers: Tensor, scenario: Scenario) -> tuple[Tensor, Tensor]:
     """What "known angles" means for a dense channel: its strongest rays, at least half a beam apart."""
     chosen, active = [], []
-    for _ in range(min(scenario.max_beams, scenario.antennas, scenario.channel.size)):
+    for _ in range(min(scenario.max_beams, scenario.antennas, sines.shape[1])):
         best = powers.argmax(1)
         chosen.append(pick(sines, best))
         active.append(pick(powers, best) > 0)

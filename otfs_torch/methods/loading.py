@@ -119,7 +119,11 @@ def _build(
                 f"{detector_name(detection)} cannot detect the waveform {waveform.name}; use ep, lmmse or one_tap"
             )
     with inside("code_rate"):
-        code = None if code_rate is None else TransportCode(transmitter.bits_per_frame, parse_code_rate(code_rate))
+        code = (
+            None
+            if code_rate is None
+            else TransportCode(transmitter.bits_per_frame, parse_code_rate(code_rate), scenario.users)
+        )
     link = Link(method.name, scenario, transmitter, estimator, detection, code, trained_on)
     link.oracle = oracle
     link.turbo = common.get("turbo", 0)
@@ -141,8 +145,9 @@ def _pdr_db(asked: Any, sender: Estimator, scenario: Scenario, waveform: Wavefor
     if asked is not None:
         return values.number(-200, 200)(asked)
     default = values.number(-200, 200)(sender.default_pdr_db(scenario.antennas, qam))
-    released = waveform.keeps_defaults and scenario.grid.format.slots_apart and not scenario.channel.in_bins and qam > 2
-    return default if released else sender.pdr_for_grid(default, scenario.grid)
+    grid = scenario.grid
+    released = waveform.keeps_defaults and grid.format.slots_apart and not scenario.channel.in_bins and qam > 2
+    return default if released and grid.streams == 1 else sender.pdr_for_grid(default, grid)
 
 
 def _pilot(method: Method, sender: Estimator, common: Mapping[str, Any]) -> PilotChoice:
@@ -250,6 +255,7 @@ def _named_estimator(
         raise InputError(f"{stored.path} was trained as {stored.method[:80]}, not {name}; name that method")
     estimator, used = build_estimator(name, (stored.options if stored else {}) | options)
     if not (trained and estimator.state_dict()):
+        estimator.trained_up_to_qam = 0
         return estimator, None
     if stored is None and name in ESTIMATORS:
         raise InputError(f"the shipped weights {shipped} are missing; reinstall, or give a checkpoint")
@@ -259,6 +265,7 @@ def _named_estimator(
     if name in ESTIMATORS and any(used[key] != value for key, value in fixed.items() if key in options):
         raise InputError(f"{name} was trained with {fixed}; train with your options, or add trained=false")
     stored.restore(estimator)
+    estimator.trained_up_to_qam = stored.trained_on.qam[1]
     if estimator.any_array:
         return estimator, replace(stored.trained_on, antennas=TrainingRange.antennas)
     return estimator, stored.trained_on

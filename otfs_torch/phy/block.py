@@ -45,7 +45,13 @@ class Block(Remembering, nn.Module):
 
 
 class Part(Block):
-    """An estimator, a detector or a waveform. It notices whether its parameters have moved since it was built."""
+    """An estimator, a detector or a waveform. It notices whether its parameters have moved since it was built.
+
+    Attributes:
+        handles_streams: whether it works with several streams. A subclass that overrides `forward` must set it again.
+    """
+
+    handles_streams: bool = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -58,6 +64,11 @@ class Part(Block):
             vars(self)["_first_sums"] = _sums(self)
 
         cls.__init__ = noting  # type: ignore[assignment,method-assign]
+
+    def takes_streams(self) -> bool:
+        """Whether `handles_streams` is set, and not merely inherited from a class with another `forward`."""
+        nearest = next(vars(x) for x in (self, *type(self).__mro__) if {"handles_streams", "forward"} & vars(x).keys())
+        return "handles_streams" in nearest and bool(self.handles_streams)
 
     def is_trained(self) -> bool | None:
         """`None` without parameters to train. Override it if the constructor itself loads trained ones."""

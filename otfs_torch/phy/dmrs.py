@@ -8,6 +8,7 @@ import torch
 
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.grid import Grid
+from otfs_torch.phy.stream_pilots import refuse_too_many
 
 _TIME_MARGIN = 1.35  # over the Nyquist rate of the window's Doppler
 _WIDEST_COMB = 6
@@ -19,6 +20,7 @@ def positions(grid: Grid, symbols: int = 0, comb: int = 0) -> tuple[tuple[int, .
     Args:
         symbols: how many of the N, evenly spread. 0 takes as many as the window's Doppler needs, and one more.
         comb: every how many subcarriers. 0 takes twice as many as the window's delays need, and every sixth at least.
+            With several streams these are the first one's: see `of_stream`.
     """
     slots, subcarriers = grid.shape
     if symbols > slots or comb > subcarriers:
@@ -27,7 +29,10 @@ def positions(grid: Grid, symbols: int = 0, comb: int = 0) -> tuple[tuple[int, .
         )
     symbols = symbols or min(slots, math.ceil(2 * _TIME_MARGIN * grid.max_doppler + 1))
     needed = 2 * (grid.max_delay - grid.min_delay + 1)
-    comb = comb or max(2, min(_WIDEST_COMB, int(subcarriers / needed)))
+    refuse_too_many(grid, subcarriers // len(grid.delay_taps), "orthogonal reference signals")
+    comb = comb or max(2, grid.streams, min(_WIDEST_COMB, int(subcarriers / needed)))
+    if comb < grid.streams:
+        raise InputError(f"a comb of {comb} has room for {comb} streams, and not {grid.streams}; widen it")
     # Toward the frame's ends, since interpolating beats extrapolating.
     inset = (slots - 1) / (symbols - 1) / 4 if symbols > 1 else (slots - 1) / 2
     times = (
@@ -38,13 +43,25 @@ def positions(grid: Grid, symbols: int = 0, comb: int = 0) -> tuple[tuple[int, .
     )
 
 
+def of_stream(grid: Grid, subcarriers: tuple[int, ...], stream: int) -> tuple[int, ...]:
+    """A stream's own subcarriers. The streams' combs interleave evenly, and each is silent on the others'."""
+    comb = subcarriers[1] - subcarriers[0] if len(subcarriers) > 1 else grid.delay_bins
+    return (
+        tuple(range((subcarriers[0] + stream * comb // grid.streams) % comb, grid.delay_bins, comb))
+        if stream
+        else subcarriers
+    )
+
+
 def reference_signals(grid: Grid, symbols: int = 0, comb: int = 0) -> tuple[torch.Tensor, torch.Tensor]:
-    """`[slots, subcarriers]` from the band's lower edge: the signals, and where they lie."""
-    slots, subcarriers = positions(grid, symbols, comb)
-    signs = 1 - 2 * _gold(2 * len(slots) * len(subcarriers)).reshape(len(slots), -1, 2)
-    signals = np.zeros(grid.shape, complex)
-    signals[np.ix_(slots, subcarriers)] = signs @ [1, 1j]
-    return torch.from_numpy(signals), torch.from_numpy(signals != 0)
+    """The signals in the grid's `sent_shape`, from the band's lower edge; and `[slots, subcarriers]`, their cells."""
+    slots, first = positions(grid, symbols, comb)
+    signals = np.zeros((grid.streams, *grid.shape), complex)
+    for stream, own in enumerate(signals):
+        subcarriers = of_stream(grid, first, stream)
+        signs = 1 - 2 * _gold(2 * len(slots) * len(subcarriers)).reshape(len(slots), -1, 2)
+        own[np.ix_(slots, subcarriers)] = signs @ [1, 1j]
+    return torch.from_numpy(signals).view(grid.sent_shape), torch.from_numpy(signals.any(0))
 
 
 @lru_cache(maxsize=16)

@@ -23,6 +23,7 @@ class Draws:
     Every named stream is cut into fixed blocks of frames, and each block has a generator of its own.
     So a frame is the same in any batch or process, and its channel is the same whatever bits it carries.
     CUDA's generators give other numbers than the CPU's, unless they are drawn `on_cpu` and then moved.
+    Each `user` has numbers of its own, which its transmit antennas share unless they ask for `own`.
     """
 
     seed: int | str
@@ -31,6 +32,12 @@ class Draws:
     device: torch.device = torch.device("cpu")
     dtype: torch.dtype = torch.float32
     on_cpu: bool = False
+    user: int = 0
+    tx_antenna: int = 0
+
+    def own(self, stream: str) -> str:
+        """The name of a stream that differs from one transmit antenna to the next."""
+        return f"{stream} of antenna {self.tx_antenna}" if self.tx_antenna else stream
 
     def branch(self, name: str) -> "Draws":
         """Independent draws for the same frames, from which these cannot be recovered."""
@@ -38,7 +45,7 @@ class Draws:
 
     def block_seed(self, stream: str, block: int) -> int:
         """The seed of a stream's block of frames."""
-        return _digest(str(self.seed), stream) + block
+        return _digest(str(self.seed), f"{stream} of user {self.user}" if self.user else stream) + block
 
     def uniform(self, stream: str, *shape: int) -> Tensor:
         """Uniform on [0, 1)."""

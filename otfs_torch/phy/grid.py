@@ -1,7 +1,7 @@
 """The delay-Doppler grid, and what one path does to a frame on it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -28,6 +28,8 @@ class Grid:
         frame: "cp" for a prefix on each slot, "rcp" for one before the frame, or "zp" for zeros at each slot's end.
         rolloff, doppler_rolloff: of the matched root-raised-cosine pulses in delay and in Doppler.
         whole_delays, whole_dopplers: the receiver is told that these are integers.
+        streams: S, the senders' antennas together. With more than one, what is sent has an axis of S before the slots.
+        tx_antennas: how many streams in a row are one user's, and so share their delays and Dopplers.
     """
 
     delay_bins: int
@@ -42,11 +44,28 @@ class Grid:
     doppler_rolloff: float = 0.0
     whole_delays: bool = False
     whole_dopplers: bool = False
+    streams: int = 1
+    tx_antennas: int = 1
 
     @property
     def shape(self) -> tuple[int, int]:
         """(N, M)."""
         return self.doppler_bins, self.delay_bins
+
+    @property
+    def stream_axis(self) -> tuple[int, ...]:
+        """(S,), or nothing for one stream."""
+        return (self.streams,) * (self.streams > 1)
+
+    @property
+    def sent_shape(self) -> tuple[int, ...]:
+        """(S, N, M), or (N, M) for one stream."""
+        return *self.stream_axis, *self.shape
+
+    @property
+    def one_stream(self) -> "Grid":
+        """The same grid for one of its streams."""
+        return self if self.streams == 1 else replace(self, streams=1, tx_antennas=1)
 
     @property
     def size(self) -> int:
@@ -121,6 +140,14 @@ class Grid:
         (slots, samples), length = self.shape, self.blocks[1]
         time = 1.0 if self.doppler_rolloff else ((slots - 1) + (samples - 1) * self.sample_time) / slots
         return time, 0.0 if self.rolloff else (2 * self.lowest_bin(length) + length - 1) / length
+
+    def each_stream(self, sent: Tensor) -> tuple[Tensor, ...]:
+        """Each stream's `[..., N, M]`, of a tensor that ends in the `sent_shape`."""
+        return sent.unbind(-3) if self.streams > 1 else (sent,)
+
+    def for_streams(self, shared: Tensor) -> Tensor:
+        """`[..., ·, ·]` that holds for all streams alike, so that it broadcasts to the `sent_shape`."""
+        return shared.unsqueeze(-3) if self.streams > 1 else shared
 
     def lowest_bin(self, length: int) -> int:
         """The index at the band's lower edge, in a DFT of this length."""

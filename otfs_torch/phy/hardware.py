@@ -47,7 +47,7 @@ def _band(grid: Grid, like: Tensor) -> tuple[Tensor, Tensor]:
 def amplify(sent: Tensor, grid: Grid, backoff_db: float, smoothness: float) -> Tensor:
     """`saturate`, with each frame scaled back to the power that it had, so that the SNR keeps its meaning."""
     output = saturate(sent, grid, backoff_db, smoothness)
-    return output * ((total_power(sent, 2) + TINY) / (total_power(output, 2) + TINY)).sqrt()[:, None, None]
+    return output * ((total_power(sent, 2) + TINY) / (total_power(output, 2) + TINY)).sqrt()[..., None, None]
 
 
 def phase_noise(draws: Draws, grid: Grid, linewidth_bins: float) -> Tensor:

@@ -85,34 +85,45 @@ def pick(table: Tensor, index: Tensor) -> Tensor:
     return table.gather(-1, index.unsqueeze(-1)).squeeze(-1)
 
 
-def real_dot(first: Tensor, second: Tensor, axes: int = 1) -> Tensor:
-    """Re(firstᴴ·second) over the last `axes` axes, which are kept with a length of 1."""
+def real_dot(first: Tensor, second: Tensor, axes: int | tuple[int, ...] = 1) -> Tensor:
+    """Re(firstᴴ·second) over the last `axes` axes, or over the listed ones. They are kept with a length of 1."""
+    if isinstance(axes, tuple):
+        return (as_pairs(first) * as_pairs(second)).sum(axes, keepdim=True)
     parts = (torch.view_as_real(x).flatten(-axes - 1) for x in (first, second))
     return torch.linalg.vecdot(*parts)[(..., *[None] * axes)]
+
+
+def by_frame(values: Tensor, like: Tensor) -> Tensor:
+    """One value for each frame, with as many axes as `like`."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
 def conjugate_gradients(
     gram: Callable[[Tensor], Tensor],
     ridge: Tensor,
-    scaling: Tensor,
+    scaling: Tensor | Callable[[Tensor], Tensor],
     rest: Tensor,
     steps: int,
     tiny: Tensor,
-    axes: int,
+    axes: tuple[int, ...],
     until_solved: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """x and gram(x), after `steps` toward (gram + ridge)·x = `rest`, with the diagonal preconditioner `scaling`.
+    """x and gram(x), after `steps` toward (gram + ridge)·x = `rest`, with the preconditioner `scaling`.
 
-    A system spans the last `axes` axes. `tiny` is the size of a residual of which only rounding is left.
-    `until_solved` stops each system there, and returns once all have stopped. It waits for the device.
+    A system spans the `axes`, which count from the last. `tiny` is the size of a residual of which only rounding is
+    left. `until_solved` stops each system there, and returns once all have stopped. It waits for the device.
     """
     # On pairs of reals: a CPU multiplies a complex tensor by a real one several times more slowly.
-    rest, ridge, scaling, last_axes = as_pairs(rest), _for_pairs(ridge), _for_pairs(scaling), tuple(range(-axes, 0))
+    rest, ridge = as_pairs(rest), _for_pairs(ridge)
+    scaling = _for_pairs(scaling) if isinstance(scaling, Tensor) else scaling
+
+    def precondition(x: Tensor) -> Tensor:
+        return x * scaling if isinstance(scaling, Tensor) else as_pairs(scaling(from_pairs(x)))
 
     def dot(first: Tensor, second: Tensor) -> Tensor:
-        return (first * second).sum(last_axes, keepdim=True)
+        return (first * second).sum(axes, keepdim=True)
 
-    direction = rest * scaling
+    direction = precondition(rest)
     size = dot(rest, direction)
     solution = image = rest.new_zeros(())
     for step in range(steps):
@@ -124,7 +135,7 @@ def conjugate_gradients(
         solution, image = torch.addcmul(solution, length, direction), torch.addcmul(image, length, mapped)
         if step + 1 < steps:
             rest = torch.addcmul(rest, length, bent, value=-1)
-            scaled = rest * scaling
+            scaled = precondition(rest)
             size, last = dot(rest, scaled), size
             direction = torch.addcmul(scaled, size / (last + tiny), direction)
         if until_solved and step % 8 == 7 and (size.is_meta or not (size > tiny).any()):

@@ -9,6 +9,6 @@ from otfs_torch.phy.maths import power
 
 
 def papr(samples: Tensor, grid: Grid, oversampling: int = 1) -> Tensor:
-    """`[frames]`: the linear peak over the mean power of `[frames, slots, samples]`, prefixes left out."""
-    powers = power(oversample(samples, grid, oversampling) if oversampling > 1 else samples).flatten(1)
-    return torch.amax(powers, 1) / powers.mean(1)
+    """`[...]`: the linear peak over the mean power of `[..., slots, samples]`, prefixes left out."""
+    powers = power(oversample(samples, grid, oversampling) if oversampling > 1 else samples).flatten(-2)
+    return torch.amax(powers, -1) / powers.mean(-1)

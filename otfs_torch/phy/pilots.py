@@ -11,6 +11,7 @@ from otfs_torch.inputs.errors import InputError, unknown
 from otfs_torch.phy.dmrs import reference_signals
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import phasor
+from otfs_torch.phy.stream_pilots import far_apart, shifted, side_by_side
 
 
 @dataclass(frozen=True)
@@ -18,8 +19,9 @@ class Pilot:
     """A pilot pattern.
 
     Attributes:
-        symbols: `[doppler bins, delay bins]`, at any scale: the PDR sets the energy.
-        guard: true at the bins, of the same shape, that carry no data.
+        symbols: `[doppler bins, delay bins]`, at any scale: the PDR sets the energy. With several streams it is
+            shifted for each, unless it is `[streams, doppler bins, delay bins]`.
+        guard: true at the bins, of the same shape, that carry no data. All streams keep each one's guard free.
         on_subcarriers: both lie on OFDM's `[slots, subcarriers]` instead, from the band's lower edge up.
         on_bins: both lie on the waveform's own bins instead, where its data lies.
     """
@@ -64,14 +66,18 @@ def single(grid: Grid) -> Pilot:
 
 
 def guarded(grid: Grid) -> Pilot:
-    """One pilot in a guard of (2·l_max + 1)(4·k_max + 1) bins without data. Its echoes fall into any padding."""
+    """One pilot in a guard of (2·l_max + 1)(4·k_max + 1) bins without data. Its echoes fall into any padding.
+
+    Several streams' pilots lie l_max + 1 delay bins apart, as in Raviteja, Phan and Hong (2019).
+    """
     slot, sample = centre(grid)
     sample = grid.delay_bins - grid.padding - 1 if grid.padding else sample
     symbols, apart = _empty(grid), (torch.arange(grid.delay_bins) - sample).abs()
     symbols[slot, sample] = 1
     near_doppler = (torch.arange(grid.doppler_bins) - slot).abs() < len(grid.doppler_taps)
     near_delay = torch.minimum(apart, grid.delay_bins - apart) < len(grid.delay_taps)
-    return Pilot(symbols, near_doppler[:, None] & near_delay)
+    pilot = Pilot(symbols, near_doppler[:, None] & near_delay)
+    return pilot if grid.streams == 1 else _for_streams(pilot, side_by_side(grid))
 
 
 def full_guard(grid: Grid) -> Pilot:
@@ -106,10 +112,26 @@ PILOTS: dict[str, Callable[[Grid], Pilot]] = {
 
 
 def pilot_of(choice: PilotChoice, grid: Grid) -> Pilot:
-    """The pilot as it is given, unchecked."""
+    """The pilot as it is given, for each stream, unchecked."""
     source = PILOTS[choice] if isinstance(choice, str) else choice
     made = source(grid) if callable(source) else source
-    return made if isinstance(made, Pilot) else Pilot(made)
+    pilot = made if isinstance(made, Pilot) else Pilot(made)
+    if grid.streams == 1 or (symbols := torch.as_tensor(pilot.symbols)).shape != grid.shape:
+        return pilot
+    if not symbols.any():
+        return replace(pilot, symbols=symbols.expand(grid.sent_shape))
+    if pilot.on_bins or pilot.on_subcarriers:
+        raise InputError(
+            f"only a pilot in delay-Doppler is shifted for each stream; give this one as {list(grid.sent_shape)}"
+        )
+    return _for_streams(pilot, far_apart(grid), grid.padding)
+
+
+def _for_streams(pilot: Pilot, shifts: list[tuple[int, int]], padding: int = 0) -> Pilot:
+    symbols, guard = torch.as_tensor(pilot.symbols), None if pilot.guard is None else torch.as_tensor(pilot.guard)
+    if guard is not None and guard.shape == symbols.shape:
+        guard = shifted(guard, shifts, padding).any(0)
+    return Pilot(shifted(symbols, shifts, padding), guard)
 
 
 def make_pilot(choice: PilotChoice, grid: Grid) -> Pilot:
@@ -119,10 +141,12 @@ def make_pilot(choice: PilotChoice, grid: Grid) -> Pilot:
     pilot = pilot_of(choice, grid)
     symbols = torch.as_tensor(pilot.symbols).to("cpu", torch.complex128)
     guard = None if pilot.guard is None else torch.as_tensor(pilot.guard).to("cpu", torch.bool)
-    for part in (symbols, guard):
-        if part is not None and part.shape != grid.shape:
+    guard = guard.any(0) if guard is not None and grid.streams > 1 and guard.shape == grid.sent_shape else guard
+    for part, shape in ((symbols, grid.sent_shape), (guard, grid.shape)):
+        if part is not None and part.shape != shape:
+            each = f", or one for each of {grid.streams} streams" * (grid.streams > 1)
             raise InputError(
-                f"a pilot must be [doppler bins, delay bins] = {list(grid.shape)}, found {list(part.shape)}"
+                f"a pilot must be [doppler bins, delay bins] = {list(grid.shape)}{each}, found {list(part.shape)}"
             )
     if not symbols.isfinite().all():
         raise InputError("the pilot holds NaN or infinite values")

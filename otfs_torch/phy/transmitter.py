@@ -1,7 +1,5 @@
 """Bits to a frame: QAM, the waveform, and the pilot."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -9,7 +7,7 @@ from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.block import Block
 from otfs_torch.phy.bpsk import constellation
 from otfs_torch.phy.grid import Grid
-from otfs_torch.phy.maths import total_power
+from otfs_torch.phy.maths import ratio, total_power
 from otfs_torch.phy.pilots import Pilot, PilotChoice, cross, make_pilot, pilot_of
 from otfs_torch.phy.waveforms import WAVEFORMS, CyclicPrefixOfdm, Otfs, Waveform
 from otfs_torch.phy.zak import from_bins, inverse_zak, zak
@@ -18,15 +16,16 @@ from otfs_torch.phy.zak import from_bins, inverse_zak, zak
 class Transmitter(Block):
     """s = √Es·waveform(data) + √Ep·pilot, at a mean power of 1 a sample whatever the pilot.
 
-    A delay-Doppler pilot has the same time samples under every waveform.
+    A delay-Doppler pilot has the same time samples under every waveform. With several streams each is such a frame, on
+    an axis before the slots, and their bits and symbols run stream after stream.
 
     Attributes:
         waveform: the `Waveform`, on whose bins the data lies.
         guarded: whether the pilot has bins without data around it.
         pdr_db: pilot energy over data energy in a frame; `None` without a pilot.
-        pilot_energy: Np·Ep, the pilot's share of the frame's energy M·N.
+        pilot_energy: Np·Ep, the pilot's share of a stream's energy M·N.
         symbol_energy: Es.
-        data_bins: the number of QAM symbols in a frame.
+        data_bins: the number of QAM symbols in a frame, over all streams.
     """
 
     _pilot_parts: Tensor
@@ -54,17 +53,20 @@ class Transmitter(Block):
             symbols = self._in_delay_doppler(pattern).to("cpu", torch.complex128)
         self._learned = (pilot,) if symbols.requires_grad else ()
         self._pilot_on_bins, self.guarded = pattern.on_bins, pattern.guard is not None and bool(pattern.guard.any())
-        energy = float(total_power(symbols.detach(), 2))
+        energies = total_power(symbols.detach(), 2)[..., None, None]
+        energy = float(energies.max())
+        if energy and not energies.all():
+            raise InputError("a stream's pilot is empty; give each stream one")
         if not energy and pattern.symbols.any():
             raise InputError(f"the pilot lies wholly in the zeros of {grid.frame}; move it, or use :frame=rcp")
         self.pdr_db = pdr_db if energy else None
         self.pilot_energy = grid.size / (1 + 10 ** (-pdr_db / 10)) if energy else 0.0
-        index = (~guard).flatten().nonzero().squeeze(1) if guard.any() else None
-        self.data_bins = grid.size if index is None else len(index)
-        self.symbol_energy = (grid.size - self.pilot_energy) / self.data_bins
+        index = (~guard).expand(grid.sent_shape).flatten().nonzero().squeeze(1) if guard.any() else None
+        self.data_bins = grid.streams * grid.size if index is None else len(index)
+        self.symbol_energy = (grid.size - self.pilot_energy) / (self.data_bins // grid.streams)
         self.bits_per_frame = self.data_bins * self.qam.bits_per_symbol
 
-        symbols = symbols.detach() * math.sqrt(self.pilot_energy / (energy or 1))
+        symbols = symbols.detach() * ratio(energies.new_tensor(self.pilot_energy), energies).sqrt()
         parts = torch.view_as_real(torch.stack([symbols, from_bins(symbols)])).to(torch.get_default_dtype())
         self.register_buffer("_pilot_parts", parts, persistent=False)
         self.register_buffer("_data_index", index, persistent=False)
@@ -76,12 +78,12 @@ class Transmitter(Block):
 
     @property
     def pilot(self) -> Tensor:
-        """`[doppler bins, delay bins]`: the pilot as sent, √Ep included."""
+        """`[doppler bins, delay bins]`, for each stream if there are several: the pilot as sent, √Ep included."""
         fixed = torch.view_as_complex(self._pilot_parts.select(0, 0))
         if not self._learned:
             return fixed
         symbols = self._in_delay_doppler(pilot_of(self._learned[0], self.grid)).to(fixed)
-        return symbols * (self.pilot_energy / total_power(symbols, 2)).sqrt()
+        return symbols * (self.pilot_energy / total_power(symbols, 2)).sqrt()[..., None, None]
 
     @property
     def pilot_spectrum(self) -> Tensor:
@@ -102,7 +104,7 @@ class Transmitter(Block):
     def has_profiles(self) -> bool:
         """Whether the pilot is flat along one row and one column, so that averaging the grid gives two profiles."""
         pattern, flat = self.pilot.detach().cpu(), cross(self.grid).symbols
-        return bool(self.pilot_energy) and torch.allclose(pattern.sgn().to(flat), flat.sgn())
+        return bool(self.pilot_energy) and self.grid.streams == 1 and torch.allclose(pattern.sgn().to(flat), flat.sgn())
 
     @property
     def pilot_domain(self) -> Waveform:
@@ -117,9 +119,9 @@ class Transmitter(Block):
     def on_grid(self, symbols: Tensor) -> Tensor:
         """`[frames, data bins, ...]` to the waveform's grid `[frames, N, M, ...]`, with zeros in a guard."""
         if self._data_index is not None:
-            empty = symbols.new_zeros(len(symbols), self.grid.size, *symbols.shape[2:])
+            empty = symbols.new_zeros(len(symbols), self.grid.streams * self.grid.size, *symbols.shape[2:])
             symbols = empty.index_copy(1, self._data_index, symbols)
-        return symbols.unflatten(1, self.grid.shape)
+        return symbols.unflatten(1, self.grid.sent_shape)
 
     def off_grid(self, bins: Tensor) -> Tensor:
         """The inverse of `on_grid`."""
@@ -127,7 +129,14 @@ class Transmitter(Block):
 
     def each_symbol(self, pooled: Tensor) -> Tensor:
         """What the waveform has pooled, as `[frames]` if all symbols share it, and else as `[frames, data bins]`."""
-        return pooled.flatten() if pooled[0].numel() == 1 else self.off_grid(pooled.expand(-1, *self.grid.shape))
+        return pooled.flatten() if pooled[0].numel() == 1 else self.off_grid(pooled.expand(-1, *self.grid.sent_shape))
+
+    def fitted_variance(self, symbols: Tensor, floor: Tensor, rounds: int = 12) -> Tensor:
+        """`QAM.fit_variance`, for each stream on its own."""
+        if self.grid.streams == 1:
+            return self.qam.fit_variance(symbols, floor, rounds)
+        floor, rows = floor.view(len(floor), -1).expand(symbols.shape), len(symbols) * self.grid.streams
+        return self.qam.fit_variance(symbols.reshape(rows, -1), floor.reshape(rows, -1), rounds).view(symbols.shape)
 
     def forward(self, bits: Tensor) -> Tensor:
         """Bits `[frames, bits]` to samples `[frames, slots, samples]`, without prefixes."""
@@ -155,7 +164,7 @@ class Transmitter(Block):
             symbols = zak(self.waveform.to_samples(self.waveform.as_own(symbols)))
         elif pilot.on_subcarriers:
             symbols = zak(CyclicPrefixOfdm().on(self.grid).to_samples(symbols + 0j))
-        return torch.nn.functional.pad(symbols[:, :-padding], (0, padding)) if padding else symbols
+        return torch.nn.functional.pad(symbols[..., :-padding], (0, padding)) if padding else symbols
 
     def _empty_bins(self, pilot: Pilot) -> Tensor:
         """`[N, M]` on the waveform's grid: the guard, and any padding."""

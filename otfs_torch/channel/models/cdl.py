@@ -1,7 +1,7 @@
 """`kind: cdl`: the clustered delay lines of 3GPP TR 38.901 §7.7.1, on the uplink."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -11,6 +11,7 @@ from otfs_torch.channel.models.cdl_tables import PROFILES, RAY_OFFSETS
 from otfs_torch.inputs import values
 from otfs_torch.inputs.settings import setting
 from otfs_torch.phy.draws import Draws
+from otfs_torch.phy.maths import phasor
 
 
 def profile_letter(family: str) -> values.Parser[str]:
@@ -24,7 +25,7 @@ class CdlChannel(common.ChannelModel):
     """A horizontal array of isotropic elements that faces azimuth 0, and a sender on a random heading.
 
     The tables describe the downlink. So the array sees their departure angles, and their arrival
-    angles set the Dopplers.
+    angles set the Dopplers. They also steer the sender's antennas, which form a like array that faces azimuth 0.
     """
 
     kind: ClassVar[str] = "cdl"
@@ -66,10 +67,13 @@ class CdlChannel(common.ChannelModel):
         heading = 2 * math.pi * draws.uniform("heading", 1)
 
         delay = table[:, 0].repeat_interleave(self.run) * (self.delay_spread_ns / 1000)
+        gain = common.draw_gains(replace(draws, tx_antenna=0), powers.flatten())
+        if draws.tx_antenna:
+            gain = gain * phasor(math.pi * draws.tx_antenna * sender_zenith.sin() * sender_azimuth.sin())
         return common.Rays(
             delay_us=delay.expand_as(azimuth),
             doppler_hz=site.max_doppler_hz * sender_zenith.sin() * torch.cos(sender_azimuth - heading),
-            gain=common.draw_gains(draws, powers.flatten()),
+            gain=gain,
             sines=zenith.sin() * azimuth.sin(),
             present=present.flatten().expand_as(azimuth),
         )

@@ -34,6 +34,8 @@ class Site(NamedTuple):
     bins_per_hz: float = 1.0
     whole_delays: bool = False
     whole_dopplers: bool = False
+    tx_antennas: int = 1
+    users: int = 1
 
     @property
     def frame_s(self) -> float:
@@ -120,7 +122,7 @@ class ChannelModel(Settings):
         raise NotImplementedError
 
     def draw(self, draws: Draws, site: Site) -> Rays:
-        """A channel for each frame."""
+        """A channel for each frame, from the user and the transmit antenna that the `draws` are of."""
         raise NotImplementedError
 
     def own_paths(self, scenario: Any, draws: Draws) -> Paths | None:
@@ -148,8 +150,8 @@ def draw_gains(draws: Draws, powers: Tensor, fading: str = "fixed") -> Tensor:
     """`[frames, rays]`: uniform phases, and mean `powers` `[..., rays]` scaled to a total of 1."""
     amplitude = (powers / powers.sum(-1, keepdim=True)).sqrt()
     if fading == "rayleigh":
-        return amplitude * draws.normal("gain", powers.shape[-1])
-    return amplitude * phasor(2 * math.pi * draws.uniform("gain", powers.shape[-1]))
+        return amplitude * draws.normal(draws.own("gain"), powers.shape[-1])
+    return amplitude * phasor(2 * math.pi * draws.uniform(draws.own("gain"), powers.shape[-1]))
 
 
 def draw_dopplers(draws: Draws, rays: int, site: Site) -> Tensor:

@@ -49,7 +49,7 @@ class FileChannel(TracedChannel):
     kind: ClassVar[str] = "file"
 
     @staticmethod
-    def read(path: Path) -> Traces:
+    def read(path: Path, tx_antennas: int = 1) -> Traces:
         table = read_table(path, _COLUMNS, optional=("channel", "phase_deg", "doppler_hz"))
         if "channel" not in table.columns:
             table.columns["channel"] = [""] * len(table.lines)
@@ -79,7 +79,7 @@ class FileChannel(TracedChannel):
     def draw(self, draws: Draws, site: common.Site) -> common.Rays:
         column, present, doppler = self.pick(draws, site)
         powers = column("power") * present
-        phased = "phase" in self.traces.columns
+        phased = "phase" in self.traces.columns and not draws.tx_antenna  # the file has one antenna's phases
         gain = powers.sqrt() * phasor(column("phase")) if phased else common.draw_gains(draws, powers)
         return common.Rays(column("delay_us"), doppler, gain, column("sine"), present)
 

@@ -87,7 +87,7 @@ class TapsChannel(common.ChannelModel):
         doppler = common.constant(self.dopplers, draws).expand_as(delay) if self.dopplers else doppler
         levels = self.powers_db or (0,) * self.paths
         powers = common.constant([10 ** ((db - max(levels)) / 10) for db in levels], draws)
-        gain = draws.normal("gain", self.paths, site.antennas) * (powers / powers.sum()).sqrt().unsqueeze(1)
+        gain = draws.normal(draws.own("gain"), self.paths, site.antennas) * (powers / powers.sum()).sqrt().unsqueeze(1)
         present = torch.ones_like(delay, dtype=torch.bool)
         return common.Rays(delay / site.bins_per_us, doppler / site.bins_per_hz, gain, None, present, powers)
 

@@ -54,8 +54,10 @@ class TdlChannel(common.ChannelModel):
 
         doppler = torch.where(direct, _LINE_OF_SIGHT_DOPPLER, common.draw_jakes(draws, len(delay)))
         doppler = doppler.flatten(1) * site.max_doppler_hz
-        steady = phasor(2 * math.pi * draws.uniform("line of sight", 1, 1, site.antennas))
-        fading = torch.where(direct.unsqueeze(-1), steady, draws.normal("gain", *powers.shape, site.antennas))
+        steady = phasor(2 * math.pi * draws.uniform(draws.own("line of sight"), 1, 1, site.antennas))
+        fading = torch.where(
+            direct.unsqueeze(-1), steady, draws.normal(draws.own("gain"), *powers.shape, site.antennas)
+        )
         return common.Rays(
             delay_us=delay.repeat_interleave(self.run).expand_as(doppler),
             doppler_hz=doppler,

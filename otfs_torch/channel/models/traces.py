@@ -5,7 +5,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Self
@@ -93,7 +93,7 @@ class TracedChannel(common.ChannelModel):
         object.__setattr__(self, "path", str(Path(self.path).expanduser().resolve()))
 
     @staticmethod
-    def read(path: Path) -> Traces:
+    def read(path: Path, tx_antennas: int = 1) -> Traces:
         """The file's rays, without its padding."""
         raise NotImplementedError
 
@@ -119,13 +119,15 @@ class TracedChannel(common.ChannelModel):
         return True
 
     def at(self, site: common.Site) -> Self:
-        traces = self._as_read()
+        traces = self._as_read(site.tx_antennas)
         with inside(self.path):
             traces = self.with_dopplers(self.for_frame(traces, site).tidied(site.prefix_us), site)
             if traces.count.max() > common.MAX_RAYS:
                 raise InputError(
                     f"a channel has {traces.count.max():,} paths; keep its strongest {common.MAX_RAYS:,}, the limit"
                 )
+            if len(traces.first) < site.users:
+                raise InputError(f"{site.users} users need a channel each, and it has {len(traces.first)}; add more")
         for note in traces.notes:
             warnings.warn(f"in {self.path}, {note}", stacklevel=1)
         fitted = copy.copy(self)
@@ -140,9 +142,7 @@ class TracedChannel(common.ChannelModel):
     def pick(self, draws: Draws, site: common.Site) -> tuple[Callable[[str], Tensor], Tensor, Tensor]:
         """A reader of the drawn channels' columns `[frames, rays, ...]`, which rays are present, and their Dopplers."""
         first, count = map(torch.from_numpy, (self.traces.first, self.traces.count))
-        on_the_host = draws.device.type != "meta"
-        uniform = draws.uniform("channel", 1).cpu() if on_the_host else torch.zeros(draws.frames, 1)
-        chosen, offset = (uniform.double() * len(first)).long(), torch.arange(int(count.max()))
+        chosen, offset = _chosen_channel(draws, len(first), site.users), torch.arange(int(count.max()))
         present = offset < count[chosen]
         rows = first[chosen] + offset * present
 
@@ -154,14 +154,33 @@ class TracedChannel(common.ChannelModel):
         doppler = column("doppler_hz") if given else common.draw_dopplers(draws, len(offset), site)
         return column, present.to(draws.device), doppler
 
-    def _as_read(self) -> Traces:
+    def _as_read(self, tx_antennas: int = 1) -> Traces:
         status = existing_file(self.path).stat()
         if time.time() - status.st_mtime < 2:  # it may be written again within the clock's tick
-            return self.read(Path(self.path))
-        return _cached(type(self).read, self.path, (status.st_mtime_ns, status.st_ctime_ns, status.st_size))
+            return self.read(Path(self.path), tx_antennas)
+        return _cached(
+            type(self).read, self.path, tx_antennas, (status.st_mtime_ns, status.st_ctime_ns, status.st_size)
+        )
+
+
+def _chosen_channel(draws: Draws, channels: int, users: int) -> Tensor:
+    """`[frames, 1]` on the CPU.
+
+    Each further user draws from a part of its own of the others, so no two are the same.
+    """
+
+    def among(source: Draws, start: int, stop: int) -> Tensor:
+        uniform = source.uniform("channel", 1).cpu() if draws.device.type != "meta" else torch.zeros(draws.frames, 1)
+        return start + (uniform.double() * (stop - start)).long()
+
+    first = among(replace(draws, user=0), 0, channels)
+    if not draws.user:
+        return first
+    start, stop = (1 + (channels - 1) * edge // (users - 1) for edge in (draws.user - 1, draws.user))
+    return (first + among(draws, start, stop)) % channels
 
 
 @lru_cache(maxsize=2)
-def _cached(read: Callable[[Path], Traces], path: str, version: tuple[int, ...]) -> Traces:
+def _cached(read: Callable[[Path, int], Traces], path: str, tx_antennas: int, version: tuple[int, ...]) -> Traces:
     """A sweep builds a scenario for each of its values, and reads the file once."""
-    return read(Path(path))
+    return read(Path(path), tx_antennas)

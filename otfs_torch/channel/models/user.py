@@ -27,7 +27,7 @@ class Channel(plugins.Remembering):
 
         Return `Paths(scenario.grid, delay, doppler, weights)`, with delays and Dopplers in bins and inside the
         search window. Draw from `generator` alone. It is seeded for a fixed block of frames, so that a frame depends
-        on the seed and on nothing else.
+        on the seed and on nothing else. With several streams it is called for each, with a scenario of one stream.
         """
         raise NotImplementedError(f"{type(self).__name__} must define draw(scenario, frames, generator)")
 
@@ -83,7 +83,9 @@ class UserChannel(ChannelModel):
     def own_paths(self, scenario: Any, draws: Draws) -> Paths:
         """The channels of these frames, checked."""
         first, last = draws.start // _BLOCK_FRAMES, (draws.start + draws.frames - 1) // _BLOCK_FRAMES
-        blocks = [self._block(scenario, draws.block_seed("channel", index)) for index in range(first, last + 1)]
+        blocks = [
+            self._block(scenario, draws.block_seed(draws.own("channel"), index)) for index in range(first, last + 1)
+        ]
         start = draws.start - first * _BLOCK_FRAMES
         return join_frames(blocks).of(slice(start, start + draws.frames)).to(draws.device, draws.dtype.to_complex())
 

@@ -1,32 +1,73 @@
-"""The linear step of expectation propagation, without a matrix."""
+"""The linear step of expectation propagation."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from otfs_torch.channel.operator import Operator, SlotChannel
-from otfs_torch.phy.maths import conjugate_gradients, fixed_phases, identity, real_dot, total_power, whitening
+from otfs_torch.phy import cells
+from otfs_torch.phy.grid import Grid
+from otfs_torch.phy.maths import (
+    by_frame,
+    conjugate_gradients,
+    fixed_phases,
+    identity,
+    real_dot,
+    total_power,
+    whitening,
+)
+from otfs_torch.phy.zak import to_samples
 
 # Deep fades decide the errors of a dense constellation, and they are the last to converge.
 STEPS = {2: 2, 4: 2, 16: 8, 64: 16, 256: 36}
+_ROUNDING = 1e-6  # of a cell's gram, which is singular with more streams than antennas
 
 
 class Message(NamedTuple):
-    """A Gaussian belief about the data: a `mean` `[frames, ·, ·]`, and a `variance` that broadcasts to it."""
+    """A Gaussian belief about the data: a `mean` in the shape of the frames, and a `variance` that broadcasts to it."""
 
     mean: Tensor
     variance: Tensor
 
 
+class Preconditioner(NamedTuple):
+    """(HᴴH + ridge)⁻¹ within each time-frequency cell: its `diagonal`, and the `whole` of it as a factor or a map."""
+
+    diagonal: Tensor
+    whole: Tensor | Callable[[Tensor], Tensor]
+
+    @classmethod
+    def of(cls, channel: Operator, ridge: Tensor) -> "Preconditioner":
+        """Several streams make it a small matrix in each cell."""
+        if channel.grid.streams == 1:
+            return cls(scaling := 1 / (channel.strength + ridge), scaling)
+        inverse = cells.inverse(cells.plus_diagonal(channel.cell_grams, ridge + _ROUNDING * channel.strength))
+        return cls(cells.diagonal(inverse), partial(cells.times, inverse))
+
+
+def for_each_stream(probes: Tensor, grid: Grid) -> Tensor:
+    """Probes `[probes, 1, N, M]` on each stream in turn, with the others silent."""
+    if grid.streams == 1:
+        return probes
+    return (probes[:, None, :, None] * torch.eye(grid.streams).to(probes)[:, None, :, None, None]).flatten(0, 1)
+
+
+def of_own_stream(sums: Tensor, grid: Grid) -> Tensor:
+    """Values `[·, frames, streams, ·, ·]` of those probes: each one's sum over the streams, averaged for its own."""
+    return sums.mean(0) if grid.streams == 1 else sums.sum(2).unflatten(0, (-1, grid.streams)).mean(0).transpose(0, 1)
+
+
 class Equaliser:
     """Solves (HᴴH + σ²/v)·x = Hᴴy + (σ²/v)·m by preconditioned conjugate gradients, from its last solution.
 
-    The extrinsic message also needs the trace of that matrix's inverse. A fixed pseudo-random `probe` is solved
-    beside the data for that, since the one-tap response alone misses the deepest fades.
+    The extrinsic message also needs the trace of that matrix's inverse. Fixed pseudo-random `probes`, one for each
+    stream, are solved beside the data for that, since the one-tap response alone misses the deepest fades.
 
     Attributes:
-        solution: `[2, frames, slots, subcarriers]`, for the data and for the probe.
+        solution: `[1 + probes, frames, ..., slots, subcarriers]`, for the data and for the probes.
     """
 
     def __init__(
@@ -35,60 +76,81 @@ class Equaliser:
         received: Tensor,
         steps: int,
         start: Tensor | None = None,
-        pooled: tuple[int, ...] = (1, 2),
+        pooled: tuple[int, ...] = (-2, -1),
+        probed: bool = True,
     ) -> None:
         """`received` is y, `[frames, antennas, slots, samples]`. `start` is the `solution` for a similar channel.
 
-        A message's variance is a mean over the axes `pooled`.
+        A message's variance is a mean over the axes `pooled`. Unless it is `probed`, the one-tap response gives it.
         """
         self.channel, self.received, self.steps = channel, received, steps
-        self._pooled = pooled
+        self._pooled, grid = pooled, channel.grid
         self.matched = channel.adjoint(received)
-        self.probe = fixed_phases(*received.shape[-2:]).to(self.matched, non_blocking=True).expand_as(self.matched)
-        self.solution = torch.zeros_like(self.matched).expand(2, -1, -1, -1) if start is None else start
+        probes = for_each_stream(fixed_phases(1, 1, *grid.shape), grid).to(self.matched, non_blocking=True)
+        self.probes = probes[: grid.streams * probed].expand(-1, *self.matched.shape)
+        zeros = torch.zeros_like(self.matched).expand(1 + len(self.probes), *self.matched.shape)
+        self.solution = zeros if start is None else start
         self._image = self.solution if start is None else channel.gram(start)
 
     def __call__(self, prior: Message, noise: Tensor) -> Message:
-        """The extrinsic message, for the `prior` (m, v) in time and frequency and the `noise` σ² `[frames, 1, 1]`."""
-        ridge = noise / prior.variance
-        scaling = 1 / (self.channel.strength + ridge)
-        right = torch.stack([self.matched + ridge * prior.mean, self.probe])
+        """The extrinsic message, for the `prior` (m, v) in time and frequency and each frame's `noise` σ²."""
+        ridge, axes = by_frame(noise, self.matched) / prior.variance, self.channel.coupled_axes
+        scaling, precondition = Preconditioner.of(self.channel, ridge)
+        right = torch.cat([(self.matched + ridge * prior.mean).unsqueeze(0), self.probes])
         rest = right - self._image - ridge * self.solution
-        axes = self.channel.coupled_axes
         tiny = 1e-12 * real_dot(right, right * scaling, axes).detach() + 1e-18
-        change, image = conjugate_gradients(self.channel.gram, ridge, scaling, rest, self.steps, tiny, axes)
+        change, image = conjugate_gradients(self.channel.gram, ridge, precondition, rest, self.steps, tiny, axes)
         self.solution, self._image = self.solution + change, self._image + image
 
-        data, probed = self.solution
-        trace = real_dot(2 * self.probe - self._image[1] - ridge * probed, probed) / probed.shape[-1]
-        self._loss = ridge * torch.maximum(*(x.mean(self._pooled, keepdim=True) for x in (trace, scaling)))
+        data, probed = self.solution[0], self.solution[1:]
+        trace = scaling.mean(self._pooled, keepdim=True)
+        if len(probed):
+            shown = real_dot(2 * self.probes - self._image[1:] - ridge * probed, probed) / probed.shape[-1]
+            trace = torch.maximum(of_own_stream(shown, self.channel.grid).mean(self._pooled, keepdim=True), trace)
+        self._loss = ridge * trace
         gain = (1 - self._loss).clamp_min(1e-4)
         return Message(prior.mean + (data - prior.mean) / gain, prior.variance * self._loss / gain + 1e-9)
 
     def misfit(self) -> Tensor:
-        """`[frames, 1, 1]`: the noise level that the last solution's residual shows."""
-        energy, data = total_power(self.received, 3)[:, None, None], self.solution[0]
-        residual = energy + real_dot(data, self._image[0] - 2 * self.matched, 2)
-        freedom = (self.received.shape[1] - 1 + self._loss.mean((1, 2), keepdim=True)) * data[0].numel()
+        """The noise level that the last solution's residual shows, for each frame and with the frames' axes."""
+        grid, data = self.channel.grid, self.solution[0]
+        energy = by_frame(total_power(self.received, 3), data)
+        residual = energy + real_dot(data, self._image[0] - 2 * self.matched, len(grid.sent_shape))
+        unspent = by_frame(self._loss.flatten(1).mean(1), data) * grid.streams
+        freedom = (self.received.shape[1] - grid.streams + unspent).clamp_min(0) * grid.size
         return residual.clamp_min(1e-6 * energy + 1e-20) / (freedom + 1)
 
 
 class DenseEqualiser(Equaliser):
-    """The same step with a variance for each subcarrier, as OFDM needs. It inverts each slot's M × M system."""
+    """The same step by inverting each slot's system. So it can keep a variance for each subcarrier, as OFDM needs.
 
-    def __init__(self, channel: Operator, received: Tensor) -> None:
+    `in_time`, its messages are samples and not spectra, and it can keep a variance for each delay bin.
+    """
+
+    channel: SlotChannel
+
+    def __init__(
+        self, channel: Operator, received: Tensor, pooled: tuple[int, ...] = (), in_time: bool = False
+    ) -> None:
         assert isinstance(channel, SlotChannel)
-        super().__init__(channel, received, steps=0)
+        super().__init__(channel, received, steps=0, pooled=pooled, probed=False)
         self._grams = channel.grams()
+        if in_time:
+            by_stream = self._grams.unflatten(-1, (channel.grid.streams, -1)).unflatten(-3, (channel.grid.streams, -1))
+            self._grams = torch.fft.fft(torch.fft.ifft(by_stream, dim=-3)).flatten(-2).flatten(-3, -2)
+            self.matched = to_samples(self.matched)
 
     def __call__(self, prior: Message, noise: Tensor) -> Message:
-        ridge = (noise / prior.variance).expand_as(self.matched.real).clamp_min(1e-6)
+        rows, frames, noise = self.channel.to_systems, self.channel.from_systems, by_frame(noise, self.matched)
+        ridge = rows((noise / prior.variance).expand_as(self.matched.real).clamp_min(1e-6))
         whiten, extra = whitening(self._grams + ridge.unsqueeze(-1) * identity(self._grams))
-        ridge = ridge + extra
-        rest = self.matched.unsqueeze(-1) - self._grams @ prior.mean.unsqueeze(-1)
-        change = (whiten.mH @ (whiten @ rest)).squeeze(-1)
-        self.solution = (prior.mean + change).unsqueeze(0)
-        self._image = (self._grams @ self.solution.unsqueeze(-1)).squeeze(-1)
-        self._loss = ridge * total_power(whiten.mT)
+        ridge, mean = ridge + extra, rows(prior.mean).unsqueeze(-1)
+        change = whiten.mH @ (whiten @ (rows(self.matched).unsqueeze(-1) - self._grams @ mean))
+        self.solution, self._image = (
+            frames(x.squeeze(-1))[None] for x in (mean + change, self._grams @ (mean + change))
+        )
+        self._loss, variance = frames(ridge * total_power(whiten.mT)), noise / frames(ridge)
+        if self._pooled:
+            self._loss, variance = (x.mean(self._pooled, keepdim=True) for x in (self._loss, variance))
         gain = (1 - self._loss).clamp_min(1e-5)
-        return Message(prior.mean + change / gain, noise / ridge * self._loss / gain + 1e-9)
+        return Message(prior.mean + frames(change.squeeze(-1)) / gain, variance * self._loss / gain + 1e-9)

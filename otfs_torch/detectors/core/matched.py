@@ -5,6 +5,7 @@ from torch import Tensor
 from otfs_torch.channel.paths import Paths
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.phy.maths import TINY
+from otfs_torch.phy.zak import to_samples, to_spectrum
 
 
 class MatchedFilter:
@@ -12,7 +13,7 @@ class MatchedFilter:
 
     def __init__(self, observation: Observation, paths: Paths) -> None:
         self._paths = paths
-        gains = observation.beam_gains(paths)
+        gains = observation.beam_gains(paths) if paths.grid.streams == 1 else None
         self.path_per_beam = gains is not None and gains.ndim == 2
         if gains is None:
             self._signals, self._forward, self._back = (observation.samples, paths.weights.mT, paths.weights.conj())
@@ -23,7 +24,9 @@ class MatchedFilter:
 
     def __call__(self, explained: Tensor | None = None) -> Tensor:
         """`[frames, slots, subcarriers]`, for the frame s = `explained` of the same shape, or for none."""
-        signals = self._signals
+        signals, paths = self._signals, self._paths
+        if paths.grid.streams > 1:
+            return to_spectrum(paths.adjoint(signals if explained is None else signals - paths(to_samples(explained))))
         if explained is not None:
             signals = self._paths.spread(explained, -self._forward, onto=signals.clone())
         return self._paths.gather(signals, self._back)

@@ -6,6 +6,12 @@ from otfs_torch.channel.basis import WEAKEST_SHAPE, operator_of
 from otfs_torch.channel.paths import Paths
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.phy.maths import TINY, total_power
+from otfs_torch.phy.qam import QAM
+
+
+def precision_for(qam: QAM) -> float:
+    """The weakest shape that an operator must keep. Up to 16-QAM, 54 dB will do."""
+    return WEAKEST_SHAPE * (5 if qam.order <= 16 else 1)
 
 
 class LinearSystem:
@@ -16,7 +22,8 @@ class LinearSystem:
     Attributes:
         channel: the `Operator` H.
         noise: `[frames]`, at this scale.
-        disturbance: `[frames, 1, 1]`: that noise, and what the error of an estimated channel amounts to.
+        disturbance: `[frames, 1, 1]`, with one more axis for several streams: that noise, and what the error of an
+            estimated channel amounts to.
         scale: `[frames]`, the power that was divided out.
         received: `[frames, antennas, slots, samples]`: y.
     """
@@ -28,8 +35,10 @@ class LinearSystem:
         heard = total_power(observation.samples, 3) / self.grid.size
         self.scale = (heard + observation.noise_var + 1e-6 * gain).detach() + TINY
         self.noise = (observation.noise_var / self.scale).clamp_min(10 * torch.finfo(self.scale.dtype).eps)
-        self.disturbance = (self.noise + (0 if paths.error is None else paths.error / self.scale))[:, None, None]
-        weakest = weakest or WEAKEST_SHAPE * (5 if transmitter.qam.order <= 16 else 1)  # 54 dB will do up to 16-QAM
+        self.disturbance = self.grid.for_streams(
+            (self.noise + (0 if paths.error is None else paths.error / self.scale))[:, None, None]
+        )
+        weakest = weakest or precision_for(transmitter.qam)
         self.channel = operator_of(paths, self.scale / transmitter.symbol_energy, weakest)
         self.received = observation.samples * self.scale.rsqrt()[:, None, None, None]
         if transmitter.pilot_energy:

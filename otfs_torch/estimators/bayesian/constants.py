@@ -1,7 +1,7 @@
 """The constants of one layer of `unfolded_ep`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import torch
@@ -11,7 +11,9 @@ from otfs_torch.estimators.bayesian.prior import Learning
 
 
 class Constants(NamedTuple):
-    """Each is `[frames, 1, 1]`. `PLAIN` gives the classical algorithm's, and a network's outputs move them.
+    """Each is `[frames, 1, 1]`.
+
+    `PLAIN` gives the classical algorithm's, and a network's outputs move them.
 
     Attributes:
         symbol_inflation, fit_inflation: how many times the estimate's error is added to the noise, in each step.
@@ -50,7 +52,7 @@ class Constants(NamedTuple):
     @property
     def learning(self) -> Learning:
         """Those of the prior."""
-        return Learning(*(getattr(self, name).unsqueeze(1) for name in ("rate", "noise", "floor", "pooling")))
+        return Learning(*(getattr(self, name).view(-1, 1, 1, 1) for name in ("rate", "noise", "floor", "pooling")))
 
 
 # Each constant's plain value, and how far a network's output of 1 moves its logarithm.
@@ -62,13 +64,24 @@ PLAIN = {
     **{"caution": (0.03, 1.0), "error": (1.0, 1.0), "step": (0.85, 0.25), "momentum": (1.0, 0.2)},
     **{"rate": (0.8, 0.3), "noise": (1.3, 0.7), "floor": (0.1, 1.0), "pooling": (3.0, 1.0)},
 }
+# Several streams lock more slowly under so much caution, and have the antennas to do without it.
+ON_STREAMS = {
+    **{"symbol_inflation": 0.3, "fit_inflation": 1.0, "caution": 0.015, "mean_step": 0.95},
+    **{"symbol_noise": 0.9, "data_variance": 0.8, "onsager": 0.96, "noise": 1.0},
+}
+# A dense constellation locks only after a long drift. Momentum speeds that up, and an eager prior ends it.
+ON_DENSE_POINTS = {
+    **{"symbol_inflation": 0.4, "fit_inflation": 1.0, "caution": 0.01, "symbol_noise": 1.1},
+    **{"momentum": 1.55, "rate": 0.4, "floor": 0.2},
+}
 
 Tuner = Callable[[Tensor], Tensor]
 
 
-def constants(features: Tensor, tuner: Tuner | None) -> Constants:
-    """The plain constants, moved by what `tuner` makes of the `features` `[frames, ·]`."""
+def constants(features: Tensor, tuner: Tuner | None, changes: Mapping[str, float] | None = None) -> Constants:
+    """The plain constants with any `changes`, moved by what `tuner` makes of the `features` `[frames, ·]`."""
+    plain = [((changes or {}).get(name, PLAIN[name][0]), PLAIN[name][1]) for name in Constants._fields]
     if tuner is None:
-        return Constants(*(features.new_full((1, 1, 1), PLAIN[name][0]) for name in Constants._fields))
-    moves = zip(tuner(features)[..., None, None].unbind(1), map(PLAIN.__getitem__, Constants._fields), strict=True)
-    return Constants(*(torch.exp(move * reach + math.log(plain)) for move, (plain, reach) in moves))
+        return Constants(*(features.new_full((1, 1, 1), value) for value, _ in plain))
+    moves = zip(tuner(features)[..., None, None].unbind(1), plain, strict=True)
+    return Constants(*(torch.exp(move * reach + math.log(value)) for move, (value, reach) in moves))

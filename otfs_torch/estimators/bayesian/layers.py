@@ -10,7 +10,7 @@ from otfs_torch.channel.array import combine
 from otfs_torch.channel.window import Window
 from otfs_torch.detectors.core.equaliser import Equaliser, Message
 from otfs_torch.detectors.ep import first_message
-from otfs_torch.estimators.bayesian.constants import Constants, Tuner, constants
+from otfs_torch.estimators.bayesian.constants import ON_DENSE_POINTS, ON_STREAMS, Constants, Tuner, constants
 from otfs_torch.estimators.bayesian.prior import (
     Expected,
     Learning,
@@ -18,10 +18,12 @@ from otfs_torch.estimators.bayesian.prior import (
     Profiles,
     TapProfiles,
     flat_profiles,
+    limits_of,
     prior_of,
 )
-from otfs_torch.estimators.bayesian.scoring import Information, scoring_step
+from otfs_torch.estimators.bayesian.scoring import Information, StreamInformation, scoring_step
 from otfs_torch.frontend.beams import Beams
+from otfs_torch.phy import cells
 from otfs_torch.phy.maths import EMPTY, identity, power, total_power
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.zak import to_spectrum
@@ -33,6 +35,8 @@ _ONSAGER_RANGE = 1e-4, 0.98  # keeps the extrinsic variance positive and finite
 _NOISY = 0.1  # the variance from which a factor on the equalised symbols acts in full
 _LEFT_OVER = 0.1  # the most of the data's variance that counts as noise on the beams that were left out
 _FLAT_SHARE = 0.1  # of those beams' profiles
+_ROUNDING = 1e-6  # of a cell's gram, which is singular with more streams than beams
+_FURTHEST_STEP = 2.0  # its power, over that of the estimate's error
 _FEATURE_RANGE = 2e-3, 50
 
 
@@ -46,6 +50,7 @@ class Schedule(NamedTuple):
         prior_steps: of learning the prior from the pilot alone, before the first layer.
         learn_noise: take the beams' noise level as an upper limit only, and estimate it in each layer.
         nudge: if not 0, the seed of a fixed pseudo-random error on the first estimate, which gives another start.
+        dense: take the plain constants that suit a dense constellation.
     """
 
     layers: int
@@ -54,6 +59,7 @@ class Schedule(NamedTuple):
     prior_steps: int = 3
     learn_noise: bool = False
     nudge: int = 0
+    dense: bool = False
 
 
 class BlindFit:
@@ -64,7 +70,7 @@ class BlindFit:
 
     Attributes:
         coefficients: √Es·H on the beams, in the basis of the `Window`.
-        noise, error: `[frames, 1, 1]`: σ², and the noise that the estimate's error amounts to.
+        noise, error: σ², and the noise that the estimate's error amounts to. Each has the frames' axes.
     """
 
     def __init__(
@@ -79,10 +85,11 @@ class BlindFit:
         self._expected = expected
         self.transmitter, self.beams, self.schedule, self._tuner = transmitter, beams, schedule, tuner
         self.window = Window(transmitter.grid, beams.samples)
-        self.noise = beams.noise.clamp_max(_FIRST_NOISE) if schedule.learn_noise else beams.noise
+        self._most_noise = transmitter.grid.for_streams(beams.noise)
+        self.noise = self._most_noise.clamp_max(_FIRST_NOISE) if schedule.learn_noise else self._most_noise
         self._pilot = transmitter.pilot_spectrum * transmitter.symbol_energy**-0.5
-        mean, variance = first_message(transmitter, beams.odds, beams.samples[:, 0])
-        self._data = self._first = Message(mean, variance.mean((1, 2), keepdim=True))
+        mean, variance = first_message(transmitter, beams.odds, beams.samples)
+        self._data = self._first = Message(mean, variance.mean((-2, -1), keepdim=True))
         self._soft = torch.zeros_like(mean)
         self.error = self._shown = self._predicted = self._moved = torch.ones_like(self.noise)
         self._from_pilot()  # (1)
@@ -93,7 +100,14 @@ class BlindFit:
     def on_antennas(self, wide: Beams | None = None) -> Tensor:
         """H at the antennas and in the samples' unit. `wide` beams add what this fit's own leave out."""
         coefficients, beams = (self.coefficients, self.beams) if wide is None else (self._widened(wide), wide)
-        return combine(beams.vectors * (beams.scale / self.transmitter.symbol_energy).sqrt(), coefficients)
+        return combine(
+            self.window.on_links(beams.vectors * (beams.scale / self.transmitter.symbol_energy).sqrt()), coefficients
+        )
+
+    @property
+    def doubt(self) -> Tensor:
+        """`[frames]`: the variance that is left of the data."""
+        return self._data.variance.flatten(1).mean(1).nan_to_num(nan=torch.inf)
 
     @torch.no_grad()
     def misfit(self) -> Tensor:
@@ -104,32 +118,41 @@ class BlindFit:
         left = self.beams.samples - self.window.channel(self.coefficients)(
             self._pilot + self.transmitter.waveform.to_spectrum(self._soft)
         )
-        response = self.window.response(self.coefficients)
-        along = power((response.conj() * to_spectrum(left)).sum(1)) / (power(response).sum(1) + EMPTY)
-        cell = self._strengths[1].sum((1, 2, 3)) * self.transmitter.qam.half_spacing**2
+        streams = self.window.grid.streams
+        response = self.window.response(self.coefficients).unflatten(1, (-1, streams))
+        gram, matched = cells.gram(response), cells.times(cells.hermitian(response), to_spectrum(left))
+        inverse = cells.inverse(cells.plus_diagonal(gram, EMPTY + _ROUNDING * cells.diagonal(gram)))
+        along = (matched.conj() * cells.times(inverse, matched)).real.sum(1) / min(response.shape[1:3])
+        cell = self._strengths[1].sum((1, 2, 3)) * self.transmitter.qam.half_spacing**2 / streams
         return ((along.mean((1, 2)) - self.noise.flatten()) / cell).nan_to_num(nan=torch.inf)
 
     def _from_pilot(self) -> None:
         """The first estimate, with the data as noise as far as no prior tells it."""
-        beams, known = self.beams._replace(noise=self.noise), self._pilot + self._first.mean
+        beams, known = self.beams._replace(noise=self.noise.view(-1, 1, 1)), self._pilot + self._first.mean
         self._strengths = beams.strengths(self.transmitter.symbol_energy)
-        self._profiles = flat_profiles(self.window, self._strengths[1])
-        energy = total_power(known, 2)[:, None, None, None]
-        measured = self.window.project(beams.samples[None], known[None]) / energy
-        noise = (self._strengths[1] * self._first.variance.unsqueeze(1) + self.noise.unsqueeze(1)) / energy
+        self._limits, window = limits_of(self.window, self._strengths), self.window
+        self._profiles = flat_profiles(window, self._limits[1] / window.grid.streams)
+        energy = window.of_streams(total_power(known, 2), beams.samples.shape[1])
+        measured = window.project(beams.samples[None], known[None]) / energy
+        noise = (self._limits[1] * _of_frame(self._first.variance) + _of_frame(self.noise)) / energy
         if self.schedule.nudge:
             real, imaginary = np.random.RandomState(self.schedule.nudge).standard_normal((2, *measured.shape[1:]))
             measured = measured + torch.from_numpy(real + 1j * imaginary).to(measured) * (noise / 2).sqrt() * _NUDGE
         tuning = self._constants(-1)
-        prior = self._learn(self._profiles, measured, noise, self._learning(tuning), self._strengths)
+        prior = self._learn(self._profiles, measured, noise, self._learning(tuning), self._limits)
         self._profiles, self.coefficients = prior.profiles, prior.shrink(measured, noise)
         self._change = torch.zeros_like(self.coefficients)
-        self.error = prior.error(noise).sum(1) * tuning.error
+        self.error = (
+            prior.error(noise).sum(1).view_as(self.noise)
+            / min(beams.samples.shape[1], window.grid.streams)
+            * tuning.error
+        )
 
     def _layer(self, index: int) -> None:
         """The numbers are those of the equations in docs/unfolded_ep.md."""
         channel = self.window.channel(self.coefficients)
-        equaliser = Equaliser(channel, self.beams.samples, self.schedule.equaliser_steps, self._solution)
+        steps, probed = self.schedule.equaliser_steps, channel.grid.streams == 1
+        equaliser = Equaliser(channel, self.beams.samples, steps, self._solution, probed=probed)
         tuning, uses_constellation = self._constants(index), index >= self.schedule.gaussian
         if uses_constellation:
             bins, variance = self._equalise(equaliser, tuning)  # (2)
@@ -138,11 +161,11 @@ class BlindFit:
         information, score = self._likelihood(equaliser, tuning)  # (6)
         prior = prior_of(self.window, self._profiles)
         measured = self._step_channel(prior, information, score, tuning)  # (7)
-        self._profiles = prior.learn(measured, information.noise(), self._learning(tuning), self._strengths)  # (8)
+        self._profiles = prior.learn(measured, information.noise(), self._learning(tuning), self._limits)  # (8)
         self.error = self._tracked_error(prior, information, tuning)  # (9)
         self._solution = equaliser.solution
         if self.schedule.learn_noise and uses_constellation:
-            self.noise = torch.minimum((self.noise * equaliser.misfit()).sqrt(), self.beams.noise)
+            self.noise = torch.minimum((self.noise * equaliser.misfit()).sqrt(), self._most_noise)
 
     def _equalise(self, equaliser: Equaliser, tuning: Constants) -> Message:
         """The extrinsic LMMSE estimate on the symbols' grid. Its variance never falls below what the symbols show."""
@@ -152,7 +175,7 @@ class BlindFit:
         with torch.no_grad():
             soft, doubt = self._soft_symbols(bins, seen.variance)
             self._predicted = seen.variance.detach()
-            self._shown = (doubt + power(soft - bins)).mean((1, 2), keepdim=True)
+            self._shown = (doubt + power(soft - bins)).mean((-2, -1), keepdim=True)
         variance = torch.maximum(seen.variance, self._shown) * tuning.symbol_noise
         return Message(bins * tuning.symbol_gain ** variance.detach().mul(1 / _NOISY).clamp_max(1), variance)
 
@@ -163,7 +186,7 @@ class BlindFit:
 
     def _extrinsic(self, bins: Tensor, variance: Tensor, doubt: Tensor, tuning: Constants) -> Message:
         """The posterior without the equaliser's part. One that is vaguer than the first message is drawn toward it."""
-        onsager = (doubt.mean((1, 2), keepdim=True) / variance * tuning.onsager).clamp(*_ONSAGER_RANGE)
+        onsager = (doubt.mean((-2, -1), keepdim=True) / variance * tuning.onsager).clamp(*_ONSAGER_RANGE)
         spread = variance * onsager / (1 - onsager)
         mean = self.transmitter.waveform.to_spectrum((self._soft - onsager * bins) / (1 - onsager))
         trust = (self._first.variance / spread).clamp_max(1) * tuning.mean_scale ** spread.detach().clamp_max(1)
@@ -172,57 +195,62 @@ class BlindFit:
     def _likelihood(self, equaliser: Equaliser, tuning: Constants) -> tuple[Information, Tensor]:
         """Its Fisher information and its gradient in the channel, with the data Gaussian about the message."""
         variance = self._data.variance
-        level = self.noise + tuning.fit_inflation * self.error + tuning.caution * variance
+        level = (
+            self.noise + tuning.fit_inflation * self.error + tuning.caution * _of_frame(variance).view_as(self.noise)
+        )
         frame = Message(self._pilot + self._data.mean, variance * tuning.data_variance ** (1 - variance.detach()))
         equaliser(frame, level)
-        cells = equaliser.channel.strength, power(frame.mean), frame.variance, level
-        strength, known, spread, disturbance = (cell.unsqueeze(1) for cell in cells)
-        weights = tuning.phase_information.unsqueeze(1), tuning.power_information.unsqueeze(1)
-        response = self.window.response(self.coefficients)
-        return Information(response, strength, known, spread, disturbance, weights), self._score(equaliser, level)
+        response, score = self.window.response(self.coefficients), self._score(equaliser, level)
+        weights = _of_frame(tuning.phase_information), _of_frame(tuning.power_information)
+        if self.window.grid.streams > 1:
+            several = StreamInformation(response, *frame, level, weights)
+            return several, score - self.window.correlate(several.wiener.flatten(1, 2))  # H·S/σ², without probes
+        in_cells = (x.unsqueeze(1) for x in (equaliser.channel.strength, power(frame.mean), frame.variance, level))
+        strength, known, spread, disturbance = in_cells
+        return Information(response, strength, known, spread, disturbance, weights), score
 
     def _step_channel(self, prior: Prior, information: Information, score: Tensor, tuning: Constants) -> Tensor:
         """One step of Fisher scoring, with momentum. It returns the coefficients as the frame alone shows them."""
-        current, weight = prior.into(self.coefficients), tuning.likelihood.unsqueeze(1)
+        current, weight = prior.into(self.coefficients), _of_frame(tuning.likelihood)
         change, measured = scoring_step(prior, information, current, prior.into(score), weight)
-        step, momentum = tuning.step.unsqueeze(1), tuning.momentum.unsqueeze(1) - 1
+        step, momentum = _of_frame(tuning.step), _of_frame(tuning.momentum) - 1
         self._change = prior.out_of(change) * step + self._change * momentum
+        if self.window.grid.streams > 1:  # without probes, a deep fade can make a step overshoot
+            reach = _of_frame(self.error) * (_FURTHEST_STEP * self.window.grid.streams)
+            self._change = self._change * (total_power(self._change, 3).view_as(reach) / reach).clamp_min(1).rsqrt()
         self.coefficients = self.coefficients + self._change
-        self._moved = total_power(self._change.detach(), 3)[:, None, None]
+        self._moved = total_power(self._change.detach(), 3).view_as(self.noise)
         return measured
 
     def _tracked_error(self, prior: Prior, information: Information, tuning: Constants) -> Tensor:
         """The geometric mean of the last error and the posterior's."""
-        error = information.disturbance(prior.error(information.noise())) * tuning.error
+        error = information.disturbance(prior.error(information.noise())).view_as(self.noise) * tuning.error
         return (self.error * error + EMPTY**2).sqrt()
 
     def _score(self, equaliser: Equaliser, level: Tensor) -> Tensor:
         """The likelihood's gradient, (r·x̂ᴴ − H·S)/σ². The probe p stands for the posterior covariance: S ≈ S·p·pᴴ."""
-        explained, probed = equaliser.channel(equaliser.solution)
-        residual = (self.beams.samples - explained) / level.unsqueeze(1)
-        sent = torch.stack([equaliser.solution[0], equaliser.probe])
-        return self.window.project(torch.stack([residual, -probed]), sent)
+        arrived = equaliser.channel(equaliser.solution)
+        residual = (self.beams.samples - arrived[:1]) / _of_frame(level)
+        sent = torch.cat([equaliser.solution[:1], equaliser.probes])
+        return self.window.project(torch.cat([residual, -arrived[1:]]), sent)
 
     def _widened(self, wide: Beams) -> Tensor:
         """The coefficients on all `wide` beams. What this fit's beams leave out is fitted to the frame as it stands."""
         assert self._solution is not None
-        onto, frame = wide.vectors.mH @ self.beams.vectors, self._solution[0]
-        energy = total_power(frame, 2)[:, None, None, None] + 1
-        outside = identity(wide.vectors) - onto @ onto.mH
-        measured = combine(outside, self.window.project(wide.samples[None], frame[None])) / energy
+        window, frame, onto = self.window, self._solution[0], wide.vectors.mH @ self.beams.vectors
+        energy = window.of_streams(total_power(frame, 2), wide.samples.shape[1]) + 1
+        outside, onto = window.on_links(identity(wide.vectors) - onto @ onto.mH), window.on_links(onto)
+        measured = combine(outside, window.project(wide.samples[None], frame[None])) / energy
         measured = measured + combine(onto, self.coefficients)
-        strengths = wide.strengths(self.transmitter.symbol_energy)
-        noise = (
-            self.noise.unsqueeze(1) + strengths[1] * self._data.variance.unsqueeze(1).clamp_max(_LEFT_OVER)
-        ) / energy
+        limits = limits_of(window, wide.strengths(self.transmitter.symbol_energy))
+        noise = (_of_frame(self.noise) + limits[1] * _of_frame(self._data.variance).clamp_max(_LEFT_OVER)) / energy
 
         weights = power(onto) * self._profiles.strength.squeeze(3).mT + EMPTY
         weights = weights / weights.sum(2, keepdim=True)
         shares = ((1 - _FLAT_SHARE) * weights @ x + _FLAT_SHARE / x.shape[-1] for x in self._profiles[1:])
         learning = self._learning(self._constants(self.schedule.layers))
-        return self._learn(type(self._profiles)(strengths[1], *shares), measured, noise, learning, strengths).shrink(
-            measured, noise
-        )
+        profiles = type(self._profiles)(limits[1] / window.grid.streams, *shares)
+        return self._learn(profiles, measured, noise, learning, limits).shrink(measured, noise)
 
     def _learn(
         self,
@@ -242,28 +270,36 @@ class BlindFit:
 
     def _constants(self, index: int) -> Constants:
         """Layer −1 is the start from the pilot, and the one after the last is the step to all beams."""
-        return constants(self.noise if self._tuner is None else self._features(index), self._tuner)
+        grid = self.window.grid
+        changes = (ON_STREAMS if grid.streams > 1 else {}) | (ON_DENSE_POINTS if self.schedule.dense else {})
+        found = constants(self.noise if self._tuner is None else self._features(index), self._tuner, changes)
+        return Constants(*map(grid.for_streams, found))
 
     @torch.no_grad()
     def _features(self, index: int) -> Tensor:
         """`[frames, FEATURES]`: free of the samples' scale, and clamped to the range that training covers."""
         qam, (layers, gaussian), strengths = self.transmitter.qam, self.schedule[:2], self._strengths[1]
-        signal = strengths.sum(1)
-        cell = qam.half_spacing**2
+        signal = strengths.sum(1).view_as(self.noise)
+        cell = qam.half_spacing**2 / self.window.grid.streams**2
         ratios = (
             self.noise / signal / cell,
             self.error / signal / cell,
             self._data.variance * (1 / _NOISY),
-            self._shown / cell,
+            self._shown / qam.half_spacing**2,
             (self._shown / self._predicted).square(),
             self._moved / (self.error + EMPTY),
-            (strengths / signal.unsqueeze(1)).square().sum(1).reciprocal(),
-            torch.full_like(signal, self.transmitter.pilot_energy / self.window.size),
+            (strengths / _of_frame(signal)).square().sum(1).reciprocal() / self.window.grid.streams,
+            torch.full_like(signal, self.transmitter.pilot_energy / self.window.size / self.window.grid.streams),
         )
         stages = index < 0, index < gaussian, index == layers - 1, index == layers
         settings = 2 * index / layers - 1, max(qam.bits_per_symbol, 2) / 2 - 2, *map(float, stages)
-        columns = [x.clamp(*_FEATURE_RANGE).log() / 2 for x in ratios] + [torch.full_like(signal, x) for x in settings]
-        return torch.cat(columns, 1).squeeze(2)
+        columns = [_of_frame(x).flatten().clamp(*_FEATURE_RANGE).log() / 2 for x in ratios]
+        return torch.stack(columns + [torch.full_like(columns[0], x) for x in settings], 1)
+
+
+def _of_frame(values: Tensor) -> Tensor:
+    """`[frames, 1, 1, 1]`, from a value for each frame or the mean of one for each stream."""
+    return values.view(-1, 1, 1, 1) if values.shape[1] == 1 else values.mean(1, keepdim=True)
 
 
 def _damped(old: Message, new: Message, tuning: Constants) -> Message:

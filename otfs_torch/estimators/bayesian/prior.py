@@ -12,6 +12,7 @@ from otfs_torch.phy.maths import EMPTY, identity, power
 _TAP_POWERS = {0.0: 0.7, 0.003: 0.05, 0.01: 0.06, 0.03: 0.07, 0.1: 0.07, 0.3: 0.04, 1.0: 0.01}
 _USUAL_TAPS = 8.0  # how many of a frame's taps those shares weigh as
 _MIXTURE_STEPS = 3
+_WEAKEST_STREAM = 1e-4  # of a beam's power
 # The mixture itself tells noise peaks from paths, so it takes less of these two cautions of `Learning`.
 _TAP_NOISE, _TAP_FLOOR = 0.85, 0.2
 
@@ -107,6 +108,8 @@ class Prior:
         def along(axis: int, values: Tensor, precision: Tensor) -> Tensor:
             shares, atoms, other = self.profiles[1 + axis], self._atoms[axis], self._spectra[1 - axis]
             explained, due = power(atoms.mT.to(values.dtype) @ values) @ other, atoms.square().mT @ (precision @ other)
+            if self.window.grid.tx_antennas > 1:
+                explained, due = (self._with_its_users(x * self.strength) / self.strength for x in (explained, due))
             if learning.expected is not None:
                 mean, trust = learning.expected[axis].unsqueeze(-1), learning.expected.trust[axis] / shares.shape[-1]
                 weight_of_prior = trust / (self.strength * shares.unsqueeze(-1))
@@ -119,6 +122,11 @@ class Prior:
             along(0, whitened, precision),
             along(1, whitened.mT, precision.mT),
         )
+
+    def _with_its_users(self, evidence: Tensor) -> Tensor:
+        """A user's antennas share their paths, so their evidence adds up."""
+        by_antenna = evidence.unflatten(1, (-1, self.window.grid.tx_antennas))
+        return by_antenna.sum(2, keepdim=True).expand_as(by_antenna).flatten(1, 2)
 
     def _strength(self, whitened: Tensor, precision: Tensor, limits: tuple[Tensor, Tensor]) -> Tensor:
         explained, due = ((x * self.variance).sum((2, 3), keepdim=True) for x in (power(whitened), precision))
@@ -170,6 +178,12 @@ class TapPrior(Prior):
 def prior_of(window: Window, profiles: Profiles | TapProfiles) -> Prior:
     """The prior that these profiles describe."""
     return TapPrior(window, profiles) if isinstance(profiles, TapProfiles) else Prior(window, profiles)
+
+
+def limits_of(window: Window, strengths: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    """The least and the most strength of each beam's coefficients. One of several streams may have next to none."""
+    least, most = map(window.of_beams, strengths)
+    return least if window.grid.streams == 1 else least * _WEAKEST_STREAM, most
 
 
 def flat_profiles(window: Window, strength: Tensor) -> Profiles | TapProfiles:

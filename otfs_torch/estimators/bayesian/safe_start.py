@@ -19,7 +19,7 @@ def safe_start(observation: Observation, use_constellation: bool = False) -> Pat
     narrow = narrow._replace(noise=narrow.noise.clamp_min(_LOWEST_NOISE))
     fit = BlindFit(observation.transmitter, narrow, Schedule(layers, _GAUSSIAN_LAYERS))
     paths = fit.window.paths(fit.on_antennas(*wide))
-    paths.error = (fit.error * narrow.scale).flatten()
+    paths.error = fit.error.flatten() * narrow.scale.flatten()
     return paths
 
 
@@ -27,4 +27,4 @@ def noise_under_data(observation: Observation) -> Tensor:
     """`[frames]`: σ² from the residual after detection. The observation's own level is taken as its upper limit."""
     beams = form_beams(observation)[0]
     fit = BlindFit(observation.transmitter, beams, Schedule(20, 3, learn_noise=True))
-    return (fit.noise * beams.scale).flatten()
+    return fit.noise.flatten() * beams.scale.flatten()

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.estimators.bayesian.prior import Prior
+from otfs_torch.phy import cells
 from otfs_torch.phy.maths import EMPTY, conjugate_gradients, power
 
 _STEPS = 4  # of conjugate gradients
@@ -44,6 +45,7 @@ class Information:
         along = share * (1 / phase + 1 / (phase + _mean(strength) * 2 * (variance / _mean(received)).square())) / 2
         self._spread = (1 - share).clamp_min(0) / (across + EMPTY) + along + EMPTY
         self._harm = torch.lerp(share, torch.ones_like(share), along / self._spread)
+        self._cells = self._phase[0].numel()
 
     def __call__(self, change: Tensor) -> Tensor:
         """The information times a change of the response."""
@@ -56,11 +58,56 @@ class Information:
 
     def noise(self) -> Tensor:
         """`[frames, beams, 1, 1]`: about the variance with which the frame measures a coefficient."""
-        return self._spread / self._phase[0].numel()
+        return self._spread / self._cells
 
     def disturbance(self, error: Tensor) -> Tensor:
         """`[frames, 1, 1]`: the noise that the beams' `error` amounts to once they are combined."""
         return (error * self._harm).sum(1)
+
+
+class StreamInformation(Information):
+    """The same for several streams, where h is a matrix and a cell is CN(h·m, C) with C = h·V·hᴴ + σ²·I.
+
+    A change δ gives C⁻¹·δ·(m·mᴴ + V·hᴴ·W) + W·δᴴ·W, with the Wiener filter W = C⁻¹·h·V. The received covariance
+    leaves a rotation among the streams open, which only the mean shows.
+    """
+
+    def __init__(
+        self, response: Tensor, mean: Tensor, variance: Tensor, noise: Tensor, weights: tuple[Tensor, Tensor]
+    ) -> None:
+        """`response` is `[frames, beams·streams, slots, subcarriers]`. `mean` and `variance` are each stream's."""
+        h = response.unflatten(1, (-1, mean.shape[1]))
+        self._back, self._noise, self._weight = cells.hermitian(h), noise.unsqueeze(1), weights[1].unsqueeze(1)
+        inverse = cells.inverse(cells.plus_diagonal(cells.product(self._back, h), noise / variance))
+        self.wiener = cells.product(h, inverse)
+        known = mean.unsqueeze(2) * mean.conj().unsqueeze(1) * weights[0].unsqueeze(1)
+        self._moments = (known + cells.plus_diagonal(inverse * -self._noise, variance) * self._weight) / self._noise
+
+        def over_cells(x: Tensor) -> Tensor:
+            return x.mean((-2, -1), keepdim=True)
+
+        # Each is `[frames, beams, streams, 1, 1]` from here on.
+        spanned = (self.wiener * h.conj()).real.sum(2, keepdim=True).clamp(0, 1 - 1e-6)
+        moments, variance, rank = (
+            cells.diagonal(self._moments).clamp_min(0).unsqueeze(1),
+            variance.unsqueeze(1),
+            min(h.shape[1:3]),
+        )
+        self.diagonal = over_cells((1 - spanned) * moments).flatten(1, 2) + EMPTY
+        share, strength = over_cells(spanned) + EMPTY, over_cells(power(h))
+        share = (share * rank / share.sum(1, keepdim=True)).clamp_max(1)
+        received = (strength * variance).sum(2, keepdim=True) + self._noise
+        phase = over_cells(power(mean)).unsqueeze(1) / received + 1e-4
+        along = share * (1 / phase + 1 / (phase + 2 * variance * (received - self._noise) / received.square())) / 2
+        spread = (1 - share) / (over_cells(moments) + EMPTY) + along + EMPTY
+        harm = (share + (1 - share) * along / spread) / rank
+        self._spread, self._harm, self._cells = spread.flatten(1, 2), harm.flatten(1, 2), mean[0, 0].numel()
+
+    def __call__(self, change: Tensor) -> Tensor:
+        change = change.unflatten(1, self.wiener.shape[1:3])
+        moved = cells.product(change, self._moments)
+        inside = cells.product(cells.hermitian(change), self.wiener) * self._weight - cells.product(self._back, moved)
+        return (moved + cells.product(self.wiener, inside)).flatten(1, 2)
 
 
 def scoring_step(
@@ -80,7 +127,9 @@ def scoring_step(
     diagonal = information.diagonal * prior.window.grid.size
     scaling = 1 / (diagonal + ridge)
     tiny = score.real.new_full((), 1e-6)
-    change, image = conjugate_gradients(fisher, ridge, scaling, score - ridge * coefficients, _STEPS, tiny, axes=3)
+    change, image = conjugate_gradients(
+        fisher, ridge, scaling, score - ridge * coefficients, _STEPS, tiny, (-3, -2, -1)
+    )
     return change, coefficients + change + (score - image) / diagonal
 
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from otfs_torch.channel.paths import Paths
+from otfs_torch.channel.paths import Paths, join_streams
 from otfs_torch.channel.window import Window
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.maths import identity, power, steps
@@ -28,7 +28,7 @@ class Dictionary:
     much data can leak into them: one zone under a superimposed pilot, and several around a guard.
 
     Attributes:
-        delay, doppler: `[atoms]`, with the `run` of Dopplers running fastest.
+        delay, doppler: `[atoms]`, with the `run` of Dopplers running fastest. Each `stream` has its own, in turn.
         zones: `[zones, bins]`, 1 where a bin belongs.
         leakage: `[zones]`, the share of the data's power that reaches a zone's bins.
     """
@@ -46,6 +46,8 @@ class Dictionary:
             )
         self._shifts = [(steps(len(axis), pilot) + axis[0]) / fine for axis, fine in self._axes(oversampling)]
         self.delay, self.doppler = (x.flatten() for x in torch.meshgrid(self._shifts, indexing="ij"))
+        self.stream = torch.arange(self.grid.streams, device=pilot.device).repeat_interleave(len(self.delay))
+        self.delay, self.doppler = (x.repeat(self.grid.streams) for x in (self.delay, self.doppler))
         self.run = len(self._shifts[1])
         self.zones, self.leakage = self._zones(transmitter, *self._shifts)
 
@@ -53,7 +55,8 @@ class Dictionary:
     def atoms(self) -> Tensor:
         """`[atoms, bins]`."""
         delays, dopplers = self._shifts
-        shifted = (self.grid.shift(self._pilot[None], delay, dopplers) for delay in delays)
+        pilots = self.grid.each_stream(self._pilot)
+        shifted = (self.grid.shift(pilot[None], delay, dopplers) for pilot in pilots for delay in delays)
         return torch.cat([self.waveform.from_samples(samples).flatten(1) for samples in shifted])
 
     @property
@@ -85,9 +88,10 @@ class Dictionary:
     def paths(self, weights: Tensor, chosen: Tensor | None = None) -> Paths:
         """The channel of `weights` `[frames, atoms, antennas]`, for all atoms or for those `chosen` in each frame."""
         if chosen is not None:
-            return Paths(self.grid, self.delay[chosen], self.doppler[chosen], weights)
-        delay, doppler = (x.expand(len(weights), -1) for x in (self.delay, self.doppler))
-        return Paths(self.grid, delay, doppler, weights, self.run)
+            return Paths(self.grid, self.delay[chosen], self.doppler[chosen], weights, stream=self.stream[chosen])
+        delay, doppler = (x.expand(len(weights), -1).chunk(self.grid.streams, 1)[0] for x in (self.delay, self.doppler))
+        streams = weights.chunk(self.grid.streams, 1)
+        return join_streams(self.grid, [Paths(self.grid.one_stream, delay, doppler, own, self.run) for own in streams])
 
     def _axes(self, oversampling: int) -> list[tuple[range, int]]:
         """Each axis in steps of one over its own oversampling."""
@@ -106,10 +110,10 @@ class Dictionary:
         ]
 
     def _samples(self, oversampling: int) -> int:
-        return math.prod(len(axis) for axis, _ in self._axes(oversampling)) * self.grid.size
+        return math.prod(len(axis) for axis, _ in self._axes(oversampling)) * self.grid.size * self.grid.streams
 
     def _zones(self, transmitter: Transmitter, delays: Tensor, dopplers: Tensor) -> tuple[Tensor, Tensor]:
-        mask = transmitter.data_mask
+        mask = self.grid.each_stream(transmitter.data_mask)[0]
         if not transmitter.guarded:
             return mask.new_ones(1, self.grid.size), mask.new_ones(1)
         if self._whole_only and not self.grid.whole_taps:  # the channel's own shifts leak, and not the atoms'
@@ -134,11 +138,12 @@ class WindowDictionary(Dictionary):
         each = identity(self._pilot.new_empty(self._window.size)).view(
             -1, 1, self._window.by_slot.shape[1], self._delays
         )
-        arrived = (self._window.channel(part)(self._pilot[None]) for part in each.split(_ATOMS_AT_ONCE))
+        window, pilots = Window(self.grid.one_stream, self._pilot), self.grid.each_stream(self._pilot)
+        arrived = (window.channel(part)(pilot[None]) for pilot in pilots for part in each.split(_ATOMS_AT_ONCE))
         return torch.cat([self.waveform.from_samples(samples).flatten(1) for samples in arrived])
 
     def paths(self, weights: Tensor, chosen: Tensor | None = None) -> Paths:
-        return self._window.paths(weights.mT.unflatten(2, (-1, self._delays)))
+        return self._window.paths(weights.mT.unflatten(2, (self.grid.streams, -1, self._delays)).flatten(1, 2))
 
     @property
     def _delays(self) -> int:

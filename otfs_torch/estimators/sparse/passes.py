@@ -10,11 +10,12 @@ from otfs_torch.channel.array import combine
 from otfs_torch.channel.paths import Paths
 from otfs_torch.detectors.core.system import LinearSystem
 from otfs_torch.detectors.ep import Ep
-from otfs_torch.estimators.base import Estimator
+from otfs_torch.estimators.base import Estimator, pdr_for_streams
 from otfs_torch.estimators.bayesian.safe_start import safe_start
 from otfs_torch.estimators.sparse.dictionary import Dictionary
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
+from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import TINY, identity, power, ratio, solve, total_power
 from otfs_torch.phy.transmitter import Transmitter
 
@@ -66,7 +67,7 @@ class SparseEstimator(Estimator):
 
     filters_directions = True
     detector = dense_detector = "ep"
-    uses_prior = True
+    uses_prior = handles_streams = True
 
     def __init__(self, pilot: Any, passes: int, oversampling: int) -> None:
         super().__init__()
@@ -74,6 +75,9 @@ class SparseEstimator(Estimator):
         self.pilot = values.name(pilot) if isinstance(pilot, str) else pilot
         # Under the data, a pilot has to outweigh it.
         self.pdr_db = -7.5 if isinstance(pilot, str) and self.pilot in ("guarded", "full_guard", "dmrs") else -5.0
+
+    def pdr_for_grid(self, pdr_db: float, grid: Grid) -> float:
+        return pdr_for_streams(pdr_db, grid)
 
     def fit(self, dictionary: Dictionary, measurement: Measurement, state: Any) -> SparseFit:
         """One pass's paths. `state` is the last pass's, or `None`."""
@@ -101,7 +105,8 @@ class SparseEstimator(Estimator):
         passes = 1 if dictionary.is_clean and not learn_noise else self.passes
         interference = (1 - noise * observation.antennas).clamp_min(0) * transmitter.symbol_energy
         # Soft symbols leave less of the data than their doubt says, and a weak pilot cannot afford the difference.
-        weak = transmitter.pilot_energy < _WEAK_PILOT * transmitter.symbol_energy
+        pilot_energy = transmitter.pilot_energy / observation.grid.streams
+        weak = pilot_energy < _WEAK_PILOT * transmitter.symbol_energy
         caution = 0.1 if weak else 1.0
         if weak and not dictionary.is_clean:
             scaled = observation.replace(samples=samples, noise_var=noise)
@@ -109,7 +114,7 @@ class SparseEstimator(Estimator):
             interference = _interference(residual, caution * doubt, noise)
 
         for index in range(passes):
-            focus = _signal_filter(samples, noise, transmitter.pilot_energy)
+            focus = _signal_filter(samples, noise, pilot_energy)
             focus = focus if self.filters_directions else identity(focus).expand_as(focus)
             measurement = _measure(dictionary, combine(focus, cleaned), focus, noise, interference)
             paths, unknowns, state = self.fit(dictionary, measurement, state)
@@ -123,8 +128,7 @@ class SparseEstimator(Estimator):
                 spent = unknowns * measurement.directions
                 noise = _noise_left(observation, residual, spent, misfit).clamp_min(1e-8).minimum(limit)
             interference = _interference(residual, caution * doubt, noise)
-        weights = paths.weights * scale.sqrt()[:, None, None]
-        paths = Paths(paths.grid, paths.delay, paths.doppler, weights, paths.rays)
+        paths = paths.scaled(scale.sqrt()[:, None, None])
         paths.error = error * scale
         return paths, noise * scale
 
@@ -164,12 +168,15 @@ def _cancel(observation: Observation, paths: Paths) -> tuple[Tensor, Tensor, Ten
     transmitter, qam = observation.transmitter, observation.transmitter.qam
     (symbols, variance), misfit = Ep(_EP_ROUNDS).detect(observation, paths)
     odds = None if observation.prior is None else qam.level_odds(observation.prior)
-    soft, doubt = qam.posterior(symbols, qam.fit_variance(symbols, variance, rounds=2).view(len(symbols), -1), odds)
+    soft, doubt = qam.posterior(
+        symbols, transmitter.fitted_variance(symbols, variance, rounds=2).view(len(symbols), -1), odds
+    )
     system = LinearSystem(observation, paths)
     data = system.channel(transmitter.waveform.to_spectrum(transmitter.on_grid(soft)))
     size = system.scale.sqrt()[:, None, None, None]
-    gain = system.channel.strength.mean((1, 2)) * system.scale
-    return observation.samples - data * size, (system.received - data) * size, doubt.mean(1) * gain, misfit
+    gain = system.channel.strength.mean((-2, -1)).view(len(symbols), -1) * system.scale.unsqueeze(1)
+    doubt = (doubt.unflatten(1, (gain.shape[1], -1)).mean(2) * gain).sum(1)
+    return observation.samples - data * size, (system.received - data) * size, doubt, misfit
 
 
 def _interference(residual: Tensor, doubt: Tensor, noise: Tensor) -> Tensor:
@@ -180,10 +187,11 @@ def _interference(residual: Tensor, doubt: Tensor, noise: Tensor) -> Tensor:
 def _noise_left(observation: Observation, residual: Tensor, spent: Tensor, misfit: Tensor) -> Tensor:
     """Soft symbols absorb noise, so a guard shows it best. Of its bins, the fit has `spent` some."""
     transmitter = observation.transmitter
-    bins = observation.grid.size - transmitter.data_bins
+    bins = observation.grid.size - transmitter.data_bins // observation.grid.streams
     if bins < _SMALLEST_GUARD or not transmitter.guarded:
         return misfit
-    left = (power(transmitter.waveform.from_samples(residual)) * (1 - transmitter.data_mask)).sum((1, 2, 3))
+    guard = 1 - observation.grid.each_stream(transmitter.data_mask)[0]
+    left = (power(transmitter.waveform.from_samples(residual)) * guard).sum((1, 2, 3))
     return ratio(left, (bins * observation.antennas - spent).clamp_min(bins / 2))
 
 

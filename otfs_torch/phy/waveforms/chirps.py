@@ -12,6 +12,7 @@ from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.pilots import Pilot
+from otfs_torch.phy.stream_pilots import refuse_too_many
 from otfs_torch.phy.waveforms.unitary import Waveform
 
 _ROUNDING = 2e-3  # of 2·L·c₁, which people type with a few digits
@@ -87,7 +88,7 @@ class Afdm(_Chirps):
         return {"c1": self.slope / (2 * self.grid.size), "c2": self.second_rate}
 
     def guarded_pilot(self) -> Pilot:
-        """The chirp q = 0, with (⌈l_max⌉ + 1)·2L·c₁ − 1 empty ones on each side."""
+        """The chirp q = 0, with (⌈l_max⌉ + 1)·2L·c₁ − 1 empty ones on each side. Streams share those between them."""
         grid, index = self.grid, torch.arange(self.grid.size).view(self.grid.shape)
         delays = math.ceil(grid.max_delay - 1e-9) + 1 - min(math.floor(grid.min_delay), 0)
         if abs(self.slope) < len(grid.doppler_taps):
@@ -95,8 +96,11 @@ class Afdm(_Chirps):
                 f"with this c1, delays and Dopplers move afdm's guarded pilot alike; use :waveform.c1="
                 f"{len(grid.doppler_taps)}/{2 * grid.size} or more, or :pilot=spread"
             )
-        near = torch.minimum(index, grid.size - index) < delays * abs(self.slope)
-        return Pilot((index == 0).to(torch.complex128), near, on_bins=True)
+        width = delays * abs(self.slope)
+        refuse_too_many(grid, grid.size // width - 1, "afdm's guarded pilots")
+        apart = (index - width * torch.arange(grid.streams).view(-1, 1, 1)) % grid.size
+        near = (torch.minimum(apart, grid.size - apart) < width).any(0)
+        return Pilot((apart == 0).to(torch.complex128).view(grid.sent_shape), near, on_bins=True)
 
 
 class Ocdm(_Chirps):

@@ -16,7 +16,7 @@ class DftSpreadOfdm(Waveform):
     name = "dft_s_ofdm"
     needs_frame = "cp"
     keeps_defaults = True
-    spread_axes = (2,)
+    spread_axes = (-1,)
 
     def to_samples(self, bins: Tensor) -> Tensor:
         return bins

@@ -21,7 +21,7 @@ class Otfs(Waveform):
     """s[n, m] = Σ_k X[k, m]·exp(j2π·n·k/N)/√N. The symbols lie on `[doppler bins, delay bins]`."""
 
     name = "otfs"
-    keeps_defaults = True
+    keeps_defaults = keeps_delay_bins = True
     axis_names = "Doppler (bins)", "Delay (bins)"
 
     def to_samples(self, bins: Tensor) -> Tensor:
@@ -53,6 +53,7 @@ class Otsm(Waveform):
     """
 
     name = "otsm"
+    keeps_delay_bins = True
     axis_names = "Sequency (bins)", "Delay (bins)"
 
     def on(self, grid: Grid) -> Self:
@@ -72,7 +73,7 @@ class Otsm(Waveform):
     def guarded_pilot(self) -> Pilot:
         """One pilot at sequency 0, which is an impulse in every slot. A Doppler reaches all sequencies of its guard."""
         placed = pilots.guarded(self.grid)
-        return Pilot(placed.symbols.roll(-pilots.centre(self.grid)[0], 0), self.keep_free(placed), on_bins=True)
+        return Pilot(placed.symbols.roll(-pilots.centre(self.grid)[0], -2), self.keep_free(placed), on_bins=True)
 
     def symbol_energies(self, by_sample: Tensor, by_cell: Tensor) -> Tensor:
         return by_sample.mean(1, keepdim=True)

@@ -28,7 +28,8 @@ class Waveform(Part):
     Attributes:
         grid: the link's, once it is built.
         needs_frame: the one frame that it works on, if any.
-        spread_axes: the axes of `[frames, slots, subcarriers]` over which each symbol is spread.
+        spread_axes: the axes of `[..., slots, subcarriers]`, from the last, over which each symbol is spread.
+        keeps_delay_bins: whether the symbols of column m lie only on sample m of each slot.
         keeps_defaults: whether an earlier release has fixed the default PDRs under it.
         axis_names: what a picture calls the two axes of its bins.
     """
@@ -36,7 +37,8 @@ class Waveform(Part):
     name: ClassVar[str] = ""
     grid: Grid
     needs_frame: str | None = None
-    spread_axes: tuple[int, ...] = (1, 2)
+    spread_axes: tuple[int, ...] = (-2, -1)
+    keeps_delay_bins: bool = False
     keeps_defaults: bool = False
     axis_names: tuple[str, str] = ("Symbol q div M", "Symbol q mod M")
 
@@ -80,7 +82,7 @@ class Waveform(Part):
         return self.from_samples(to_samples(spectrum))
 
     def pool(self, cells: Tensor) -> Tensor:
-        """The mean of `[frames, N, M]` over the cells that a symbol is spread on. It broadcasts to either grid."""
+        """The mean of `[..., N, M]` over the cells that a symbol is spread on. It broadcasts to either grid."""
         return cells.mean(self.spread_axes, keepdim=True) if self.spread_axes else cells
 
     def to_cells(self, pooled: Tensor) -> Tensor:

@@ -1,0 +1,58 @@
+"""Small matrices, one in each time-frequency cell: `[..., rows, columns, slots, subcarriers]`.
+
+They are worked on entry by entry over all cells, which is many times faster than a library call for each.
+"""
+
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from otfs_torch.phy.maths import identity
+
+
+def product(first: Tensor, second: Tensor) -> Tensor:
+    """first·second."""
+    pairs = zip(first.split(1, -3), second.split(1, -4), strict=True)
+    return reduce(Tensor.add_, (column * row for column, row in pairs))
+
+
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    """matrix·vector, for a vector `[..., columns, slots, subcarriers]`."""
+    return product(matrix, vector.unsqueeze(-3)).squeeze(-3)
+
+
+def hermitian(matrix: Tensor) -> Tensor:
+    """The conjugate transpose."""
+    return matrix.transpose(-4, -3).conj().resolve_conj()
+
+
+def gram(matrix: Tensor) -> Tensor:
+    """matrixᴴ·matrix."""
+    return product(hermitian(matrix), matrix)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    """The real part of the diagonal, as a vector."""
+    return matrix.real.diagonal(dim1=-4, dim2=-3).movedim(-1, -3)
+
+
+def plus_diagonal(matrix: Tensor, vector: Tensor) -> Tensor:
+    """matrix + diag(vector)."""
+    return matrix + vector.unsqueeze(-3) * _unit(matrix)
+
+
+def inverse(matrix: Tensor) -> Tensor:
+    """By Gauss–Jordan elimination without pivoting, which a positive definite matrix does not need."""
+    for index, own in enumerate(_unit(matrix)):
+        row, column = matrix.narrow(-4, index, 1), matrix.narrow(-3, index, 1)
+        pivot = row.narrow(-3, index, 1).real.reciprocal()
+        # Nothing is subtracted to clear the pivot's row and column, since rounding would be all that is left.
+        others = (1 - own) * (1 - own.unsqueeze(1))
+        row, column = torch.where(own > 0, 1, row) * pivot, torch.where(own.unsqueeze(1) > 0, -1, column)
+        matrix = matrix * others - column * row
+    return matrix
+
+
+def _unit(like: Tensor) -> Tensor:
+    return identity(like.real.movedim(-3, -1))[..., None, None]
