@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import torch
+
 import otfs_torch as otfs
 from benchmarks.runs import FOLDER
 from otfs_torch.inputs.files import file_name, write_text
@@ -55,3 +57,25 @@ def needed_snr(
 def decibels(value: float | None, less: float | None = 0.0, form: str = ".1f") -> str:
     """A level, or a gap between two, as a table's cell."""
     return "not reached" if value is None or less is None else format(value - less, form)
+
+
+def frame_bers(method: str, scenario: Any, qam: int, snr_db: float, frames: int) -> list[float]:
+    """Each frame's BER."""
+
+    @torch.no_grad()
+    def measure() -> list[float]:
+        link, rates = otfs.load_method(method, scenario, qam=qam), []
+        size = max(8, 32 // link.scenario.grid.streams)
+        for start in range(0, frames, size):
+            batch = link.simulate(min(size, frames - start), snr_db, 0, start)
+            result = link(batch.observation, None if link.estimator else batch.paths)
+            rates += (result.bits != batch.bits).double().mean(1).tolist()
+        return rates
+
+    return kept(method, ["each frame", method, scenario, qam, snr_db, frames], measure)
+
+
+def floor_cells(rates: list[float]) -> tuple[str, str]:
+    """The BER of these frames, and how many are lost: those with over a tenth of their bits wrong."""
+    mean = f"{sum(rates) / len(rates):.1e}" if any(rates) else "no errors"
+    return mean, f"{sum(rate > 0.1 for rate in rates)} of {len(rates):,}"

@@ -3,11 +3,9 @@
 import math
 from typing import Any
 
-import torch
-
 import otfs_torch as otfs
 from benchmarks.one_antenna import WHOLE_DELAYS
-from benchmarks.points import decibels, kept, needed_snr, point
+from benchmarks.points import decibels, floor_cells, frame_bers, needed_snr, point
 from benchmarks.tables import Table, ber, table
 
 SYSTEMS = {
@@ -97,24 +95,11 @@ def frames_guarded_gaps() -> Table:
     return lines
 
 
-def frame_bers(method: str, scenario: Any, qam: int, snr_db: float, frames: int) -> list[float]:
-    """Each frame's BER."""
-
-    @torch.no_grad()
-    def measure() -> list[float]:
-        link = otfs.load_method(method, scenario, qam=qam)
-        batches = (link.simulate(min(40, frames - start), snr_db, 0, start) for start in range(0, frames, 40))
-        return torch.cat([(link(x.observation).bits != x.bits).double().mean(1) for x in batches]).tolist()
-
-    return kept(method, ["each frame", method, scenario, qam, snr_db, frames], measure)
-
-
 @table
 def frames_floors() -> Table:
     lines = [["`unfolded_ep`", "BER, 16-QAM at 36 dB", "BER, 64-QAM at 27.5 dB", "Frames lost there"]]
     for name in ("OTFS, `cp`", "OTFS, `rcp`", "AFDM"):
         method = f"unfolded_ep{SYSTEMS[name]}"
         high, dense = frame_bers(method, "siso", 16, 36, 1000), frame_bers(method, "siso", 64, 27.5, 320)
-        rates = (f"{sum(each) / len(each):.1e}" if any(each) else "no errors" for each in (high, dense))
-        lines.append([name, *rates, f"{sum(rate > 0.1 for rate in dense)} of {len(dense)}"])
+        lines.append([name, floor_cells(high)[0], *floor_cells(dense)])
     return lines

@@ -23,6 +23,7 @@ _REPLACES = {
     **dict.fromkeys(("max_frames", "tolerance"), ("frames",)),
     **dict.fromkeys(("snr", "ebn0"), (*LEVELS, "pilot_snr")),
     **{"data_snr": LEVELS, "pdr": ("pilot_snr",), "pilot_snr": ("pdr",)},
+    **{"adapt": ("qam", "code_rate"), "code_rate": ("adapt",)},
 }
 
 

@@ -12,10 +12,10 @@ from otfs_torch.channel.scenario import Scenario
 from otfs_torch.inputs.array_writer import check_writable, write_arrays
 from otfs_torch.link.link import Link
 
-FORMAT = 2  # 2 added the frame, the pulses, and windows in bins
+FORMAT = 2  # 2 added the frame, the pulses, windows in bins, and streams
 SCENARIO_KEYS = (
     *("delay_bins", "doppler_bins", "carrier_ghz", "subcarrier_khz", "cp_us", "antennas", "speed_kmh"),
-    *("subcarriers", "max_beams", "whole_bins"),
+    *("subcarriers", "max_beams", "whole_bins", "tx_antennas", "users"),
 )
 FRAME_KEYS = ("frame", "rolloff", "doppler_rolloff")
 _SAMPLES_AT_ONCE = 2**20
@@ -24,13 +24,16 @@ _SAMPLES_AT_ONCE = 2**20
 def check_export(path: Path, link: Link, frames: int) -> None:
     """Refuse a file that could not be written."""
     scenario = link.scenario
-    check_writable(path, frames * scenario.antennas * (scenario.grid.size + scenario.channel.size) * 16)
+    check_writable(
+        path, frames * scenario.antennas * (scenario.grid.size + scenario.channel.size * scenario.grid.streams) * 16
+    )
 
 
 def export_frames(path: Path, link: Link, frames: int, snr_db: float, seed: int) -> None:
     """Write the very frames that an evaluation of this point counts."""
     scenario, sender = link.scenario, link.transmitter
     settings: dict[str, Any] = {key: getattr(scenario, key) for key in (*SCENARIO_KEYS, *FRAME_KEYS)}
+    settings["user_power_db"] = scenario.user_power_db and np.array(scenario.user_power_db)
     settings |= {"format": FORMAT, "scenario": scenario.name, "dense": scenario.channel.dense}
     settings |= {"shares_beams": scenario.shares_beams, "plane_waves": scenario.channel.has_angles}
     settings |= {"most_paths": scenario.antennas if scenario.crowded else scenario.channel.size}
@@ -49,12 +52,18 @@ def path_arrays(paths: Paths, scenario: Scenario, prefix: str = "") -> dict[str,
     """Paths in bins and in physical units."""
     tensors = {"delay": paths.delay, "doppler": paths.doppler, "weights": paths.weights}
     tensors |= {"delay_us": paths.delay / scenario.bins_per_us, "doppler_hz": paths.doppler / scenario.bins_per_hz}
+    tensors |= {"stream": paths.stream} if paths.stream is not None and paths.grid.streams > 1 else {}
     return {prefix + key: tensor.cpu().resolve_conj().numpy() for key, tensor in tensors.items()}
 
 
 def _batches(link: Link, frames: int, snr_db: float, seed: int) -> Iterator[dict[str, np.ndarray]]:
     scenario = link.scenario
-    size = max(1, _SAMPLES_AT_ONCE // (scenario.grid.size * max(scenario.antennas, min(scenario.channel.size, 100))))
+    size = max(
+        1,
+        _SAMPLES_AT_ONCE
+        // scenario.grid.streams
+        // (scenario.grid.size * max(scenario.antennas, min(scenario.channel.size, 100))),
+    )
     for start in range(0, frames, size):
         with torch.no_grad():
             batch = link.simulate(min(size, frames - start), snr_db, seed, start)

@@ -82,4 +82,6 @@ class Mending:
         if self.delay:
             turn = 2 * math.pi * self.delay * paths.grid.sample_time / paths.grid.doppler_bins
             weights = weights * phasor(turn * paths.doppler).unsqueeze(-1)
-        return Paths(paths.grid, paths.delay - self.delay, paths.doppler + self.doppler, weights, paths.rays)
+        return Paths(
+            paths.grid, paths.delay - self.delay, paths.doppler + self.doppler, weights, paths.rays, paths.stream
+        )

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from otfs_torch.captures import symbol_check
 from otfs_torch.captures.mending import CONJUGATED, SLIPS, Mending
-from otfs_torch.captures.pilot_search import pilot_peak, timing_offsets
+from otfs_torch.captures.pilot_search import against, pilot_peak, timing_offsets
 from otfs_torch.channel.paths import Paths
 from otfs_torch.frontend import doa
 from otfs_torch.frontend.beams import form_beams
@@ -23,7 +23,7 @@ from otfs_torch.frontend.observation import Observation
 from otfs_torch.link.link import Link
 from otfs_torch.phy.maths import TINY, identity, phasor, power, steps, total_power
 from otfs_torch.phy.precision import exact
-from otfs_torch.phy.zak import to_samples, to_spectrum
+from otfs_torch.phy.zak import to_samples
 
 _CLEARLY_HIGHER = 0.4  # the logarithm of a ratio of peaks
 _FAINTEST_PILOT = 0.3  # likewise. Few frames cannot prove a faint pilot, which does not make it absent
@@ -187,7 +187,7 @@ def _offset(link: Link, trial: _Trial) -> tuple[_Trial, str] | None:
     """The centre of the pilot's correlation over all Dopplers, and not only those of the window."""
     seen, grid = trial.seen, trial.seen.grid
     delays = grid.min_delay + steps(math.ceil(2 * (grid.max_delay - grid.min_delay)) + 1, seen.samples) / 2
-    by_delay = (to_spectrum(seen.samples) * seen.transmitter.pilot_spectrum.conj()) @ grid.delay_ramp(-delays).mT
+    by_delay = against(seen, seen.transmitter.pilot_spectrum) @ grid.delay_ramp(-delays).mT
     surface = power(torch.fft.fft(by_delay, 4 * grid.doppler_bins, dim=2)).sum(1).amax(2)
     profile = (surface / (surface.sum(1, keepdim=True) + TINY)).sum(0)
     peaks = (profile - (profile.median() + 0.2 * (profile.max() - profile.median()))).clamp_min(0)
@@ -242,7 +242,8 @@ def _is_poorly_explained(link: Link, trial: _Trial) -> bool:
     excess = trial.left - trial.seen.antennas * trial.noise
     if _mostly((excess > 0.6 * trial.signal) & (trial.signal > 10 * trial.noise)):
         return True
-    along = total_power(trial.paths.adjoint(trial.residual), 2) / trial.seen.grid.size / (trial.paths.energy + TINY)
+    matched = trial.paths.adjoint(trial.residual)
+    along = total_power(matched, matched.ndim - 1) / trial.seen.grid.size / (trial.paths.energy + TINY)
     cell = trial.seen.transmitter.qam.half_spacing**2 * trial.signal
     floors = link.estimator is not None and link.estimator.has_floor
     return not floors and _mostly((along > 3 * trial.noise) & (along > 0.25 * cell))

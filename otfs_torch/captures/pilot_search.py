@@ -15,6 +15,11 @@ _LEAST_SCATTER = 0.02  # of the logarithm of a decoy's peak
 _AS_GOOD = (0.97, 0.6)
 
 
+def against(seen: Observation, pilot: Tensor) -> Tensor:
+    """`[frames, antennas·streams, slots, subcarriers]`: the received spectrum times each stream's conjugate `pilot`."""
+    return (seen.grid.for_streams(to_spectrum(seen.samples)) * pilot.conj()).flatten(1, -3)
+
+
 def pilot_peak(seen: Observation, anywhere: bool = False) -> tuple[float, float]:
     """How far the pilot's peak in the search window stands above those of decoys, and how far chance would put it.
 
@@ -27,8 +32,8 @@ def pilot_peak(seen: Observation, anywhere: bool = False) -> tuple[float, float]
     )
     delays, reach = grid.min_delay + steps(math.ceil(2 * width) + 1, pilot) / 2, math.ceil(2 * reach)
     by_slot, by_subcarrier = grid.slot_ramp((reach - steps(2 * reach + 1, pilot)) / 2), grid.delay_ramp(-delays).mT
-    spectrum, references = to_spectrum(seen.samples), [pilot, *(pilot * fixed_phases(_DECOYS, *grid.shape).to(pilot))]
-    surfaces = (power(by_slot @ (spectrum * x.conj()) @ by_subcarrier).sum(1) for x in references)
+    references = [pilot, *(pilot * grid.for_streams(fixed_phases(_DECOYS, *grid.shape)).to(pilot))]
+    surfaces = (power(by_slot @ against(seen, x) @ by_subcarrier).sum(1) for x in references)
     own, *others = ((surface.amax((1, 2)) + TINY).log() for surface in surfaces)
     decoys = torch.stack(others)
     scatter = max(float(decoys.var(0).mean().sqrt()), _LEAST_SCATTER)
@@ -41,7 +46,7 @@ def timing_offsets(seen: Observation) -> list[int]:
     A comb's aliases look as good as the truth, so there are several: each way, the best and the nearest good one.
     """
     grid, size = seen.grid, seen.grid.delay_bins
-    by_delay = torch.fft.ifft(to_spectrum(seen.samples) * seen.transmitter.pilot_spectrum.conj())
+    by_delay = torch.fft.ifft(against(seen, seen.transmitter.pilot_spectrum))
     surface = power(grid.slot_ramp(-_as_tensor(grid.doppler_taps, by_delay)) @ by_delay).sum(1).amax(1)
     profile = (surface / (surface.sum(1, keepdim=True) + TINY)).sum(0)
     echoes = (profile - profile.median()).clamp_min(0).square().cpu()

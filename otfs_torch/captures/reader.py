@@ -23,6 +23,7 @@ from otfs_torch.phy.frames import FRAMES
 from otfs_torch.phy.waveforms import ALIASES, WAVEFORMS
 
 _TRUTH = ("true_delay", "true_doppler", "true_weights")
+_SENDERS = ("tx_antennas", "users")
 _SPANS = ("search_delay_us", "search_delay_bins")
 _ARRAYS = (
     "samples",
@@ -34,6 +35,8 @@ _ARRAYS = (
     *_SPANS,
     *_TRUTH,
     "true_mean_power",
+    "true_stream",
+    "user_power_db",
 )
 # A workspace may well hold a frame counter or a filter's roll-off. These count only beside a frame's name.
 _BESIDE_A_FRAME = (*FRAME_KEYS, "c1", "c2")
@@ -70,6 +73,8 @@ class CaptureFile:
     def __init__(self, name: str) -> None:
         self.path = Path(name).expanduser()
         found, names = read_arrays(self.path, {*_ARRAYS, *_SETTINGS} - {*_BESIDE_A_FRAME}, needed=("samples",))
+        if "format" not in found:  # a workspace's own `users` may count anything
+            found = {key: array for key, array in found.items() if key not in (*_SENDERS, "user_power_db")}
         if "frame" in map(str.lower, names) and self._names_a_frame():
             found |= read_arrays(self.path, _BESIDE_A_FRAME)[0]
         with inside(self.path):
@@ -86,7 +91,7 @@ class CaptureFile:
                     f"this release reads up to format {FORMAT}, found {self.settings['format']}; upgrade it"
                 )
             if "format" in self.settings:  # an export is complete
-                self.settings = {key: getattr(Scenario, key) for key in FRAME_KEYS} | self.settings
+                self.settings = {key: getattr(Scenario, key) for key in (*FRAME_KEYS, *_SENDERS)} | self.settings
         for name in names:
             if name.lower() not in found and name.lower().startswith(("noise", "angle", "bit")):
                 warnings.warn(
@@ -107,6 +112,8 @@ class CaptureFile:
         own = {key: self.arrays[key].ravel()[:3].tolist() for key in _SPANS if key in self.arrays} | self.settings
         own = {key.removeprefix("search_"): value for key, value in own.items() if key.startswith("search_")}
         changes = {"cp_us": float(described.cp_us)} | changes | merged({"search": search}, {"search": own})
+        if "users" in changes:
+            changes["user_power_db"] = self.arrays.get("user_power_db", np.zeros(0)).ravel().tolist() or None
         changes["name"] = self.settings.get("scenario", described.name)
         with inside(self.path):
             scenario = replace(described, **changes, channel=UnknownChannel(), doa="known")
@@ -158,7 +165,10 @@ class CaptureFile:
                     f"expected true_weights of shape [{frames}, paths, {scenario.antennas}], found "
                     f"{list(weights.shape)}; cut the true paths as the samples, or leave them out"
                 )
-            truth = Paths(scenario.grid, delay, doppler, weights.reshape(*delay.shape, -1))
+            stream = (
+                as_tensor(self.arrays["true_stream"], "true_stream").long() if "true_stream" in self.arrays else None
+            )
+            truth = Paths(scenario.grid, delay, doppler, weights.reshape(*delay.shape, -1), stream=stream)
         if (powers := self.arrays.get("true_mean_power")) is not None and powers.shape == delay.shape:
             truth.mean_power = as_tensor(powers, "true_mean_power").to(truth.delay)
         return truth

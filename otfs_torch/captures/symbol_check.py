@@ -58,7 +58,7 @@ def essence(seen: Observation, count: int) -> tuple[Observation, Tensor]:
     """The `count` least noisy frames on their strongest beams, which is enough to judge by; and their indices."""
     beams = form_beams(seen)[0]
     frames = beams.noise.flatten().argsort()[:count]
-    strongest = total_power(beams.samples, 2).topk(min(_BEAMS, beams.samples.shape[1])).indices
+    strongest = total_power(beams.samples, 2).topk(min(_BEAMS * seen.grid.streams, beams.samples.shape[1])).indices
     samples = beams.samples.take_along_dim(strongest[..., None, None], 1)[frames]
     noise = beams.noise.flatten()[frames]
     return Observation(seen.transmitter, samples.shape[1], samples=samples, noise_var=noise, crowded=True), frames
@@ -74,7 +74,8 @@ def has_ample_snr(seen: Observation, least: float = _AMPLE_SNR) -> Tensor:
     beams, transmitter = form_beams(seen)[0], seen.transmitter
     heard = total_power(seen.samples, 3) / seen.grid.size
     noise = (beams.noise * beams.scale).flatten()
-    signal = (heard - seen.antennas * noise) * transmitter.symbol_energy
+    # Each stream has its share of the power, and separating them costs about as much again.
+    signal = (heard - seen.antennas * noise) * transmitter.symbol_energy / seen.grid.streams**2
     return signal * transmitter.qam.half_spacing**2 > least * noise
 
 

@@ -168,10 +168,7 @@ class Paths:
 
     def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> "Paths":
         """The same paths on another device, with weights of the complex type `dtype` if given."""
-        moved = self._changed(lambda x: x.to(device, dtype if x.is_complex() else None))
-        moved.error = None if self.error is None else self.error.to(moved.delay)
-        moved.sent = None if self.sent is None else self.sent.to(moved.weights)
-        return moved
+        return self._changed(lambda x: x.to(device, dtype if x.is_complex() else None))
 
     def of(self, frames: slice | Tensor) -> "Paths":
         """The paths of these frames."""
@@ -188,12 +185,25 @@ class Paths:
             changed._streams = [own.scaled(factor) for own in self._streams]
         return changed
 
+    def with_frames(self, frames: Tensor, others: "Paths") -> "Paths":
+        """These paths, with the `others` in place of those of the `frames`."""
+        if self.grid.streams > 1:
+            pairs = zip(self.by_stream, others.by_stream, strict=True)
+            return join_streams(self.grid, [own.with_frames(frames, its) for own, its in pairs])
+        places = torch.arange(len(self.delay) + len(frames), device=frames.device)
+        return join_frames([self, others]).of(
+            places[: len(self.delay)].index_copy(0, frames, places[len(self.delay) :])
+        )
+
     def _changed(self, change: Callable[[Tensor], Tensor]) -> "Paths":
         delay, doppler, weights = map(change, (self.delay, self.doppler, self.weights))
         changed = Paths(
             self.grid, delay, doppler, weights, self.rays, None if self.stream is None else change(self.stream)
         )
-        changed.mean_power = None if self.mean_power is None else change(self.mean_power).to(changed.delay)
+        for name, like in (("error", changed.delay), ("mean_power", changed.delay), ("sent", changed.weights)):
+            if (known := getattr(self, name)) is not None:  # an estimator may have set one error for all frames
+                known = torch.as_tensor(known).expand(len(self.delay)) if name == "error" else known
+                setattr(changed, name, change(known).to(like))
         if "_streams" in vars(self):
             changed._streams = [own._changed(change) for own in self._streams]
         return changed

@@ -13,7 +13,7 @@ from otfs_torch.inputs.errors import InputError, unknown
 from otfs_torch.methods.loading import METHODS
 
 _OPTIONS = {field.name: field.metadata["about"] for field in dataclasses.fields(Experiment) if field.metadata["about"]}
-_BARE = {"ckpt": NEWEST, "suite": "true"}
+_BARE = {"ckpt": NEWEST, "suite": "true", "adapt": "true"}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -30,7 +30,7 @@ def parse(arguments: list[str]) -> Experiment:
         raise InputError(f"unexpected '{rest[0]}'; join an option's values with commas, and no spaces")
     given: dict[str, Any] = {}
     for key, typed in vars(flags).items():
-        if typed and key in ("methods", "scenario", *LEVELS, "pdr", "pilot_snr", "qam", "from_runs"):
+        if typed and key in ("methods", "scenario", *LEVELS, "pdr", "pilot_snr", "qam", "code_rate", "from_runs"):
             given[key] = ",".join(typed)
         elif typed:
             given[key] = typed if key in ("ckpt", "set") else typed[-1]

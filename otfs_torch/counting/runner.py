@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import torch
 
 from otfs_torch.counting.auto_pdr import TUNING_FRAMES, best_pdr
+from otfs_torch.counting.link_adaptation import FIRST_FRAMES, USUAL_SHARE, best_scheme
 from otfs_torch.counting.row_warnings import Twin, twin_of
 from otfs_torch.counting.workers import Mapper, usable_cores, workers
 from otfs_torch.experiment.compared_methods import users_modules
@@ -27,16 +28,18 @@ from otfs_torch.link.link import broken_frames, refuse_broken
 from otfs_torch.link.memory import MAX_CPU_BATCH, Batching, Shrinking, plan_batches
 from otfs_torch.methods.presets import AUTO
 from otfs_torch.metrics import intervals
-from otfs_torch.metrics.tally import Tally, bit_terms, channel_terms, payload_terms
+from otfs_torch.metrics.information import Limits
+from otfs_torch.metrics.tally import GMI_FRAMES, Tally, bit_terms, channel_terms, gmi_terms, payload_terms
 from otfs_torch.phy.papr import papr
 
 _FIRST_LOOK = MAX_CPU_BATCH
 _BATCHES_A_CORE = 16  # between two saves
 _TWIN_BATCH = 16
+_FEW_DELIVERED = 0.5  # a share of blocks under which the throughput is too low to need precision
 
 
 class Job(NamedTuple):
-    """Frames of point `index`, at `pdr_db` if that is chosen.
+    """Frames of point `index`, with the scheme `mcs` and at `pdr_db` where those are chosen.
 
     With a `twin` they are received as that says. `tuning` frames are ones that no row counts.
     """
@@ -46,6 +49,7 @@ class Job(NamedTuple):
     pdr_db: float | None = None
     twin: Twin | None = None
     tuning: bool = False
+    mcs: int | None = None
 
 
 def count_batch(point: Point, seed: int | str, frames: range) -> Tally:
@@ -57,20 +61,28 @@ def count_batch(point: Point, seed: int | str, frames: range) -> Tally:
         batch = link.simulate(len(frames), point.snr_db, seed, frames.start)
         began = _clock(batch.bits.device)
         result = link.receive(batch.observation, None if link.estimator else batch.paths)
-        terms = bit_terms(result.bits, batch.bits)
+        terms = bit_terms(result.bits, batch.bits, link.scenario.users)
         seconds = _clock(batch.bits.device) - began
+        if frames.start < GMI_FRAMES:
+            terms |= gmi_terms(result.llr, batch.bits, link.scenario.grid.size, frames.start)
         if link.estimates:
             terms |= channel_terms(result.paths, batch.paths, separate=not link.scenario.shares_beams)
         if result.payload is not None and batch.payload is not None:
-            terms |= payload_terms(result.payload, batch.payload)
-        peaks = papr(batch.sent, link.scenario.grid).double()
+            terms |= payload_terms(result.payload, batch.payload, link.scenario.users)
+        peaks = papr(batch.sent, link.scenario.grid).double().view(len(frames), -1).mean(1)
         terms |= {"papr": peaks, "squared_papr": peaks.square(), "broken_frames": broken_frames(result)}
     return Tally.of(frames.start, **terms) + Tally(seconds=seconds)
 
 
 def is_tight(point: Point, tally: Tally) -> bool:
-    """Whether the BER's interval, and on a coded link the BLER's too, is within the tolerance."""
+    """Whether the BER's interval, and on a coded link the BLER's too, is within the tolerance.
+
+    Under link adaptation only the throughput counts, and a quarter of the tolerance.
+    """
     frames, bits = int(tally.frames), point.link.transmitter.bits_per_frame
+    if point.choices:
+        low, high = intervals.rate_interval(tally.block_errors, frames)
+        return (high - low) / 2 <= point.experiment.tolerance / 4 * max(1 - tally.block_errors / frames, _FEW_DELIVERED)
     rates = [(tally.bit_errors / (frames * bits), tally.ber_interval(bits))]
     if point.link.code:
         rates.append((tally.block_errors / frames, intervals.rate_interval(tally.block_errors, frames)))
@@ -91,18 +103,40 @@ class Runner:
         self.team, self.points, self._map, self._sizes = team, list(points), mapper, sizes
         self._batches_a_round = _BATCHES_A_CORE * team.world_size * team.broadcast(cores)
 
-    def choose_pdr(self, index: int) -> Point:
-        """Point `index`, which from now on has its best PDR if that is "auto"."""
-        point = self.points[index]
+    def choose(self, index: int) -> Point:
+        """Point `index`, which from now on has the best of what is left open: its scheme, and its PDR."""
+        point, stronger_db = self.points[index], 0.0
+        if point.choices:
+            point = self._best_scheme(index, stronger_db)
         if point.pdr_from == AUTO:
 
             def errors(pdr_db: float) -> tuple[float, float]:
-                job = Job(index, range(TUNING_FRAMES), pdr_db, tuning=True)
-                tally = sum(self._share(job, min(self._sizes[index], TUNING_FRAMES // 4)), Tally())
+                tally = self._tune(Job(index, range(TUNING_FRAMES), pdr_db, mcs=point.mcs))
                 return tally.block_errors, tally.bit_errors
 
-            self.points[index] = point.at_pdr(best_pdr(errors, point.link.transmitter.pdr_db or 0.0))
-        return self.points[index]
+            default_db = point.link.transmitter.pdr_db or 0.0
+            stronger_db = best_pdr(errors, default_db) - default_db
+            if point.choices and stronger_db:  # a better PDR may carry a higher scheme
+                point = self._best_scheme(index, stronger_db)
+            point = point.at_pdr((point.link.transmitter.pdr_db or 0.0) + stronger_db)
+        self.points[index] = point
+        return point
+
+    def _best_scheme(self, index: int, stronger_db: float) -> Point:
+        point, counted = self.points[index], defaultdict[int, Tally](Tally)
+
+        def delivered(mcs: int, frames: int) -> float:
+            pdr_db = (point.choices[mcs].transmitter.pdr_db or 0.0) + stronger_db if stronger_db else None
+            counted[mcs] += self._tune(Job(index, range(int(counted[mcs].frames), frames), pdr_db, mcs=mcs))
+            return 1 - counted[mcs].block_errors / frames
+
+        bound = Limits(_tuning_seed(point)).of(point.link, point.snr_db, FIRST_FRAMES)["outage_bound"]
+        efficiency = {mcs: link.bits_per_sample for mcs, link in point.choices.items()}
+        return point.at_mcs(best_scheme(efficiency, delivered, self.team.broadcast(USUAL_SHARE * bound)))
+
+    def _tune(self, job: Job) -> Tally:
+        size = min(self._sizes[job.index], max(len(job.frames) // 4, _TWIN_BATCH))
+        return sum(self._share(job._replace(tuning=True), size), Tally())
 
     def count(self, index: int, tally: Tally, report: Callable[[Tally], None]) -> Tally:
         """Go on from `tally` until point `index` is done, and `report` the sums after each round."""
@@ -124,7 +158,7 @@ class Runner:
 
     def _job(self, index: int, frames: range) -> Job:
         point = self.points[index]
-        return Job(index, frames, point.link.transmitter.pdr_db if point.pdr_from == AUTO else None)
+        return Job(index, frames, point.link.transmitter.pdr_db if point.pdr_from == AUTO else None, mcs=point.mcs)
 
     def _share(self, whole: Job, size: int) -> list[Tally]:
         """Each process takes as many batches, which are made smaller where one would else go without."""
@@ -135,7 +169,10 @@ class Runner:
         counted = self._map(jobs[rank::processes])
         if processes == 1:
             return counted
-        table = torch.zeros(len(jobs), len(Tally().as_list()), dtype=torch.float64, device=self.team.device)
+        users = self.points[whole.index].link.scenario.users
+        table = torch.zeros(
+            len(jobs), len(Tally().as_list()) + users * (users > 1), dtype=torch.float64, device=self.team.device
+        )
         for row, tally in zip(table[rank::processes], counted, strict=True):
             row.copy_(torch.tensor(tally.as_list(), dtype=torch.float64))
         torch.distributed.all_reduce(table)
@@ -150,9 +187,10 @@ def running(team: Any, points: Sequence[Point]) -> Iterator[Runner]:
     shrinking: dict[object, Shrinking] = defaultdict(Shrinking)
 
     def work(job: Job) -> Tally:
-        point = points[job.index] if job.pdr_db is None else points[job.index].at_pdr(job.pdr_db)
+        point = points[job.index] if job.mcs is None else points[job.index].at_mcs(job.mcs)
+        point = point if job.pdr_db is None else point.at_pdr(job.pdr_db)
         point, seed = point if job.twin is None else twin_of(point, job.twin), point.experiment.seed
-        count = partial(count_batch, point, f"tuning/{seed}" if job.tuning else seed)
+        count = partial(count_batch, point, _tuning_seed(point) if job.tuning else seed)
         return sum(shrinking[point.entrant, point.title](count, job.frames), Tally())
 
     def one_frame(point: Point) -> None:
@@ -164,15 +202,22 @@ def running(team: Any, points: Sequence[Point]) -> Iterator[Runner]:
         tried: dict[object, Batching] = {}
         sizes = []
         for point in points:
+            for choice in point.choices.values():
+                choice.to(team.device).eval()
             link = point.link.to(team.device).eval()
             link.warn_outside_training(point.snr_db)  # here, and not once in each worker
-            key = point.entrant, point.title, link.transmitter.qam.order
+            key = point.entrant, point.title, link.transmitter.qam.order, bool(point.choices)
             if key not in tried:
-                tried[key] = plan_batches(partial(one_frame, point), team.device, point.experiment.memory_gb)
+                largest = point.at_mcs(max(point.choices)) if point.choices else point
+                tried[key] = plan_batches(partial(one_frame, largest), team.device, point.experiment.memory_gb)
             sizes.append(tried[key].frames)
         cores = min([cores, *(batching.at_once for batching in tried.values())]) if points else 1
         with workers(work, cores) as mapper:
             yield Runner(team, points, mapper, sizes, cores)
+
+
+def _tuning_seed(point: Point) -> str:
+    return f"tuning/{point.experiment.seed}"
 
 
 def _looks(point: Point) -> Iterator[int]:

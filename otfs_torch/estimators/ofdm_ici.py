@@ -1,5 +1,7 @@
 """An OFDM receiver that estimates and cancels the leakage between subcarriers (inter-carrier interference)."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -7,23 +9,45 @@ from otfs_torch.channel.operator import Operator
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.window import Window
 from otfs_torch.estimators.bayesian.constants import constants
-from otfs_torch.estimators.bayesian.prior import flat_profiles, prior_of
+from otfs_torch.estimators.bayesian.prior import flat_profiles, limits_of, prior_of
+from otfs_torch.estimators.bayesian.scoring import CellInformation, scoring_step
 from otfs_torch.estimators.ofdm import Ofdm
 from otfs_torch.frontend.beams import Beams, form_beams
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
-from otfs_torch.phy.maths import power, total_power
+from otfs_torch.phy import cells
+from otfs_torch.phy.maths import power
 from otfs_torch.phy.transmitter import Transmitter
-from otfs_torch.phy.zak import to_spectrum
+from otfs_torch.phy.zak import to_samples, to_spectrum
 
 _CANCELLATIONS = 2  # in each pass
+_LEAST_SURE = 0.05  # of the data's information, which keeps a step finite
+_SHOWN = 0.7  # of the residual around a cell: the least that counts as its noise
+_STEP = 0.85
+_PRIOR = {"rate": 0.5, "floor": 0.2}
+
+
+class _SoftFrame(NamedTuple):
+    """Each is `[frames, streams, slots, subcarriers]`.
+
+    Attributes:
+        mean, doubt: the posterior of what was sent.
+        leaked: with one stream's axis: the power that the neighbours' doubt puts into a cell, at each beam.
+        sure: 1 less the doubt over the equaliser's variance. It is 0 where the constellation has added nothing.
+    """
+
+    mean: Tensor
+    doubt: Tensor
+    leaked: Tensor
+    sure: Tensor
 
 
 class OfdmIci(Ofdm):
-    """Starts from `ofdm`'s estimate, and refits the channel to the whole frame by expectation-maximisation.
+    """Starts from `ofdm`'s estimate, and refits the channel to the whole frame by Fisher scoring.
 
     Each pass cancels the leakage with soft symbols, fits the channel with its change inside each OFDM symbol, and
-    learns the same sparse prior as `unfolded_ep`. The scheme is that of Mostofi and Cox (IEEE Trans. Wireless
+    learns the same sparse prior as `unfolded_ep`. Data counts as a pilot only as far as its symbols are sure, since
+    guessed ones confirm any estimate. The scheme is that of Mostofi and Cox (IEEE Trans. Wireless
     Commun., 2005), with the search window's basis in place of their straight lines. Its detector is `ep`.
 
     Args:
@@ -32,7 +56,7 @@ class OfdmIci(Ofdm):
     """
 
     detector = dense_detector = "ep"
-    uses_prior = True
+    uses_prior = handles_streams = True
 
     def __init__(self, symbols: int = 0, comb: int = 0, passes: int = 12) -> None:
         super().__init__(symbols, comb)
@@ -40,47 +64,94 @@ class OfdmIci(Ofdm):
 
     def forward(self, observation: Observation) -> Paths:
         transmitter, beams = observation.transmitter, form_beams(observation)[-1]
-        window, limits = Window(observation.grid, beams.samples), beams.strengths(1.0)
-        coefficients, error = self.interpolate(transmitter, window, beams)
-        profiles, learning = flat_profiles(window, limits[1]), constants(beams.noise, None).learning
-        frame = transmitter.pilot_spectrum.expand_as(beams.samples[:, 0])
-        doubt = torch.full_like(frame.real, transmitter.symbol_energy)
+        window, strengths = Window(observation.grid, beams.samples), beams.strengths(1.0)
+        (coefficients, error), limits = self.interpolate(transmitter, window, beams), limits_of(window, strengths)
+        profiles, tuning = flat_profiles(window, limits[1] / window.grid.streams), constants(beams.noise, None, _PRIOR)
+        soft = _unknown_frame(transmitter, observation.frames)
         for _ in range(self.passes):
             channel, response = window.channel(coefficients), window.response(coefficients)
-            noise = beams.noise + 2 * (error * limits[1]).sum(1) / limits[1].sum(1)
+            response = response.unflatten(1, (-1, window.grid.streams))
+            # The closer the points, the more cautious: a symbol that is taken as sure too soon stays wrong.
+            missed = max(transmitter.qam.bits_per_symbol, 2) * (
+                (error * limits[1]).sum(1) / strengths[1].sum(1)
+            ).unsqueeze(1)
             for _ in range(_CANCELLATIONS):
-                frame, doubt = _soft_frame(transmitter, beams, channel, response, frame, doubt, noise)
-            left, energy = beams.samples - channel(frame), (power(frame) + doubt).sum((1, 2))[:, None, None, None]
-            slope = window.project(left[None], frame[None]) - window.correlate(response * doubt.unsqueeze(1))
-            unsure = (power(response) * doubt.unsqueeze(1)).sum((2, 3), keepdim=True)
-            level = (total_power(left, 2)[..., None, None] + unsure) / window.grid.size
-            measured, spread = coefficients + slope / energy, torch.maximum(level, beams.noise.unsqueeze(1)) / energy
+                soft = _soft_frame(transmitter, beams, channel, response, soft, beams.noise.unsqueeze(1) + missed)
+            information, score = _likelihood(transmitter, window, beams, channel, response, soft, missed)
             prior = prior_of(window, profiles)
-            profiles = prior.learn(prior.into(measured), spread, learning, limits)
-            coefficients, error = prior.shrink(measured, spread), (error * prior.error(spread) + 1e-20).sqrt()
+            change, measured = scoring_step(
+                prior, information, prior.into(coefficients), prior.into(score), torch.ones(())
+            )
+            coefficients = coefficients + _STEP * prior.out_of(change)
+            profiles = prior.learn(measured, information.noise(), tuning.learning, limits)
+            error = (error * prior.error(information.noise()) + 1e-20).sqrt()
         return self.on_antennas(window, beams, coefficients, error)
 
 
+def _unknown_frame(transmitter: Transmitter, frames: int) -> _SoftFrame:
+    mean = transmitter.pilot_spectrum.view(-1, *transmitter.grid.shape).expand(frames, -1, -1, -1)
+    doubt = (_data_cells(transmitter) * transmitter.symbol_energy).expand(mean.shape)
+    return _SoftFrame(mean, doubt, torch.zeros_like(doubt), torch.zeros_like(doubt))
+
+
+def _data_cells(transmitter: Transmitter) -> Tensor:
+    return transmitter.waveform.to_cells(transmitter.waveform.pool(transmitter.data_mask))
+
+
+def _left_over(beams: Beams, channel: Operator, soft: _SoftFrame) -> Tensor:
+    return to_spectrum(beams.samples - channel(soft.mean.view(-1, *channel.grid.sent_shape)))
+
+
+def _around(values: Tensor) -> Tensor:
+    return (values.roll(1, -1) + values + values.roll(-1, -1)) / 3
+
+
 def _soft_frame(
+    transmitter: Transmitter, beams: Beams, channel: Operator, response: Tensor, last: _SoftFrame, noise: Tensor
+) -> _SoftFrame:
+    """Cancel the `last` frame from the other cells and streams, filter each cell by MMSE, and weigh the constellation.
+
+    `response` is `[frames, beams, streams, slots, subcarriers]`.
+    """
+    waveform, energy, gram = transmitter.waveform, transmitter.symbol_energy, cells.gram(response)
+    neighbours = (last.doubt.roll(1, -1) + last.doubt.roll(-1, -1) + last.doubt.mean(-1, keepdim=True)) / 3
+    leaked = (channel.strength.view_as(neighbours) - cells.diagonal(gram)).clamp_min(0) * neighbours
+    leaked = leaked.sum(1, keepdim=True) / min(response.shape[1:3])
+    # A spread symbol's own error is part of every cell's doubt, and a filter that trusted that would diverge.
+    assumed = torch.full_like(last.doubt, energy) if waveform.spread_axes else last.doubt
+    inverse = cells.inverse(cells.plus_diagonal(gram * assumed.unsqueeze(1), noise + leaked))
+    step = cells.times(inverse, cells.times(cells.hermitian(response), _left_over(beams, channel, last)))
+    gain = waveform.pool(cells.diagonal(cells.product(inverse, gram))) + 1e-6
+    equalised = waveform.from_spectrum(last.mean - transmitter.pilot_spectrum + step / gain) * energy**-0.5
+    variance = waveform.from_cells((1 / gain - waveform.pool(assumed)).clamp_min(1e-7) / energy)
+    odds = None if beams.odds is None else beams.odds.unflatten(0, (-1, 1)).flatten(1, 1 + (len(gram[0]) > 1))
+    soft, doubt = (x * transmitter.data_mask for x in transmitter.qam.posterior(equalised, variance, odds))
+    mean = transmitter.pilot_spectrum + waveform.to_spectrum(soft) * energy**0.5
+    doubt, sure = (
+        waveform.to_cells(waveform.pool(x)).expand(mean.shape) for x in (doubt * energy, 1 - doubt / variance)
+    )
+    return _SoftFrame(mean, doubt, leaked, sure)
+
+
+def _likelihood(
     transmitter: Transmitter,
+    window: Window,
     beams: Beams,
     channel: Operator,
     response: Tensor,
-    frame: Tensor,
-    doubt: Tensor,
-    noise: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """The frame's posterior mean and variance in each cell, once the leakage of the last `frame` is cancelled."""
-    waveform, energy, mask = transmitter.waveform, transmitter.symbol_energy, transmitter.data_mask
-    strength = power(response).sum(1) + 1e-8
-    neighbours = (doubt.roll(1, -1) + doubt.roll(-1, -1) + doubt.mean(-1, keepdim=True)) / 3
-    disturbance = noise + (channel.strength - strength).clamp_min(0) * neighbours
-    left = torch.linalg.vecdot(response, to_spectrum(beams.samples - channel(frame)), dim=1)
-    # The MMSE filter, and then each symbol's mean gain divided out. With OFDM that is zero forcing.
-    weight = 1 / (strength + disturbance / energy)
-    gain = waveform.pool(weight * strength) + 1e-6
-    equalised = waveform.from_spectrum(frame - transmitter.pilot_spectrum + left * weight / gain)
-    variance = waveform.from_cells(waveform.pool(weight * disturbance) / (gain * energy))
-    soft, unsure = transmitter.qam.posterior(equalised * energy**-0.5, variance, beams.odds)
-    unsure = waveform.to_cells(waveform.pool(unsure * mask)).expand_as(doubt)
-    return transmitter.pilot_spectrum + waveform.to_spectrum(soft * mask) * energy**0.5, unsure * energy
+    soft: _SoftFrame,
+    missed: Tensor,
+) -> tuple[CellInformation, Tensor]:
+    """Its observed information and its gradient in the channel. `missed` is the noise that the error makes of data."""
+    data = _data_cells(transmitter).expand(soft.mean.shape)
+    left = _left_over(beams, channel, soft)
+    # Where leakage rules a fade, symbols can be sure and wrong. The residual around them shows it.
+    shown = _around(power(left).mean(1, keepdim=True)) * _SHOWN
+    weight = 1 / torch.maximum(beams.noise.unsqueeze(1) + soft.leaked + missed * data[:, :1], shown)
+    sent = soft.mean.view(-1, *window.grid.sent_shape)
+    score = window.project(to_samples(left * weight)[None], sent[None])
+    score = score - window.correlate((response * (soft.doubt * weight).unsqueeze(1)).flatten(1, 2))
+    known = power(soft.mean) * weight
+    sure = (known * soft.sure * data).sum((2, 3), keepdim=True) / ((known * data).sum((2, 3), keepdim=True) + 1e-9)
+    in_cells = known * torch.lerp(torch.ones_like(data), sure.clamp_min(_LEAST_SURE), data)
+    return CellInformation(in_cells.repeat(1, response.shape[1], 1, 1)), score

@@ -28,13 +28,13 @@ from otfs_torch.link.link import Link
 from otfs_torch.methods.loading import ESTIMATORS, build_estimator
 from otfs_torch.methods.naming import COMMON_OPTIONS, Method, is_built_in
 from otfs_torch.metrics.rows import Row, make_row, write_table
-from otfs_torch.metrics.tally import Tally, bit_terms, channel_terms, payload_terms
+from otfs_torch.metrics.tally import Tally, bit_terms, channel_terms, gmi_terms, payload_terms
 from otfs_torch.phy.maths import total_power
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.waveforms import WAVEFORMS
 from otfs_torch.report.progress import progress_bar
 
-_NEEDS_BITS = ("bits", "bit_errors", "ber", "ber_low", "ber_high")
+_NEEDS_BITS = ("bits", "bit_errors", "ber", "ber_low", "ber_high", "worst_user_ber")
 _NEEDS_PAYLOAD = ("coded_ber", "bler", "bler_low", "bler_high", "throughput", "throughput_low", "throughput_high")
 _UNFORESEEN = 0.2  # of the bits
 _OTHER_BITS = (
@@ -90,7 +90,7 @@ class CaptureRun:
         sender = {
             "qam": self._setting("qam", _only("qam", experiment.qam)) or 4,
             "pdr_db": self._setting("pdr_db", _only("pdr", experiment.pdr)),
-            "code_rate": self._setting("code_rate", experiment.code_rate),
+            "code_rate": self._setting("code_rate", _only("code-rate", experiment.code_rate)),
         }
         self.links = [self._link(entrant, link_flags(experiment) | sender) for entrant in self.entrants]
         for link in self.links:
@@ -113,9 +113,10 @@ class CaptureRun:
             for part, decoded in self.recording.batches(link, self.experiment.memory_gb):
                 terms = {"broken_frames": torch.zeros(len(decoded.bits))}
                 if self.bits is not None:
-                    terms |= bit_terms(decoded.bits, self.bits[part])
+                    terms |= bit_terms(decoded.bits, self.bits[part], self.scenario.users)
+                    terms |= gmi_terms(decoded.llr, self.bits[part], self.scenario.grid.size, part.start)
                 if self.payload is not None and decoded.payload is not None:
-                    terms |= payload_terms(decoded.payload, self.payload[part])
+                    terms |= payload_terms(decoded.payload, self.payload[part], self.scenario.users)
                 if link.estimates and self.recording.truth:
                     truth = self.recording.truth.of(part).to("cpu", torch.complex128)
                     terms |= channel_terms(decoded.paths, truth, not self.scenario.shares_beams)
@@ -154,7 +155,7 @@ class CaptureRun:
         if "pilot_symbols" not in self.file.arrays:
             return self.file.settings.get("pilot", own.pilot_name) == own.pilot_name
         sent = as_tensor(self.file.arrays["pilot_symbols"], "pilot_symbols").to(own.pilot.dtype)
-        return sent.shape == own.pilot.shape and bool(total_power(sent - own.pilot, 2) < 1e-6 * own.grid.size)
+        return sent.shape == own.pilot.shape and bool(total_power(sent - own.pilot, sent.ndim) < 1e-6 * own.grid.size)
 
     def _default(self) -> tuple[str, ...]:
         """The file's method if it is built in, and else one that reads the file's pilot. Never a user's code."""
@@ -162,7 +163,7 @@ class CaptureRun:
         if named and is_built_in(named):
             return (named,)
         best = ("unfolded", "unfolded_ep", *["joint", "sbl"] * self.scenario.shares_beams)
-        readers = [name for name in (*best, *ESTIMATORS) if _pilot_of(name) == pilot]
+        readers = [name for name in (*best, *ESTIMATORS) if _reads(name, pilot, self.scenario.grid.streams)]
         readers += ["unfolded_ep"] * (pilot == "custom" and "pilot_symbols" in self.file.arrays)
         if not readers:
             raise InputError(f"no built-in method reads the pilot '{pilot[:40]}' of {self.file.path}; give --methods")
@@ -206,9 +207,9 @@ class CaptureRun:
             )
 
 
-def _pilot_of(name: str) -> Any:
+def _reads(name: str, pilot: str, streams: int) -> bool:
     estimator = build_estimator(name, {})[0]
-    return estimator.reads_only or estimator.pilot
+    return (estimator.reads_only or estimator.pilot) == pilot and (streams == 1 or estimator.takes_streams())
 
 
 def _only(key: str, given: tuple[Any, ...] | None) -> Any:

@@ -15,7 +15,7 @@ from otfs_torch.store.corrections import OUTDATED
 from otfs_torch.store.counts import STATE, Store, read_store
 from otfs_torch.store.keys import SETTINGS, parse_key
 
-_APPLY = ("from_runs", "methods", "style", "published", "target_ber")
+_APPLY = ("from_runs", "methods", "style", "published", "target_ber", "target_bler")
 
 
 def run_merge(experiment: Experiment, as_command: bool) -> Results:
@@ -35,7 +35,7 @@ def run_merge(experiment: Experiment, as_command: bool) -> Results:
 
     if folder or as_command:
         results.folder = store.folder = folder or new_folder("merged")
-        store.finished, store.target_ber = False, experiment.target_ber
+        store.finished, store.target_ber, store.target_bler = False, experiment.target_ber, experiment.target_bler
         store.save()
         if not (store.folder / CONFIG).exists():
             sources = tuple(str(Path(name).expanduser().resolve()) for name in runs)
@@ -91,7 +91,7 @@ def take_rows(store: Store, run: Store, labels: list[str]) -> None:
 
     for old_key, row in run.rows.items():
         parts = parse_key(old_key)
-        key = repr((titles[parts.title], *parts[1:]))
+        key = parts._replace(title=titles[parts.title]).text
         rival = store.rows.get(key)
         if parts.label not in labels:
             continue

@@ -101,7 +101,9 @@ def _peak_charts(points: Sequence[Point], looks: Mapping[str, Style]) -> Iterato
     senders: dict[int, dict[object, Link]] = defaultdict(dict)
     by_method: dict[tuple[str, int], dict[Link, None]] = defaultdict(dict)
     for point in points:
-        if point.pdr_from != AUTO:  # its PDR differs from point to point, and the table has its PAPR
+        if (
+            point.pdr_from != AUTO and not point.choices
+        ):  # else what it sends differs from point to point, and the table has its PAPR
             by_method[point.link.name, point.link.transmitter.qam.order][point.link] = None
     for (_, qam), own in by_method.items():
         link = sorted(own, key=lambda link: link.transmitter.pdr_db or 0)[len(own) // 2]

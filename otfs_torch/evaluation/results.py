@@ -27,7 +27,7 @@ class Results:
     """
 
     def __init__(self, store: Store, experiment: Experiment) -> None:
-        self.store, self._target_ber = store, experiment.target_ber
+        self.store, self._target_ber, self._target_bler = store, experiment.target_ber, experiment.target_bler
         self._published, self.style = read_published(experiment.published), read_style(experiment.style)
         self.folder: Path | None = None
 
@@ -40,7 +40,7 @@ class Results:
     def leaderboard(self) -> list[Row]:
         """A dict for each curve, best first, with the columns of `leaderboard.csv`."""
         costs = [(row["parameters"], row["seconds"]) for row in self.store.rows.values()]
-        return leaderboard(self.rows, costs, self._target_ber, self.store.keys, self.store.level)
+        return leaderboard(self.rows, costs, self._target_ber, self.store.keys, self.store.level, self._target_bler)
 
     @cached_property
     def looks(self) -> dict[str, Style]:

@@ -20,6 +20,7 @@ from otfs_torch.experiment.plan import Plan, Point
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.inputs.files import new_folder, refuse_earlier_run, waiting_files
 from otfs_torch.inputs.machine import claim_folder, requeued_folder
+from otfs_torch.metrics.information import Limits
 from otfs_torch.metrics.rows import make_row
 from otfs_torch.metrics.sent_frames import References
 from otfs_torch.metrics.tally import Tally
@@ -45,7 +46,9 @@ def run_sweep(experiment: Experiment, as_command: bool) -> Results | None:
     store = results.store = team.broadcast(store)  # machines need not share a disk
 
     points = plan.points
-    redrawn = store.target_ber != experiment.target_ber or bool(experiment.style)
+    redrawn = (store.target_ber, store.target_bler) != (experiment.target_ber, experiment.target_bler) or bool(
+        experiment.style
+    )
     if changed := redrawn or not (store.finished and all(_has_row(store, point) for point in points)):
         points = with_earlier(plan, store, team.broadcast(earlier_entries(folder) if folder else None))
         writes = team.is_global_zero and (folder or as_command)
@@ -106,13 +109,15 @@ def _begin(store: Store, folder: Path | None, plan: Plan) -> None:
     table, copy = folder / "results.csv", folder / "results.before-correction.csv"
     if store.outdated() and table.exists() and not copy.exists():
         shutil.copy2(table, copy)
-    store.folder, store.finished, store.target_ber = folder, False, plan.experiment.target_ber
+    store.folder, store.finished = folder, False
+    store.target_ber, store.target_bler = plan.experiment.target_ber, plan.experiment.target_bler
     store.save()
     write_config(folder, repeating_config(plan.experiment, plan.entrants))
 
 
 def _count(runner: Runner, store: Store, shown: bool) -> None:
-    references = References(runner.points[0].experiment.seed if runner.points else 0)
+    seed = runner.points[0].experiment.seed if runner.points else 0
+    references, limits = References(seed), Limits(seed)
     with progress_bar(shown and bool(runner.points)) as bar:
         task = bar.add_task("", total=len(runner.points))
 
@@ -124,23 +129,24 @@ def _count(runner: Runner, store: Store, shown: bool) -> None:
 
         try:
             for index in range(len(runner.points)):
-                point = runner.choose_pdr(index)
+                point = runner.choose(index)
                 tally = store.tallies.get(point.key, Tally())
                 if not (tally.frames and _has_row(store, point)):
                     tally = runner.count(index, tally, partial(report, index, point))
                 warning = warning_of(point, tally, partial(runner.twin_errors, index))
-                store.rows[point.key] = _row(point, tally, references, warning)
+                store.rows[point.key] = _row(point, tally, references, limits, warning)
         finally:
             store.save()
         bar.update(task, completed=len(runner.points), description=f"{len(runner.points)} points")
 
 
-def _row(point: Point, tally: Tally, references: References, warning: str) -> dict[str, Any]:
+def _row(point: Point, tally: Tally, references: References, limits: Limits, warning: str) -> dict[str, Any]:
     link, asked = point.link, point.experiment
     bound = references.bound(link, max(int(tally.frames), asked.frames or asked.max_frames)) if link.estimates else None
     capped = asked.frames is None and not is_tight(point, tally)
     row = make_row(link, tally, point.snr_db, bound, seed=asked.seed, capped=capped, warning=warning)
-    row |= {"pdr_from": point.pdr_from or None, "told": told_of(link)}
+    row |= {"pdr_from": point.pdr_from or None, "told": told_of(link), "mcs": point.mcs}
+    row |= limits.of(link, point.snr_db, int(tally.frames)) if link.code else {}
     return row | {"parameters": sum(parameter.numel() for parameter in link.parameters()), "seconds": tally.seconds}
 
 

@@ -20,7 +20,7 @@ from otfs_torch.inputs.values import as_plain
 from otfs_torch.inputs.yaml_file import read_yaml, to_yaml
 
 CONFIG = "config.yaml"
-_GROWING = ("methods", "ckpt", *LEVELS, "pdr", "pilot_snr", "qam")
+_GROWING = ("methods", "ckpt", *LEVELS, "pdr", "pilot_snr", "qam", "code_rate")
 
 
 def repeating_config(experiment: Experiment, entrants: Sequence[Entrant]) -> dict[str, Any]:

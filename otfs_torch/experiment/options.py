@@ -21,6 +21,7 @@ from otfs_torch.link.memory import DEFAULT_BUDGET_GB
 from otfs_torch.link.pairing import parse_detector
 from otfs_torch.methods.loading import parse_code_rate
 from otfs_torch.methods.presets import AUTO
+from otfs_torch.metrics.leaderboard import TARGET_BLER
 from otfs_torch.store.migrations import FORMAT
 
 NEWEST = "newest"
@@ -65,6 +66,10 @@ def _detector(value: Any) -> Any:
 
 def _orders(value: Any) -> tuple[int, ...]:
     return tuple(sorted(set(values.several(values.qam_order)(value))))
+
+
+def _rates(value: Any) -> tuple[float, ...]:
+    return tuple(sorted(set(values.several(parse_code_rate)(value))))
 
 
 def _pdrs(value: Any) -> tuple[Any, ...]:
@@ -122,10 +127,16 @@ class Experiment(Settings):
         _detector,
         "NAME: mrc, mrc_ic, lmmse, ep, mp, mrc_iter, one_tap, oamp_net or file.py:Class, for every method",
     )
-    code_rate: float | None = setting(None, parse_code_rate, "R: add 5G LDPC, such as 1/2; needs the extra 'coded'")
+    code_rate: tuple[float, ...] | None = setting(
+        None, _rates, "R,R: add 5G LDPC at each rate, such as 1/3,1/2; needs the extra 'coded'"
+    )
+    adapt: bool = setting(False, values.flag, ": link adaptation: at each SNR, 5G's best QAM order and code rate")
     turbo: int = setting(0, parse_turbo, "N: rounds of feedback from the decoder, on a coded link (default: 0)")
     target_ber: float = setting(
         1e-3, values.number(1e-15, 0.5), "BER: where the leaderboard compares SNRs (default: 1e-3)"
+    )
+    target_bler: float = setting(
+        TARGET_BLER, values.number(1e-15, 0.99), "BLER: the same on a coded link (default: 0.1)"
     )
     published: str | None = setting(None, values.text, "FILE: a table of published points, to draw as markers")
     style: str | None = setting(None, values.text, "FILE: a matplotlib style for the figures, on top of ours")
@@ -158,6 +169,14 @@ class Experiment(Settings):
             given = [f"--{key.replace('_', '-')}" for key in keys if getattr(self, key)]
             if len(given) > 1:
                 raise InputError(f"{given[1]} stands in place of {given[0]}; give one of them")
+        for key in ("qam", "code_rate", "ebn0", "data_snr", "export", "capture") * self.adapt:
+            if getattr(self, key):
+                raise InputError(
+                    "--adapt chooses the QAM order and the code rate at each --snr; "
+                    f"leave out --{key.replace('_', '-')}"
+                )
+        if self.adapt and len(self.pdr or ()) > 1:
+            raise InputError("--adapt gives one row a method and SNR; give --pdr one value, or auto")
         if self.pilot_snr and not self.data_snr:
             raise InputError("--pilot-snr is held while the data's own SNR is swept; add --data-snr")
 

@@ -3,11 +3,14 @@
 import itertools
 import json
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
-from otfs_torch.channel.scenario import Defaults
+from otfs_torch.channel.scenario import Defaults, Scenario
 from otfs_torch.channel.variants import Variant, variants
 from otfs_torch.experiment.compared_methods import Entrant, gather_entrants
 from otfs_torch.experiment.options import Experiment
@@ -15,11 +18,16 @@ from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.link.link import Link
 from otfs_torch.methods.presets import AUTO, stored_name
+from otfs_torch.metrics.rows import ADAPTED
+from otfs_torch.phy.coding import UnfitCode
+from otfs_torch.phy.mcs import MCS_TABLE
+from otfs_torch.store.keys import Key
 
 MAX_POINTS = 20_000
 _DEFAULT_SNR = values.decibel_sweep("-15:2.5:5")
 _BASELINES = ("cross_mf", "multi_pilot", "perfect_csi", "no_pilot")
 _EXPORTED_FRAMES = 256
+_USUAL_RATE = 0.5
 
 
 @dataclass(frozen=True)
@@ -27,6 +35,7 @@ class Point:
     """One row of the results. `title` is its scenario's, and `experiment` says when it stops.
 
     `pdr_from` is empty, or what sets the PDR in place of a number: "auto", or "pilot_snr".
+    Under link adaptation, `choices` has a link for each entry of the table by its index, and `mcs` is the one in use.
     """
 
     entrant: Entrant
@@ -35,13 +44,20 @@ class Point:
     title: str
     experiment: Experiment
     pdr_from: str = ""
+    choices: Mapping[int, Link] = field(default_factory=dict)
+    mcs: int | None = None
 
     @property
     def key(self) -> str:
         """Its name in a saved run."""
-        sender = self.link.transmitter
-        pdr_db = AUTO if self.pdr_from == AUTO else sender.pdr_db
-        return repr((self.title, self.entrant.label, sender.qam.order, pdr_db, self.snr_db))
+        link = next(iter(self.choices.values()), self.link)
+        pdr_db = AUTO if self.pdr_from == AUTO else link.transmitter.pdr_db
+        qam, rate = (0, ADAPTED) if self.choices else (link.transmitter.qam.order, link.code and link.code.rate)
+        return Key(self.title, self.entrant.label, qam, pdr_db, self.snr_db, rate).text
+
+    def at_mcs(self, mcs: int) -> "Point":
+        """The same point with another of its `choices`."""
+        return replace(self, link=self.choices[mcs], mcs=mcs)
 
     def at_pdr(self, pdr_db: float) -> "Point":
         """The same point with another PDR."""
@@ -60,21 +76,23 @@ class Plan:
             experiment,
             methods=experiment.methods or defaults[0].methods or ("unfolded",) * (not experiment.ckpt) + _BASELINES,
             snr=ranges[0] if len(set(ranges)) == 1 and experiment.level == "snr" else None,
-            qam=experiment.qam or (4,),
+            qam=experiment.qam or (None if experiment.adapt else (4,)),
             frames=experiment.frames or (_EXPORTED_FRAMES if experiment.export else None),
         )
         self.entrants = gather_entrants(experiment.methods or (), experiment.ckpt, experiment.detector)
         self.entrants = [entrant for entrant in self.entrants if only in (None, entrant.label)]
-        senders = list(itertools.product(experiment.qam or (), self.entrants, experiment.pdr or (None,)))
+        schemes = list(itertools.product(experiment.qam or (4,), experiment.code_rate or (None,)))
+        senders = list(itertools.product(schemes, self.entrants, experiment.pdr or (None,)))
         _check_count(len(senders) * sum(map(len, ranges)) * len(experiment.pilot_snr or [0]), experiment)
 
         points: dict[str, Point] = {}
         for (title, scenario), levels in zip(self.variants, ranges, strict=True):
-            for qam, entrant, pdr_db in senders:
-                link = entrant.link(scenario, qam=qam, pdr_db=pdr_db, defer_auto=True, **link_flags(experiment))
-                link.draws_on_cpu = experiment.suite
+            for (qam, rate), entrant, pdr_db in senders:
+                build = partial(_link, entrant, scenario, experiment, pdr_db)
+                choices = _table_of_links(build) if experiment.adapt else {}
+                link = next(iter(choices.values())) if choices else build(qam, rate)
                 auto = entrant.chooses_pdr(pdr_db) and link.transmitter.pdr_db is not None
-                for point in _points(Point(entrant, link, 0.0, title, experiment, AUTO * auto), levels):
+                for point in _points(Point(entrant, link, 0.0, title, experiment, AUTO * auto, choices), levels):
                     points.setdefault(point.key, point)  # without a pilot, every PDR is the same point
         self.points = list(points.values())
 
@@ -86,7 +104,6 @@ class Plan:
             "seed": experiment.seed,
             "device": experiment.device,
             "detector": experiment.detector and stored_name(experiment.detector),
-            "code_rate": experiment.code_rate,
             "turbo": experiment.turbo,
             "scenario": {title: scenario.by_content() for title, scenario in self.variants},
             "methods": fingerprints,
@@ -98,6 +115,30 @@ class Plan:
         titles = {title: next((old for old in stored if stored[old] == same[title]), title) for title in same}
         self.variants = [Variant(titles[title], scenario) for title, scenario in self.variants]
         self.points = [replace(point, title=titles[point.title]) for point in self.points]
+
+
+def _link(
+    entrant: Entrant, scenario: Scenario, experiment: Experiment, pdr_db: Any, qam: int, rate: float | None
+) -> Link:
+    link = entrant.link(scenario, qam=qam, code_rate=rate, pdr_db=pdr_db, defer_auto=True, **link_flags(experiment))
+    link.draws_on_cpu = experiment.suite
+    return link
+
+
+def _table_of_links(build: Callable[[int, float], Link]) -> dict[int, Link]:
+    """A link for each entry of the table that the code can build."""
+    links: dict[int, Link] = {}
+    of_order: dict[int, Link] = {}
+    for index, (qam, rate) in enumerate(MCS_TABLE):
+        with suppress(UnfitCode):
+            of_order[qam] = of_order.get(qam) or build(qam, _USUAL_RATE)
+            links[index] = of_order[qam].at_rate(rate)
+    if left_out := [str(index) for index in range(len(MCS_TABLE)) if index not in links]:
+        warnings.warn(
+            f"--adapt leaves out MCS {', '.join(left_out)}, which the LDPC code cannot build on this frame",
+            stacklevel=1,
+        )
+    return links
 
 
 def _points(point: Point, levels: Sequence[float]) -> Iterator[Point]:
@@ -112,7 +153,7 @@ def _points(point: Point, levels: Sequence[float]) -> Iterator[Point]:
     for pilot_db, level in itertools.product(experiment.pilot_snr if experiment.pilot_snr and free else [None], levels):
         own = point
         if pilot_db is not None:
-            pdr_db = round(pilot_db - level - 10 * math.log10(sender.data_bins), 9)
+            pdr_db = round(pilot_db - level - 10 * math.log10(sender.data_bins / sender.grid.streams), 9)
             own = replace(point.at_pdr(pdr_db), pdr_from="pilot_snr")
         gains = {"ebn0": own.link.bits_per_sample, "data_snr": 1 / own.link.transmitter.symbol_energy}
         yield replace(own, snr_db=level + 10 * math.log10(gains.get(experiment.level, 1)))
@@ -120,7 +161,7 @@ def _points(point: Point, levels: Sequence[float]) -> Iterator[Point]:
 
 def link_flags(experiment: Experiment) -> dict[str, Any]:
     """What the experiment sets on every link."""
-    return {"detector": experiment.detector, "code_rate": experiment.code_rate, "default_turbo": experiment.turbo}
+    return {"detector": experiment.detector, "default_turbo": experiment.turbo}
 
 
 def load_variants(experiment: Experiment) -> list[Variant]:
@@ -143,5 +184,5 @@ def _check_count(count: int, experiment: Experiment) -> None:
     if experiment.export and count > 1:
         raise InputError(
             f"--export writes one method at one point, and this experiment has {count}; "
-            "give one value each to --methods, --snr, --pdr and --qam"
+            "give one value each to --methods, --snr, --pdr, --qam and --code-rate"
         )

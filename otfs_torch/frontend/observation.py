@@ -153,6 +153,16 @@ class Observation:
         again.prior = llr
         return again
 
+    def of(self, frames: Tensor) -> "Observation":
+        """The frames with these indices. Angles and noise level that have been estimated are kept."""
+        noise, angles = vars(self).get("noise_var", self._known_noise), vars(self).get("_angles", self._known_angles)
+        return self.replace(
+            samples=self.samples[frames],
+            noise_var=None if noise is None else noise[frames],
+            angles=angles and tuple(part[frames] for part in angles),
+            prior=None if self.prior is None else self.prior[frames],
+        )
+
     def prior_odds(self) -> Tensor | None:
         """Any `prior` on the waveform's grid, as `QAM.posterior` takes it."""
         return None if self.prior is None else self.transmitter.on_grid(self.transmitter.qam.level_odds(self.prior))

@@ -40,6 +40,14 @@ class Result:
     _code: TransportCode | None = field(repr=False)
     _prior: Tensor | None = field(default=None, repr=False)
 
+    def with_frames(self, frames: Tensor, others: "Result") -> "Result":
+        """After feedback: this result, with that of `others` in place of its own for the `frames`."""
+        assert self._prior is not None and others._prior is not None
+        pairs = zip((*self._detection, self._prior), (*others._detection, others._prior), strict=True)
+        symbols, variance, prior = (own.index_copy(0, frames, new) for own, new in pairs)
+        paths = self.paths.with_frames(frames, others.paths)
+        return Result(paths, Detection(symbols, variance), self._sender, self._code, prior)
+
     @property
     def symbols(self) -> Tensor:
         """`[frames, data bins]`: equalised, with the pilot taken out, on the scale of a unit-power QAM."""

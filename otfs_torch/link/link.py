@@ -120,6 +120,12 @@ class Link(Block):
         vars(changed)["_modules"] = self._modules | {"transmitter": self.transmitter.at_pdr(pdr_db)}
         return changed
 
+    def at_rate(self, code_rate: float) -> "Link":
+        """The same link with another code rate. It shares all other parts."""
+        changed = copy.copy(self)
+        changed.code = TransportCode(self.transmitter.bits_per_frame, code_rate, self.scenario.users)
+        return changed
+
     @property
     def bits_per_sample(self) -> float:
         """The information bits of a frame over its M·N samples."""
@@ -186,19 +192,29 @@ class Link(Block):
             with inside("paths"):
                 check_true_paths(paths, observation.grid)
         self.warn(*self.broken_assumptions())
-        sender, truth = observation.transmitter, paths
-        paths = self.oracle.estimate(observation, truth) if self.oracle else paths
-        result = Result(paths, self._detect(observation, paths), sender, self.code, observation.prior)
-        for _ in range(self.turbo):
-            assert self.code is not None
-            observation = observation.with_prior(self.code.extrinsic(result.llr))
-            if self.estimator is not None and (self.estimator.uses_prior or not is_ours(type(self.estimator))):
-                paths = self.estimate(observation)
-            paths = self.oracle.estimate(observation, truth) if self.oracle else paths
-            result = Result(paths, self._detect(observation, paths), sender, self.code, observation.prior)
-        return result
+        result = self._pass(observation, paths)
+        return self._feed_back(observation, paths, result.llr, self.turbo) if self.turbo else result
 
     forward = receive
+
+    def _pass(self, observation: Observation, paths: Paths) -> Result:
+        paths = self.oracle.estimate(observation, paths) if self.oracle else paths
+        return Result(paths, self._detect(observation, paths), observation.transmitter, self.code, observation.prior)
+
+    def _feed_back(self, observation: Observation, paths: Paths, llr: Tensor, rounds: int) -> Result:
+        """A frame whose checks hold is received once more, with its bits known, and then left out."""
+        assert self.code is not None
+        feedback = self.code.feedback(llr)
+        observation = observation.with_prior(feedback.extrinsic)
+        if self.estimator is not None and (self.estimator.uses_prior or not is_ours(type(self.estimator))):
+            paths = self.estimate(observation)
+        result = self._pass(observation, paths)
+        if rounds == 1 or llr.is_meta or not self.detection.uses_prior or feedback.settled.all():
+            return result
+        (left,) = (~feedback.settled).nonzero(as_tuple=True)
+        return result.with_frames(
+            left, self._feed_back(observation.of(left), paths.of(left), result.llr[left], rounds - 1)
+        )
 
     def broken_assumptions(self, snr_db: float | None = None) -> list[str]:
         """What the method assumes and its settings do not give, each with what to use instead."""

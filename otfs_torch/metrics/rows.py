@@ -12,11 +12,12 @@ from otfs_torch.link.link import Link
 from otfs_torch.methods.presets import AUTO
 from otfs_torch.metrics import intervals
 from otfs_torch.metrics.sent_frames import MeanBound
-from otfs_torch.metrics.tally import Tally
+from otfs_torch.metrics.tally import GMI_FRAMES, Tally
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import TINY
 
 Row = dict[str, Any]
+ADAPTED = "adapted"
 
 COLUMNS = (
     *("method", "scenario", "qam", "snr_db", "pdr_db", "frames", "bits", "bit_errors", "ber", "ber_low", "ber_high"),
@@ -25,9 +26,22 @@ COLUMNS = (
     *("bler_low", "bler_high", "throughput_low", "throughput_high"),
     *("delay_rmse", "delay_bound", "doppler_rmse", "doppler_bound", "warning", "waveform", "turbo"),
     *("frame", "spectral_efficiency", "data_snr_db", "pilot_snr_db", "pdr_from", "trained"),
+    *("worst_user_ber", "gmi", "capacity", "outage_bound", "mcs"),
 )
-_TEXT = ("method", "scenario", "detector", "doa", "pilot", "warning", "waveform", "frame", "pdr_from", "limit")
-_WHOLE = ("qam", "frames", "bits", "bit_errors", "seed", "turbo", "parameters", "bits_per_frame")
+_TEXT = (
+    "method",
+    "scenario",
+    "detector",
+    "doa",
+    "pilot",
+    "warning",
+    "waveform",
+    "frame",
+    "pdr_from",
+    "limit",
+    "bler_limit",
+)
+_WHOLE = ("qam", "frames", "bits", "bit_errors", "seed", "turbo", "parameters", "bits_per_frame", "mcs")
 
 
 def make_row(link: Link, tally: Tally, snr_db: float | None, bound: MeanBound | None, **known: Any) -> Row:
@@ -39,6 +53,9 @@ def make_row(link: Link, tally: Tally, snr_db: float | None, bound: MeanBound | 
     row |= {"bits": frames * sender.bits_per_frame, "bit_errors": int(tally.bit_errors)}
     row["ber"] = tally.bit_errors / row["bits"]
     row["ber_low"], row["ber_high"] = tally.ber_interval(sender.bits_per_frame)
+    row["worst_user_ber"] = max(tally.user_errors or [tally.bit_errors]) * link.scenario.users / row["bits"]
+    if tally.gmi_frames == min(frames, GMI_FRAMES):  # counts of an earlier release have none
+        row["gmi"] = round(tally.gmi / tally.gmi_frames, 5)
     information = link.code.payload_bits if link.code else sender.bits_per_frame
     if snr_db is not None:
         row["ebn0_db"] = round(snr_db - _decibels(link.bits_per_sample), 9) + 0.0
@@ -69,7 +86,17 @@ def split_snr(snr_db: float, symbol_energy: float, pilot_energy: float) -> Row:
 def pilot_setting(row: Row) -> tuple[str, float | None]:
     """What stays the same along a row's curve: its PDR, its pilot's SNR, or that its PDR is the best."""
     source = row.get("pdr_from") or ""
-    return source, None if source == AUTO else row["pilot_snr_db" if source else "pdr_db"]
+    return source, None if source == AUTO or is_adapted(row) else row["pilot_snr_db" if source else "pdr_db"]
+
+
+def is_adapted(row: Row) -> bool:
+    """Whether link adaptation has chosen its QAM order and code rate, which then differ along its curve."""
+    return row.get("mcs") is not None
+
+
+def scheme_of(row: Row) -> Row:
+    """Its `qam` and `code_rate`, as far as they name its curve."""
+    return {key: ADAPTED if is_adapted(row) else row.get(key) for key in ("qam", "code_rate")}
 
 
 def spectral_efficiency(row: Row, information: float, grid: Grid) -> float:
@@ -98,7 +125,7 @@ def read_rows(path: Path) -> list[Row]:
 
 
 def _value(name: str, cell: str | None) -> Any:
-    if not cell or name in _TEXT:
+    if not cell or name in _TEXT or cell == ADAPTED:
         return cell[1:] if cell and cell[0] == "'" and _cell(cell[1:]) == cell else cell or None
     number = float(cell.replace(",", "."))
     return bool(number) if name in ("capped", "trained") else int(cell) if name in _WHOLE else number

@@ -35,10 +35,11 @@ class References:
 
     @torch.no_grad()
     def bound(self, link: Link, frames: int) -> MeanBound | None:
-        """`None` on a dense channel, whose rays no estimator resolves."""
+        """`None` on a dense channel, whose rays no estimator resolves, and with several streams."""
         scenario = link.scenario
         plane_waves = scenario.channel.has_angles
-        if scenario.channel.dense or (not plane_waves and scenario.channel.size * scenario.antennas > _MOST_GAINS):
+        too_many = not plane_waves and scenario.channel.size * scenario.antennas > _MOST_GAINS
+        if scenario.grid.streams > 1 or scenario.channel.dense or too_many:
             return None
         size = scenario.grid.size * max(scenario.channel.size, scenario.antennas // 8)
         frames = min(frames, max(1, _BOUND_SAMPLES // size))
@@ -60,9 +61,10 @@ class References:
         """`[frames]`: the PAPR of random frames as an amplifier sees it, oversampled."""
         sender, grid = link.transmitter, link.scenario.grid
         peaks = []
-        for part in _parts(max(100, _PEAK_SAMPLES // grid.size), grid.size * OVERSAMPLING):
+        samples = grid.streams * grid.size
+        for part in _parts(max(100, _PEAK_SAMPLES // samples), samples * OVERSAMPLING):
             bits = Draws(self.seed, len(part), part.start, sender.pilot.device).bits("bits", sender.bits_per_frame)
-            peaks.append(papr(sender(bits), grid, OVERSAMPLING))
+            peaks.append(papr(sender(bits), grid, OVERSAMPLING).flatten())
         return 10 * torch.cat(peaks).log10().cpu()
 
 

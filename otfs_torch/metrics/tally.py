@@ -1,7 +1,7 @@
 """The sums that a point's row is made from."""
 
-import operator
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import torch
@@ -9,9 +9,12 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import Paths, squared_error
 from otfs_torch.metrics import intervals
+from otfs_torch.metrics.information import gmi
 from otfs_torch.phy.maths import power, total_power
 
 FOLDS = 8
+GMI_FRAMES = 256
+_LISTS = ("folds", "user_errors")
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,8 @@ class Tally:
     """Sums over frames, except for the maximum `worst_frame`. Its fields are those of a saved run.
 
     `folds` are the errors by frame index modulo `FOLDS`: of bits, or on a coded link of blocks. Methods see the same
-    frames, so these give the interval of a gap between two of them.
+    frames, so these give the interval of a gap between two of them. `user_errors` are each user's bit errors, if there
+    are several. On a coded link, a frame's `block_errors` are the share of its users' blocks that failed.
     """
 
     frames: float = 0
@@ -41,30 +45,34 @@ class Tally:
     squared_papr: float = 0
     broken_frames: float = 0
     seconds: float = 0
+    gmi: float = 0
+    gmi_frames: float = 0
     folds: tuple[float, ...] = (0,) * FOLDS
+    user_errors: tuple[float, ...] = ()
 
     def __add__(self, other: Self) -> "Tally":
         sums = {name: value + getattr(other, name) for name, value in vars(self).items()}
-        sums["folds"] = tuple(map(operator.add, self.folds, other.folds))
+        for name in _LISTS:
+            sums[name] = tuple(map(sum, itertools.zip_longest(getattr(self, name), getattr(other, name), fillvalue=0)))
         sums["worst_frame"] = max(self.worst_frame, other.worst_frame)
         return Tally(**sums)
 
     def as_list(self) -> list[float]:
         """All its numbers in a row."""
-        return [*list(vars(self).values())[:-1], *self.folds]
+        return [*list(vars(self).values())[: -len(_LISTS)], *self.folds, *self.user_errors]
 
     @classmethod
     def from_list(cls, numbers: list[float]) -> Self:
         """The inverse of `as_list`."""
-        return cls(*numbers[:-FOLDS], tuple(numbers[-FOLDS:]))  # type: ignore[arg-type,call-arg]
+        plain = len(fields(cls)) - len(_LISTS)
+        parts: list[Any] = [*numbers[:plain], tuple(numbers[plain : plain + FOLDS]), tuple(numbers[plain + FOLDS :])]
+        return cls(*parts)
 
     @classmethod
     def from_saved(cls, sums: dict[str, Any]) -> Self:
         """From its fields as a saved run has them."""
-        fields: dict[str, Any] = {
-            name: tuple(map(float, x)) if name == "folds" else float(x) for name, x in sums.items()
-        }
-        return cls(**fields)
+        read: dict[str, Any] = {name: tuple(map(float, x)) if name in _LISTS else float(x) for name, x in sums.items()}
+        return cls(**read)
 
     def ber_interval(self, frame_bits: int) -> tuple[float, float]:
         """The BER's 95% interval."""
@@ -74,9 +82,10 @@ class Tally:
     @classmethod
     def of(cls, first_frame: int = 0, **per_frame: Tensor) -> Self:
         """From values `[frames]`, in one transfer to the host."""
-        table = torch.stack([values.double() for values in per_frame.values()]).cpu()
-        rows, frames = dict(zip(per_frame, table, strict=True)), table.shape[1]
-        sums: dict[str, Any] = dict(zip(rows, table.sum(1).tolist(), strict=True))
+        users = per_frame.pop("user_errors", None)
+        table = torch.stack([x.double() for x in (*per_frame.values(), *(() if users is None else users.T))]).cpu()
+        rows, frames, totals = dict(zip(per_frame, table, strict=False)), table.shape[1], table.sum(1).tolist()
+        sums: dict[str, Any] = dict(zip(rows, totals, strict=False)) | {"user_errors": tuple(totals[len(rows) :])}
         if "bit_errors" in rows:
             fold, errors = (torch.arange(frames) + first_frame) % FOLDS, rows.get("block_errors", rows["bit_errors"])
             sums["worst_frame"] = float(rows["bit_errors"].max())
@@ -84,16 +93,24 @@ class Tally:
         return cls(frames, **sums)
 
 
-def bit_terms(decided: Tensor, sent: Tensor) -> dict[str, Tensor]:
+def bit_terms(decided: Tensor, sent: Tensor, users: int = 1) -> dict[str, Tensor]:
     """Each frame's errors before decoding."""
-    errors = (decided ^ sent).sum(1, dtype=torch.int32).double()
-    return {"bit_errors": errors, "squared_bit_errors": errors.square(), "frames_hit": errors > 0}
+    by_user = (decided ^ sent).unflatten(1, (users, -1)).sum(2, dtype=torch.int32)
+    errors = by_user.sum(1).double()
+    terms = {"bit_errors": errors, "squared_bit_errors": errors.square(), "frames_hit": errors > 0}
+    return terms | {"user_errors": by_user} if users > 1 else terms
 
 
-def payload_terms(decoded: Tensor, sent: Tensor) -> dict[str, Tensor]:
+def gmi_terms(llr: Tensor, sent: Tensor, samples: int, first_frame: int) -> dict[str, Tensor]:
+    """The GMI of those frames that are among a point's first `GMI_FRAMES`."""
+    early = torch.arange(first_frame, first_frame + len(llr), device=llr.device) < GMI_FRAMES
+    return {"gmi": gmi(llr, sent, samples) * early, "gmi_frames": early}
+
+
+def payload_terms(decoded: Tensor, sent: Tensor, users: int = 1) -> dict[str, Tensor]:
     """Each frame's errors after decoding."""
-    errors = (decoded != sent).sum(1)
-    return {"payload_errors": errors, "block_errors": errors > 0}
+    errors = (decoded != sent).unflatten(1, (users, -1)).sum(2)
+    return {"payload_errors": errors.sum(1), "block_errors": (errors > 0).double().mean(1)}
 
 
 def channel_terms(estimate: Paths, truth: Paths, separate: bool) -> dict[str, Tensor]:

@@ -54,5 +54,14 @@ def inverse(matrix: Tensor) -> Tensor:
     return matrix
 
 
+def log_determinant(matrix: Tensor) -> Tensor:
+    """`[..., slots, subcarriers]`, of a positive definite matrix: the natural logarithms of its pivots, summed."""
+    pivot = matrix[..., :1, :1, :, :].real
+    if matrix.shape[-3] == 1:
+        return pivot.log()[..., 0, 0, :, :]
+    rest = matrix[..., 1:, 1:, :, :] - matrix[..., 1:, :1, :, :] * (matrix[..., :1, 1:, :, :] / pivot)
+    return pivot.log()[..., 0, 0, :, :] + log_determinant(rest)
+
+
 def _unit(like: Tensor) -> Tensor:
     return identity(like.real.movedim(-3, -1))[..., None, None]

@@ -3,6 +3,7 @@
 from typing import Any
 
 from otfs_torch.inputs.files import file_name
+from otfs_torch.metrics.rows import ADAPTED
 
 _NAMES = {
     "snr_db": "SNR per antenna",
@@ -17,6 +18,7 @@ _NAMES = {
     "amplifier_backoff_db": "Input back-off",
     "phase_noise_hz": "Phase noise linewidth",
     "doa": "Angles",
+    "tx_antennas": "Transmit antennas",
     "scenario": "",
 }
 _SHORT = {"snr_db": "SNR", "ebn0_db": "Eb/N0", "pdr_db": "PDR", "data_snr_db": "data SNR", "pilot_snr_db": "pilot SNR"}
@@ -42,6 +44,8 @@ def in_words(key: str, value: Any) -> str:
     """A value that a chart holds fixed, for its title."""
     if key == "scenario":
         return str(value)
+    if value == ADAPTED:
+        return "link adaptation" * (key == "qam")
     if key == "qam":
         return "BPSK" if value == 2 else f"{value}-QAM"
     if key == "code_rate":
@@ -57,8 +61,10 @@ def as_tick(value: Any) -> str:
 def slug(key: str, value: Any = "") -> str:
     """A key and its value as part of a file's name."""
     name = "" if key == "scenario" and value else file_name(key.removesuffix("_db").replace(".", "_"))
+    if value == ADAPTED:
+        return ADAPTED
     if isinstance(value, int | float):
-        return f"{name}{value:.10g}".replace(".", "p")
+        return f"{name}{value:.{4 if key == 'code_rate' else 10}g}".replace(".", "p")
     return "-".join(filter(None, [name, value != "" and file_name(as_tick(value))]))
 
 

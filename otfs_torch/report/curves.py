@@ -8,13 +8,14 @@ import numpy as np
 
 from otfs_torch.inputs import values
 from otfs_torch.metrics.intervals import rate_interval
-from otfs_torch.metrics.rows import Row, pilot_setting
+from otfs_torch.metrics.rows import ADAPTED, Row, is_adapted, pilot_setting, scheme_of
 from otfs_torch.report.axes import as_tick, axis_label, in_words, slug, unit_of
 from otfs_torch.report.chart import BOUND_STYLE, Chart, Curve, Mark, Style
 from otfs_torch.report.text import untrained
 
 T = TypeVar("T")
 MAX_SLICES = 24
+_OF_ADAPTED = ("throughput", "nmse")  # error rates jump with the scheme
 
 
 class _Metric(NamedTuple):
@@ -22,18 +23,26 @@ class _Metric(NamedTuple):
     label: str
     logarithmic: bool
     ends: tuple[str, str] = ("", "")
-    bound: str = ""
+    bounds: tuple[str, ...] = ()
+
+
+_LIMITS = {
+    "capacity": ("Ergodic capacity", BOUND_STYLE._replace(dashes=":")),
+    "outage_bound": ("Outage bound", BOUND_STYLE),
+}
 
 
 _METRICS = {
     "ber": _Metric("ber", "Bit error rate", True, ("ber_low", "ber_high")),
-    "nmse": _Metric("nmse_db", "Channel NMSE (dB)", False, ("nmse_low_db", "nmse_high_db"), "nmse_bound_db"),
-    "throughput": _Metric("throughput", "Throughput (bits a sample)", False, ("throughput_low", "throughput_high")),
+    "nmse": _Metric("nmse_db", "Channel NMSE (dB)", False, ("nmse_low_db", "nmse_high_db"), ("nmse_bound_db",)),
+    "throughput": _Metric(
+        "throughput", "Throughput (bits a sample)", False, ("throughput_low", "throughput_high"), tuple(_LIMITS)
+    ),
     "bler": _Metric("bler", "Block error rate", True, ("bler_low", "bler_high")),
     "coded_ber": _Metric("coded_ber", "Bit error rate after decoding", True, ("", "bler_high")),
     "papr": _Metric("papr_db", "PAPR (dB)", False, ("papr_low_db", "papr_high_db")),
-    "delay_rmse": _Metric("delay_rmse", "Delay RMSE (bins)", True, bound="delay_bound"),
-    "doppler_rmse": _Metric("doppler_rmse", "Doppler RMSE (bins)", True, bound="doppler_bound"),
+    "delay_rmse": _Metric("delay_rmse", "Delay RMSE (bins)", True, bounds=("delay_bound",)),
+    "doppler_rmse": _Metric("doppler_rmse", "Doppler RMSE (bins)", True, bounds=("doppler_bound",)),
 }
 
 
@@ -52,6 +61,7 @@ def charts(
     # A row whose pilot is set in another way belongs to every value, as one without a pilot does.
     own_way = "pilot_snr" if pilot == "pilot_snr_db" else ""
     rows = [row if pilot_setting(row)[0] == own_way else row | {pilot: None} for row in rows]
+    rows = [row | scheme_of(row) | {pilot: None} if is_adapted(row) else row for row in rows]
     curves = _grouped(rows, lambda row: row["method"]).values()
     spread = {key: max(len({row[key] for row in own}) for own in curves) for key in (level, "scenario", *keys)}
     # A default PDR may follow the QAM order and the array, which is no sweep.
@@ -59,6 +69,8 @@ def charts(
     spread[pilot] = max(len({row[pilot] for row in own} - {None}) for own in points)
     spread |= {key: len({row[key] for row in rows}) for key in ("scenario", "code_rate", *keys)}
     axes = [key for key in keys if spread[key] > 1]
+    if len({row["code_rate"] for row in rows} - {None, ADAPTED}) > 1 == spread[level]:
+        axes.append("code_rate")
     usual = max((level, pilot), key=spread.__getitem__)
     if spread[usual] > 1 or not axes:
         axes.append("scenario" if spread[usual] == 1 < spread["scenario"] else usual)
@@ -75,7 +87,7 @@ def charts(
         for own in slices[: MAX_SLICES * spread["scenario"]]:
             named = [key for key in held if key == "qam" or len({row[key] for row in rows}) > 1]
             suffix = "_".join([slug(axis), *(slug(key, own[0][key]) for key in named)])
-            title = ", ".join(in_words(key, own[0][key]) for key in held)
+            title = ", ".join(filter(None, (in_words(key, own[0][key]) for key in held)))
             yield from _slice_charts(own, axis, suffix, title, styles, published)
 
 
@@ -90,7 +102,7 @@ def _slice_charts(
     placed = sorted(((row[axis] if numbers else places.index(row[axis]), row) for row in rows), key=lambda x: x[0])
     for name, metric in _METRICS.items():
         curves = _curves(placed, metric, styles) + _published(published, rows, axis, metric, styles)
-        if curves and (name != "papr" or axis == "pdr_db"):
+        if curves and (name != "papr" or axis == "pdr_db") and (name in _OF_ADAPTED or not is_adapted(rows[0])):
             labels = axis_label(axis), metric.label
             yield Chart(f"{name}_{suffix}", title, *labels, metric.logarithmic, curves, ticks, unit, doubling)
 
@@ -121,12 +133,23 @@ def _curves(placed: Sequence[tuple[float, Row]], metric: _Metric, styles: Mappin
     for method, own in _grouped(placed, lambda pair: pair[1]["method"]).items():
         marks = [mark for x, row in own if (mark := _mark(x, row, metric))]
         fewer = sorted({round(100 * (1 - _bits(row) / most[x])) for x, row in own})
-        note = f"{' to '.join(map(str, dict.fromkeys([fewer[0], fewer[-1]])))}% fewer bits" if fewer[-1] else ""
+        note = (
+            f"{' to '.join(map(str, dict.fromkeys([fewer[0], fewer[-1]])))}% fewer bits"
+            if fewer[-1] and not is_adapted(own[0][1])
+            else ""
+        )
         note = ", ".join(filter(None, [untrained(own[0][1]), note]))
         curves += [Curve(method, styles[method], marks, note=note)] * bool(marks)
-    bounded = _grouped([pair for pair in placed if pair[1].get(metric.bound) is not None], lambda pair: pair[0])
-    lowest = [Mark(x, min(row[metric.bound] for _, row in own)) for x, own in bounded.items()]
-    return curves + [Curve("Cramér–Rao bound", BOUND_STYLE, lowest, "bound")] * bool(lowest)
+    for column in metric.bounds:
+        bounded = _grouped([pair for pair in placed if pair[1].get(column) is not None], lambda pair: pair[0])
+        marks = [Mark(x, _bound([row for _, row in own], column)) for x, own in bounded.items()]
+        curves += [Curve(*_LIMITS.get(column, ("Cramér–Rao bound", BOUND_STYLE)), marks, "bound")] * bool(marks)
+    return curves
+
+
+def _bound(rows: Sequence[Row], column: str) -> float:
+    """A limit of the channel is known best from the most frames. Any other bound is drawn for the best pilot."""
+    return min(rows, key=lambda row: -row["frames"] if column in _LIMITS else row[column])[column]
 
 
 def _bits(row: Row) -> float:

@@ -127,7 +127,7 @@ def _draw_curve(axes: Axes, curve: Curve, rank: int, aside: float, joined: bool)
     if curve.kind == "bound":
         return plot(
             curve.marks,
-            ls="--" if joined else "",
+            ls=dashes if joined else "",
             marker="" if joined and len(curve.marks) > 1 else "_",
             zorder=3,
         )

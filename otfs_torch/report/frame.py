@@ -48,7 +48,7 @@ def view_frame(link: Link, snr_db: float, seed: int) -> FrameView:
     """The run's first frame: as received, against the pilot, and along each axis."""
     frame = link.simulate(1, torch.tensor(snr_db), seed)
     seen, grid = frame.observation, link.scenario.grid
-    truth, estimate = _strongest(frame.paths), _strongest(link.estimate(seen))
+    truth, estimate = _strongest(frame.paths.by_stream[0]), _strongest(link.estimate(seen).by_stream[0])
     if seen.crowded and seen.antennas <= _MOST_BEAMS:
         seen = seen.on_dft_beams()
     delays = torch.linspace(grid.min_delay - 1, grid.max_delay + 1, _POINTS)
@@ -59,6 +59,7 @@ def view_frame(link: Link, snr_db: float, seed: int) -> FrameView:
         (slots, samples), (slot, sample), (u, v) = grid.shape, centre(grid), integrated_profiles(seen.beams[0].cpu())
         profiles = (torch.arange(samples) - sample, power(u)), (torch.arange(slots) - slot, power(v))
     title, domain = as_text(link.name, 24) + f", one frame at {snr_db:.3g} dB", link.transmitter.pilot_domain
+    title += ", stream 0" * (grid.streams > 1)
     received = power(domain.from_samples(seen.beams[0])).sum(0).cpu()
     shifts = delays, dopplers
     return FrameView(title, received, ambiguity.sum(0), shifts, profiles, truth, estimate, domain.axis_names)
@@ -95,7 +96,7 @@ def _strongest(paths: Paths) -> tuple[Tensor, Tensor]:
 
 def _ambiguity(seen: Observation, delays: Tensor, dopplers: Tensor) -> Tensor:
     """`[beams, dopplers, delays]`."""
-    beams, pilot = seen.beams[0].cpu(), seen.transmitter.pilot_spectrum.cpu()
+    beams, pilot = seen.beams[0].cpu(), seen.grid.each_stream(seen.transmitter.pilot_spectrum)[0].cpu()
     return power(torch.stack([cross_ambiguity(seen.grid, beam, pilot, delays, dopplers).mT for beam in beams]))
 
 

@@ -5,10 +5,11 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from otfs_torch.channel.models import KINDS
+from otfs_torch.channel.models.common import listed
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.channel.scenario_file import stored_scenario
 from otfs_torch.link.link import Link
-from otfs_torch.metrics.rows import Row
+from otfs_torch.metrics.rows import Row, is_adapted
 from otfs_torch.phy.frames import FRAMES
 from otfs_torch.report.axes import axis_label, in_words
 
@@ -48,6 +49,8 @@ def _link(scenario: Scenario, rows: Sequence[Row]) -> str:
     frames = _listed((f"{FRAMES[row['frame']].in_words} ({row['frame']})" for row in rows), "or")
     orders = _listed((in_words("qam", row["qam"]) for row in rows), "or")
     rates = _listed((f"{row['code_rate']:.3g}" for row in rows if row["code_rate"]), "or")
+    adapted = " The scheme is the one of 3GPP TS 38.214 Table 5.1.3.1-2 with the most throughput on other frames."
+    adapted *= any(map(is_adapted, rows))
     pulses = (
         f" Pulses are matched root-raised cosines, with roll-offs of {grid.rolloff:g} in delay and "
         f"{grid.doppler_rolloff:g} in Doppler."
@@ -57,7 +60,18 @@ def _link(scenario: Scenario, rows: Sequence[Row]) -> str:
         f"{scenario.subcarrier_khz:g} kHz, with {frames}, of {grid.prefix:.3g} samples. It carries "
         f"{orders}{f', coded by 5G LDPC at rate {rates},' if rates else ' without coding'} on the waveform "
         f"{_listed((row['waveform'] for row in rows), 'or')}, to {scenario.antennas} receive "
-        f"antenna{'s' * (scenario.antennas > 1)}.{pulses * grid.pulsed}"
+        f"antenna{'s' * (scenario.antennas > 1)}.{_senders(scenario)}{adapted}{pulses * grid.pulsed}"
+    )
+
+
+def _senders(scenario: Scenario) -> str:
+    if scenario.grid.streams == 1:
+        return ""
+    powers = f", at relative powers of {listed(scenario.user_power_db)} dB" if scenario.user_power_db else ""
+    return (
+        f" {scenario.users} user(s) with {scenario.tx_antennas} antenna(s) each send {scenario.grid.streams} "
+        "independent "
+        f"streams without precoding{powers}. Together they arrive with a mean power of 1."
     )
 
 

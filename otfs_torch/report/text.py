@@ -34,12 +34,14 @@ def numbered_warnings(rows: Sequence[Row]) -> tuple[Callable[[Row], str], str]:
 def results_table(rows: Sequence[Row], keys: Sequence[str] = (), level: str = "snr_db") -> TextTable:
     """The columns that a reader looks at first, among them the scenario `keys` that were set."""
     mark, legend = numbered_warnings(rows)
+    several_users = any((row["worst_user_ber"] or 0) > (row["ber"] or 0) for row in rows)
     columns = {
         "method": cell("method"),
         "weights": untrained,
         "scenario": cell("scenario", only=len({row["scenario"] for row in rows}) > 1),
         **_set_columns(keys),
         "QAM": cell("qam"),
+        "rate": cell("code_rate", ".3g"),
         "SNR": cell("snr_db", ".4g"),
         "data SNR": cell("data_snr_db", ".4g", only=level == "data_snr_db"),
         "pilot SNR": cell("pilot_snr_db", ".4g", only=level == "data_snr_db"),
@@ -47,11 +49,13 @@ def results_table(rows: Sequence[Row], keys: Sequence[str] = (), level: str = "s
         "frames": lambda row: f"{row['frames']}{'*' * bool(row['capped'])}",
         "BER": _rate("ber"),
         "95% interval": _interval,
+        "worst user": lambda row: _rate("worst_user_ber")(row) if several_users else "",
         "NMSE": cell("nmse_db", ".1f"),
         "bound": cell("nmse_bound_db", ".1f"),
         "PAPR": cell("papr_db", ".1f"),
         "BLER": _rate("bler"),
         "throughput": cell("throughput", ".3f"),
+        "outage bound": cell("outage_bound", ".3f"),
         "bit/s/Hz": cell("spectral_efficiency", ".3f", only=len({row["frame"] for row in rows}) > 1),
         "warning": mark,
     }
@@ -65,7 +69,9 @@ def results_table(rows: Sequence[Row], keys: Sequence[str] = (), level: str = "s
 
 def leaderboard_table(lines: Sequence[Row], keys: Sequence[str] = ()) -> TextTable:
     """The leaderboard. It shows the bits in a frame where rivals differ in them."""
-    loads = {tuple(line[key] for key in ("scenario", *keys, "qam", "bits_per_frame")) for line in lines}
+    loads = {tuple(line[key] for key in ("scenario", *keys, "qam", "code_rate", "bits_per_frame")) for line in lines}
+    snr = "data SNR" if lines[0]["level"] == "data_snr_db" else "SNR"
+    target_bler = next((line["target_bler"] for line in lines if line["target_bler"]), 0)
     unequal = len(loads) > len({load[:-1] for load in loads})
     columns = {
         "method": cell("method"),
@@ -73,20 +79,28 @@ def leaderboard_table(lines: Sequence[Row], keys: Sequence[str] = ()) -> TextTab
         "scenario": cell("scenario", only=len({line["scenario"] for line in lines}) > 1),
         **_set_columns(keys),
         "QAM": cell("qam"),
+        "rate": lambda line: format(line["code_rate"], ".3g") if isinstance(line["code_rate"], float) else "",
         "PDR": lambda line: AUTO if line["pdr_from"] == AUTO else cell("pdr_db", "g")(line),
         "pilot SNR": cell("pilot_snr_db", "g"),
-        f"{'data ' * (lines[0]['level'] == 'data_snr_db')}SNR for BER {lines[0]['target_ber']:g}": lambda line: (
-            line["limit"] or f"{line['snr_db']:.2f}"
-        ),
-        "gap to no_pilot": cell("gap_db", "+.2f"),
+        f"{snr} for BER {lines[0]['target_ber']:g}": lambda line: "" if line["code_rate"] else _needed(line, ""),
+        f"{snr} for BLER {target_bler:g}": lambda line: _needed(line, "bler_"),
+        "gap to no_pilot": lambda line: cell("bler_gap_db" if line["code_rate"] else "gap_db", "+.2f")(line),
+        "mean throughput": cell("throughput", ".3f"),
+        "outage bound": cell("outage_bound", ".3f"),
         "bits a frame": cell("bits_per_frame", ",", only=unequal),
         "PAPR": cell("papr_db", ".1f"),
         "parameters": cell("parameters", ","),
         "ms a frame": cell("ms_per_frame", ".3g"),
     }
     note = "Levels are in dB. The time is the receiver's, on one core or one GPU."
-    note += " Fewer bits a frame get more energy each, which lowers the BER; --code-rate compares throughput." * unequal
+    note += (
+        " Fewer bits a frame get more energy each, which lowers the error rate; --adapt compares throughput." * unequal
+    )
     return make_table(columns, lines, note)
+
+
+def _needed(line: Row, prefix: str) -> str:
+    return line[f"{prefix}limit"] or cell(f"{prefix}snr_db", ".2f")(line)
 
 
 def untrained(row: Row) -> str:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.channel.scenario_file import stored_scenario
 from otfs_torch.methods.presets import METHODS, TRUE_CHANNEL, is_reference
+from otfs_torch.store.keys import Key
 
 STAMP = 3
 OUTDATED = "it was counted before a correction"
@@ -24,6 +25,8 @@ class Counted(NamedTuple):
     detector: str | None
     label: str
     kind: str
+    qam: int
+    coded: bool
 
 
 class Correction(NamedTuple):
@@ -72,14 +75,23 @@ CORRECTIONS = (
         lambda old: "mrc_iter" in f"{old.detector} {old.label}" and "detector.rounds" not in old.label,
     ),
     Correction(3, "impulse responses are fitted over the whole frame", lambda old: old.kind == "cir"),
+    Correction(3, "the layered decoder loses fewer blocks", lambda old: old.coded),
+    Correction(
+        3,
+        "ep and unfolded_ep no longer floor from 64-QAM up",
+        lambda old: old.qam >= 64 and (old.scenario.antennas == 1 or old.method == "unfolded_ep"),
+    ),
+    Correction(3, "the estimate of ofdm_ici no longer floors", lambda old: old.method == "ofdm_ici"),
 )
 
 
-def outdated_by(stamp: int, label: str, scenario: dict[str, Any], detector: str | None) -> list[str]:
+def outdated_by(stamp: int, key: Key, scenario: dict[str, Any], detector: str | None) -> list[str]:
     """The corrections that touch counts with this `stamp`, in the `scenario` of a run's identity."""
     if stamp >= STAMP:
         return []
-    name = label.partition(":")[0]
+    name = key.label.partition(":")[0]
     name = name if name in METHODS or is_reference(name) else name.partition("-")[0]  # a checkpoint's own label
-    counted = Counted(name, stored_scenario(scenario), detector, label, scenario["channel"]["kind"])
+    counted = Counted(
+        name, stored_scenario(scenario), detector, key.label, scenario["channel"]["kind"], key.qam, bool(key.code_rate)
+    )
     return [correction.what for correction in CORRECTIONS if correction.stamp > stamp and correction.touches(counted)]

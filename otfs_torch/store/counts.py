@@ -12,10 +12,11 @@ from typing import Any
 from otfs_torch.channel.variants import value_at
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.inputs.files import read_text, write_text
+from otfs_torch.metrics.leaderboard import TARGET_BLER
 from otfs_torch.metrics.rows import COLUMNS, Row, pilot_setting
 from otfs_torch.metrics.tally import Tally
 from otfs_torch.store.corrections import OUTDATED, STAMP, outdated_by
-from otfs_torch.store.keys import parse_key
+from otfs_torch.store.keys import Key, parse_key
 from otfs_torch.store.migrations import FORMAT, migrated
 
 STATE = "state.json"
@@ -41,6 +42,7 @@ class Store:
     keys: list[str] = field(default_factory=list)
     level: str = "snr_db"
     target_ber: float | None = None
+    target_bler: float = TARGET_BLER
     finished: bool = False
     folder: Path | None = None
     _saved_at: float = 0.0
@@ -69,7 +71,7 @@ class Store:
         return [key for key, row in self.rows.items() if OUTDATED in (row["warning"] or "")]
 
     def order_as(self, keys: Sequence[str]) -> None:
-        """Sort the rows by scenario, QAM order, method, PDR and SNR, with the names among `keys` in their order."""
+        """Sort by scenario, QAM order, rate, method, PDR and SNR, with the names among `keys` in their order."""
 
         def ranks(name: str) -> dict[str, int]:
             new = list(dict.fromkeys(getattr(parse_key(key), name) for key in keys))
@@ -80,7 +82,8 @@ class Store:
 
         def place(item: tuple[str, Row]) -> tuple[Any, ...]:
             key, (source, value) = parse_key(item[0]), pilot_setting(item[1])
-            return titles[key.title], key.qam, labels[key.label], source, value or 0, key.snr_db
+            rate = key.code_rate if isinstance(key.code_rate, float) else 0
+            return titles[key.title], key.qam, rate, labels[key.label], source, value or 0, key.snr_db
 
         self.rows = dict(sorted(self.rows.items(), key=place))
 
@@ -120,6 +123,7 @@ def read_store(folder: Path) -> Store:
         state = migrated(state, folder)
         store = Store(**{name: state[name] for name in ("identity", "stamps", "rows", "keys", "level", "target_ber")})
         store.tallies = {key: Tally.from_saved(sums) for key, sums in state["tallies"].items()}
+        store.target_bler = state.get("target_bler", TARGET_BLER)
         store.finished = bool(state["finished"]) and (folder / "results.csv").exists()
         _drop_outdated(store)
         store.table()
@@ -132,11 +136,11 @@ def read_store(folder: Path) -> Store:
 
 def _drop_outdated(store: Store) -> None:
     @cache
-    def corrections(stamp: int, title: str, label: str) -> list[str]:
-        return outdated_by(stamp, label, store.identity["scenario"][title], store.identity["detector"])
+    def corrections(stamp: int, key: Key) -> list[str]:
+        return outdated_by(stamp, key, store.identity["scenario"][key.title], store.identity["detector"])
 
     for key in list(store.tallies):
-        if found := corrections(store.stamps[key], *parse_key(key)[:2]):
+        if found := corrections(store.stamps[key], parse_key(key)._replace(pdr_db=None, snr_db=0)):
             del store.tallies[key], store.stamps[key]
             if key in store.rows:
                 store.rows[key]["warning"] = f"{OUTDATED} ({found[0]}); count it again"

@@ -4,20 +4,26 @@ import ast
 from functools import cache
 from typing import NamedTuple
 
-SETTINGS = ("seed", "device", "detector", "code_rate", "turbo")
+SETTINGS = ("seed", "device", "detector", "turbo")
 
 
 class Key(NamedTuple):
-    """A point's name in a saved run, as read back from its text."""
+    """A point's name in a saved run. Under link adaptation its `qam` is 0, and its `code_rate` "adapted"."""
 
     title: str
     label: str
     qam: int
     pdr_db: float | str | None
     snr_db: float
+    code_rate: float | str | None = None
+
+    @property
+    def text(self) -> str:
+        """As it is stored."""
+        return repr(tuple(self if self.code_rate else self[:-1]))
 
 
 @cache
 def parse_key(key: str) -> Key:
-    """The inverse of `Point.key`."""
+    """The inverse of `Key.text`."""
     return Key(*ast.literal_eval(key))

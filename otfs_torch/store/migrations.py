@@ -30,18 +30,18 @@ def _from_format_1(state: dict[str, Any], folder: Path) -> dict[str, Any]:
         return tuple(" ".join(x.splitlines()) if isinstance(x, str) else x and float(f"{x:.9g}") for x in cells)
 
     cells = {
-        rounded(row[name] for name in ("scenario", "method", *Key._fields[2:])): row for row in stored("results.csv")
+        rounded(row[name] for name in ("scenario", "method", *Key._fields[2:5])): row for row in stored("results.csv")
     }
     parameters = {line["method"]: line["parameters"] for line in stored("leaderboard.csv")}
     rows = {}
     for key, tally in state["tallies"].items():
-        if row := cells.get(rounded(parse_key(key))):
+        if row := cells.get(rounded(parse_key(key)[:5])):
             rows[key] = row | {
                 "warning": None,
                 "parameters": parameters.get(row["method"], 0),
                 "seconds": tally["seconds"],
             }
-    kept = {name: state["identity"].get(name, 0) for name in (*SETTINGS, "methods")}
+    kept = {name: state["identity"].get(name, 0) for name in (*SETTINGS, "code_rate", "methods")}
     ideal = {
         name: getattr(Scenario, name) for name in ("amplifier_smoothness", "phase_noise_hz", "antenna_phase_error_deg")
     }
@@ -53,8 +53,8 @@ def _from_format_1(state: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
-    """Every slot had a prefix, and there were no pulses."""
-    usual = {name: getattr(Scenario, name) for name in ("frame", "rolloff", "doppler_rolloff")}
+    """Every slot had a prefix, there were no pulses and one stream, and a run had one code rate."""
+    usual = {name: getattr(Scenario, name) for name in ("frame", "rolloff", "doppler_rolloff", "tx_antennas", "users")}
     scenarios = {title: content | usual for title, content in state["identity"]["scenario"].items()}
 
     def completed(key: str, row: Row) -> Row:
@@ -70,7 +70,23 @@ def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
         # The label shows how one of our methods was run. Of a user's class it does not.
         ours = row["parameters"] and re.split("[:-]", row["method"])[0] in METHODS
         trained = not re.search(":trained=(false|no|off|0)", row["method"].lower()) if ours else None
-        return row | split_snr(row["snr_db"], (size - pilot) / symbols, pilot) | {"trained": trained, "pdr_from": None}
+        return (
+            row
+            | split_snr(row["snr_db"], (size - pilot) / symbols, pilot)
+            | {"trained": trained, "pdr_from": None, "worst_user_ber": row["ber"]}
+        )
 
     rows = {key: completed(key, row) for key, row in state["rows"].items()}
-    return state | {"identity": state["identity"] | {"scenario": scenarios}, "rows": rows}
+    return _with_rates_in_keys(state | {"identity": state["identity"] | {"scenario": scenarios}, "rows": rows})
+
+
+def _with_rates_in_keys(state: dict[str, Any]) -> dict[str, Any]:
+    identity = dict(state["identity"])
+    shared = identity.pop("code_rate") or None
+
+    def renamed(key: str) -> str:
+        rate = state["rows"][key]["code_rate"] if shared == "mixed" else shared  # only a merge mixes them
+        return parse_key(key)._replace(code_rate=rate).text
+
+    tables = {name: {renamed(key): x for key, x in state[name].items()} for name in ("rows", "tallies", "stamps")}
+    return state | {"identity": identity} | tables

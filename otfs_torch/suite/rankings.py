@@ -55,7 +55,7 @@ class Standings(Results):
                 by_method[label][row["snr_db"]] = row, store.tallies[key]
         reference, lines = list(by_method[REFERENCE].values()), []
         for counted in (list(points.values()) for points in by_method.values()):
-            self.rows += [{column: row[column] for column in COLUMNS} for row, _ in counted]
+            self.rows += [{column: row.get(column) for column in COLUMNS} for row, _ in counted]
             lines.append(_line([row for row, _ in counted], gap_between(counted, reference, task.target_ber), task))
         for entrant, reason in failures.items():
             kind = "detector" if entrant.method.true_channel else "estimator"
@@ -107,7 +107,9 @@ class Standings(Results):
     def _goal(self, name: str) -> str:
         task = self._tasks[name]
         rate = (
-            f"BLER {task.target_ber:g} at rate {task.code_rate:.3g}" if task.code_rate else f"BER {task.target_ber:g}"
+            f"BLER {task.target_ber:g} at rate {task.code_rate[0]:.3g}"
+            if task.code_rate
+            else f"BER {task.target_ber:g}"
         )
         return f"{name}: {(task.qam or (4,))[0]}-QAM, {rate}, {task.frames} frames a point"
 

@@ -67,7 +67,7 @@ PLAIN = {
 # Several streams lock more slowly under so much caution, and have the antennas to do without it.
 ON_STREAMS = {
     **{"symbol_inflation": 0.3, "fit_inflation": 1.0, "caution": 0.015, "mean_step": 0.95},
-    **{"symbol_noise": 0.9, "data_variance": 0.8, "onsager": 0.96, "noise": 1.0},
+    **{"data_variance": 0.8, "noise": 1.0, "momentum": 1.4},
 }
 # A dense constellation locks only after a long drift. Momentum speeds that up, and an eager prior ends it.
 ON_DENSE_POINTS = {

@@ -10,7 +10,27 @@ from otfs_torch.phy.maths import EMPTY, conjugate_gradients, power
 _STEPS = 4  # of conjugate gradients
 
 
-class Information:
+class CellInformation:
+    """The information that each time-frequency cell has of its own response, `[frames, beams, slots, subcarriers]`.
+
+    Attributes:
+        diagonal: `[frames, beams, 1, 1]`, its mean over the cells.
+    """
+
+    def __init__(self, in_cells: Tensor) -> None:
+        self._in_cells, self.diagonal = in_cells, _mean(in_cells) + EMPTY
+        self._spread, self._cells = 1 / self.diagonal, in_cells[0, 0].numel()
+
+    def __call__(self, change: Tensor) -> Tensor:
+        """The information times a change of the response."""
+        return change * self._in_cells
+
+    def noise(self) -> Tensor:
+        """`[frames, beams, 1, 1]`: about the variance with which the frame measures a coefficient."""
+        return self._spread / self._cells
+
+
+class Information(CellInformation):
     """The Fisher information of a one-tap channel h, for a frame that is Gaussian about m with variance v.
 
     In each time-frequency cell the samples are CN(h·m, v·h·hᴴ + σ²·I). Across h, a change shows against the noise
@@ -48,17 +68,12 @@ class Information:
         self._cells = self._phase[0].numel()
 
     def __call__(self, change: Tensor) -> Tensor:
-        """The information times a change of the response."""
         if change.shape[1] == 1:
             along = (change * self._direction.conj()).real * self._power
             return torch.addcmul(change * self._phase, self._direction, along)
         along = (change * self._direction.conj()).sum(1, keepdim=True)
         along = along * (self._phase - self._across) + along.real * self._power
         return torch.addcmul(change * self._across, self._direction, along)
-
-    def noise(self) -> Tensor:
-        """`[frames, beams, 1, 1]`: about the variance with which the frame measures a coefficient."""
-        return self._spread / self._cells
 
     def disturbance(self, error: Tensor) -> Tensor:
         """`[frames, 1, 1]`: the noise that the beams' `error` amounts to once they are combined."""
@@ -111,7 +126,7 @@ class StreamInformation(Information):
 
 
 def scoring_step(
-    prior: Prior, information: Information, coefficients: Tensor, score: Tensor, weight: Tensor
+    prior: Prior, information: CellInformation, coefficients: Tensor, score: Tensor, weight: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The change that maximises the posterior's quadratic model, and the coefficients as the frame alone shows them.
 

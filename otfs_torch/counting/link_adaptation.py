@@ -1,0 +1,37 @@
+"""`--adapt`: the search for the modulation and coding scheme with the most throughput at one point."""
+
+from collections.abc import Callable, Mapping
+
+FIRST_FRAMES = 32
+USUAL_SHARE = 0.85  # of the outage bound: about the efficiency of the best scheme, before its lost blocks
+_FINALS = (4, 96), (2, 256)  # how many schemes go on, and to how many frames
+_LUCKY = 0.95  # of the best throughput so far, which few frames may overrate
+_HOPELESS = 0.7  # of the best throughput: no scheme above one this poor is tried
+
+
+def best_scheme(efficiency: Mapping[int, float], delivered: Callable[[int, int], float], guess: float) -> int:
+    """A race from the scheme whose `efficiency` is nearest the `guess`.
+
+    `delivered(scheme, frames)` is the share of blocks that arrive in the first frames. All schemes see the same ones,
+    so their order is known far better than their throughputs are.
+    """
+
+    def throughput(scheme: int, frames: int = FIRST_FRAMES) -> float:
+        return efficiency[scheme] * delivered(scheme, frames)
+
+    ladder = sorted(efficiency, key=efficiency.__getitem__)
+    start = min(range(len(ladder)), key=lambda rung: abs(efficiency[ladder[rung]] - guess))
+    tried: dict[int, float] = {}
+    for scheme in ladder[start::-1]:
+        if efficiency[scheme] <= _LUCKY * max(tried.values(), default=0):  # it loses even without a lost block
+            break
+        tried[scheme] = throughput(scheme)
+    for below, scheme in zip(ladder[start:], ladder[start + 1 :], strict=False):
+        if tried[below] <= _HOPELESS * max(tried.values()):
+            break
+        tried[scheme] = throughput(scheme)
+    if not any(tried.values()):
+        return ladder[0]
+    for count, frames in _FINALS:
+        tried = {scheme: throughput(scheme, frames) for scheme in sorted(tried, key=tried.__getitem__)[-count:]}
+    return max(tried, key=tried.__getitem__)

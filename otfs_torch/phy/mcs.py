@@ -1,0 +1,19 @@
+"""5G's modulation and coding schemes: 3GPP TS 38.214, Table 5.1.3.1-2."""
+
+from typing import NamedTuple
+
+
+class Mcs(NamedTuple):
+    """A QAM order, and a code rate."""
+
+    qam: int
+    rate: float
+
+
+_RATES_IN_1024THS = {
+    4: (120, 193, 308, 449, 602),
+    16: (378, 434, 490, 553, 616, 658),
+    64: (466, 517, 567, 616, 666, 719, 772, 822, 873),
+    256: (682.5, 711, 754, 797, 841, 885, 916.5, 948),
+}
+MCS_TABLE = tuple(Mcs(qam, rate / 1024) for qam, rates in _RATES_IN_1024THS.items() for rate in rates)
