@@ -2,12 +2,12 @@
 
 import math
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import otfs_torch as otfs
-from benchmarks.adaptation import best_throughput
-from benchmarks.points import decibels, kept, needed_snr, point
+from benchmarks.adaptation import adapted, throughput_cell
+from benchmarks.points import decibels, floor_cells, frame_bers, kept, needed_snr, point
 from benchmarks.runs import FOLDER
 from benchmarks.tables import Table, ber, table
 from benchmarks.yardsticks import interpolation_errors_db
@@ -15,11 +15,11 @@ from otfs_torch.evaluation.report_files import write_figures
 from otfs_torch.metrics.leaderboard import crossing
 from otfs_torch.metrics.rows import Row
 from otfs_torch.phy import hardware
-from otfs_torch.report.chart import Chart, Curve, Mark, styles
+from otfs_torch.report.chart import BOUND_STYLE, Chart, Curve, Mark, styles
 
 SISO, ARRAY = {"base": "siso"}, {"base": "siso", "antennas": 4}
-_FRAMES = 160
-_SNRS_DB, _SPEEDS_KMH = (5, 10, 15, 20, 25), (0, 250, 500, 1000)
+_FRAMES, _ARRAY_FRAMES, _FEEDBACK_FRAMES = 96, 48, 256
+_SNRS_DB, _SPEEDS_KMH = (5, 10, 15, 20, 25), (0, 500, 1000)
 _RIVALS = ("unfolded_ep", "ofdm", "ofdm_ici")
 _SATURATION_SNR_DB = 11
 _LABELS = {"throughput": "Throughput (bits a sample)", "ber": "Bit error rate", "bler": "Block error rate"}
@@ -41,61 +41,75 @@ def _figure(name: str, title: str, axis: str, metric: str, xs: Sequence[float], 
         {key: rows[0].get("bits", 1) / rows[0].get("frames", 1) for key, rows in curves.items()},
     )
     drawn = [Curve(label, looks[label], list(map(mark, xs, rows)), note=note(label)) for label, rows in curves.items()]
+    if metric == "throughput":
+        bounds = [Mark(x, row["outage_bound"]) for x, row in zip(xs, next(iter(curves.values())), strict=True)]
+        drawn.append(Curve("Outage bound", BOUND_STYLE, bounds, "bound"))
     write_figures(FOLDER / name, [Chart(name, title, axis, _LABELS[metric], metric != "throughput", drawn)], {})
     shutil.copy(FOLDER / name / "figures" / f"{name}.png", "docs/figures")
 
 
-def _throughputs(
-    name: str, title: str, unit: str, xs: Sequence[float], methods: Sequence[str], at: Callable[..., tuple[Any, float]]
-) -> Table:
-    """`at` gives the scenario and the SNR for each x. A cell has the throughput, the QAM order, rate and PDR."""
+def throughputs(name: str, title: str, axis: str, xs: Sequence[float], curves: dict[str, list[Row]]) -> Table:
+    """The figure `name`, and its table. `axis` is the x values' unit, or else their name."""
+    label = {"dB": "SNR per antenna (dB)", "km/h": "Speed (km/h)"}.get(axis, axis.capitalize())
+    _figure(name, title, label, "throughput", xs, curves)
+    return [
+        ["Method", *(f"{x:,} {axis}" for x in xs)],
+        *([f"`{method}`", *map(throughput_cell, rows)] for method, rows in curves.items()),
+        ["Outage bound", *(f"{row['outage_bound']:.2f}" for row in next(iter(curves.values())))],
+    ]
 
-    def cell(row: Row) -> str:
-        pdr = "" if row["pdr_db"] is None else f", {row['pdr_db']:g}"
-        return f"**{row['throughput']:.2f}** ({row['qam']}, {row['code_rate']:g}{pdr})"
 
-    curves = {method: [best_throughput(method, *at(x), _FRAMES) for x in xs] for method in methods}
-    _figure(name, title, {"dB": "SNR per antenna (dB)", "km/h": "Speed (km/h)"}[unit], "throughput", xs, curves)
-    return [["Method", *(f"{x:,} {unit}" for x in xs)]] + [[f"`{m}`", *map(cell, rows)] for m, rows in curves.items()]
+def _at_speed(scenario: dict[str, Any], speed_kmh: float) -> dict[str, Any]:
+    return scenario | ({} if speed_kmh == 500 else {"speed_kmh": speed_kmh})
 
 
 @table
-def pilots_throughput() -> Table:
-    methods = ("unfolded_ep", "sbl", "embedded", "cnn")
-    return _throughputs("pilots_throughput", "siso, 500 km/h", "dB", _SNRS_DB, methods, lambda snr: (SISO, snr))
+def siso_throughput() -> Table:
+    curves = {method: [adapted(method, SISO, snr, _FRAMES) for snr in _SNRS_DB] for method in (*_RIVALS, "sbl")}
+    return throughputs("siso_throughput", "siso, 500 km/h", "dB", _SNRS_DB, curves)
+
+
+def _fed_back(method: str) -> list[Row]:
+    return [adapted(f"{method}:turbo=3", SISO, snr, _FEEDBACK_FRAMES, pdr=None) for snr in _SNRS_DB]
 
 
 @table
 def turbo_throughput() -> Table:
-    methods = [f"{method}:turbo=3" for method in ("unfolded_ep", "sbl", "omp", "embedded")]
-    return _throughputs("turbo_throughput", "siso, 500 km/h", "dB", _SNRS_DB, methods, lambda snr: (SISO, snr))
+    curves = {f"{method}:turbo=3": _fed_back(method) for method in ("unfolded_ep", "ofdm_ici", "sbl", "no_pilot")}
+    return throughputs("turbo_throughput", "siso, 500 km/h", "dB", _SNRS_DB, curves)
 
 
 @table
-def ofdm_snr() -> Table:
-    return _throughputs("ofdm_snr", "One antenna, 500 km/h", "dB", _SNRS_DB, _RIVALS, lambda snr: (SISO, snr))
+def turbo_losses() -> Table:
+    ours, known = _fed_back("unfolded_ep"), _fed_back("no_pilot")
+    lines = [["Share of the outage bound", *(f"{snr} dB" for snr in _SNRS_DB)]]
+    for name, rows in {"`unfolded_ep:turbo=3`": ours, "`no_pilot:turbo=3`": known}.items():
+        lines.append([name, *(f"{row['throughput'] / row['outage_bound']:.0%}" for row in rows)])
+    return lines
 
 
 @table
 def ofdm_speed() -> Table:
-    def at(speed: float) -> tuple[Any, float]:
-        return SISO | ({} if speed == 500 else {"speed_kmh": speed}), 20
-
-    return _throughputs("ofdm_speed", "One antenna, 20 dB", "km/h", _SPEEDS_KMH, _RIVALS, at)
-
-
-@table
-def ofdm_array_snr() -> Table:
-    title = "Four antennas, 500 km/h"
-    return _throughputs("ofdm_array_snr", title, "dB", (0, 10, 20), _RIVALS, lambda snr: (ARRAY, snr))
+    curves = {m: [adapted(m, _at_speed(SISO, speed), 20, _FRAMES) for speed in _SPEEDS_KMH] for m in _RIVALS}
+    return throughputs("ofdm_speed", "One antenna, 20 dB", "km/h", _SPEEDS_KMH, curves)
 
 
 @table
 def ofdm_array_speed() -> Table:
-    def at(speed: float) -> tuple[Any, float]:
-        return ARRAY | ({} if speed == 500 else {"speed_kmh": speed}), 10
+    curves = {m: [adapted(m, _at_speed(ARRAY, speed), 10, _ARRAY_FRAMES) for speed in _SPEEDS_KMH] for m in _RIVALS}
+    return throughputs("ofdm_array_speed", "Four antennas, 10 dB", "km/h", _SPEEDS_KMH, curves)
 
-    return _throughputs("ofdm_array_speed", "Four antennas, 10 dB", "km/h", (0, 500, 1000), _RIVALS, at)
+
+@table
+def dense_floors() -> Table:
+    lines = [["On `siso`", "BER", "Frames lost"]]
+    for method, qam, snr_db in (
+        *(("no_pilot", 64, 27.5), ("no_pilot", 256, 35), ("no_pilot", 256, 50)),
+        *(("unfolded_ep", 256, 35), ("unfolded_ep", 256, 50)),
+    ):
+        rates = frame_bers(method, "siso", qam, snr_db, 512 if snr_db == 35 else 256)
+        lines.append([f"`{method}`, {qam}-QAM, {snr_db:g} dB", *floor_cells(rates)])
+    return lines
 
 
 @table
@@ -106,14 +120,15 @@ def ofdm_checks() -> Table:
     rest = point("no_pilot:waveform=ofdm:detector=one_tap", SISO | {"speed_kmh": 0}, 10, 8192)["ber"]
     own, ideal, free = map(slow, ("ofdm", "perfect_csi@ofdm", "no_pilot:waveform=ofdm:detector=one_tap"))
     ours, sionnas = kept("ofdm", "interpolation", interpolation_errors_db)
-    fast = [ber(point(method, SISO, 35, 256, 16)) for method in ("ofdm_ici", "ofdm")]
+    fast = [point(method, SISO, 35, 256, 16) for method in ("ofdm_ici", "ofdm")]
     return [
         ["Check", "Ours", "Against"],
         ["At rest, 4-QAM, 10 dB: BER", f"{rest:.4f}", f"{(1 - (5 / 6) ** 0.5) / 2:.4f}, Rayleigh's closed form"],
         ["60 km/h, 4-QAM: SNR for a BER of 1e-2", f"{decibels(own)} dB", f"{decibels(ideal)} dB, `perfect_csi@ofdm`"],
         ["The same", f"{decibels(own)} dB", f"{decibels(free)} dB, `no_pilot:waveform=ofdm`"],
         ["TDL-C, 60 km/h, 10 dB: NMSE", f"{ours:.1f} dB", f"{sionnas:.1f} dB, Sionna's `LMMSEChannelEstimator`"],
-        ["500 km/h, 16-QAM, 35 dB: BER", f"{fast[0]}, `ofdm_ici`", f"{fast[1]}, `ofdm`"],
+        ["500 km/h, 16-QAM, 35 dB: BER", f"{ber(fast[0])}, `ofdm_ici`", f"{ber(fast[1])}, `ofdm`"],
+        ["The same: NMSE", f"{fast[0]['nmse_db']:.1f} dB, `ofdm_ici`", f"{fast[1]['nmse_db']:.1f} dB, `ofdm`"],
     ]
 
 
@@ -153,7 +168,7 @@ def backoff() -> Table:
 
 @table
 def turbo() -> Table:
-    snrs, methods = (10, 11.5, 13, 14.5), ("unfolded_ep", "sbl", "no_pilot")
+    snrs, methods = (10, 11.5, 13, 14.5), ("unfolded_ep", "sbl", "ofdm_ici", "no_pilot")
     curves = {
         label: [point(label, SISO, snr, 256, 16, code_rate=0.5) for snr in snrs]
         for method in methods

@@ -1,9 +1,12 @@
 """The tables on several streams."""
 
+import math
 import statistics
 from typing import Any
 
-from benchmarks.points import decibels, floor_cells, frame_bers
+from benchmarks.adaptation import adapted
+from benchmarks.points import decibels, floor_cells, frame_bers, point
+from benchmarks.reviewer import throughputs
 from benchmarks.tables import Table, table
 from otfs_torch.metrics.leaderboard import crossing
 
@@ -18,6 +21,7 @@ _LINKS: dict[str, tuple[dict[str, Any], int, float]] = {
 _CHANNELS = ("siso", "tdl_a", "tdl_b", "tdl_c", "tdl_d", "tdl_e")
 _TARGET, _STEP_DB, _FURTHEST_STEPS = 1e-2, 1.5, 8
 _SNRS_DB = (5, 10, 15, 20)
+_WEAK_SNR_DB = 4
 
 
 def _needed_snr(method: str, scenario: dict[str, Any], qam: int, start_db: float) -> float | None:
@@ -63,3 +67,33 @@ def streams_floor() -> Table:
     for qam, snr_db, frames in ((4, 30, 1000), (16, 36, 256)):
         lines.append([f"{qam}-QAM, {snr_db} dB", *floor_cells(frame_bers("unfolded_ep", "mimo", qam, snr_db, frames))])
     return lines
+
+
+def _on_four_antennas(method: str, streams: int, snr_db: float) -> dict[str, Any]:
+    return adapted(method, {"base": "siso", "antennas": 4, "tx_antennas": streams}, snr_db, 32)
+
+
+@table
+def streams_throughput() -> Table:
+    counts = (1, 2, 4)
+    curves = {m: [_on_four_antennas(m, count, 10) for count in counts] for m in ("unfolded_ep", "sbl", "ofdm_ici")}
+    return throughputs("streams_throughput", "Four antennas, 10 dB", "streams", counts, curves)
+
+
+@table
+def streams_snr() -> Table:
+    curves = {method: [_on_four_antennas(method, 4, snr) for snr in _SNRS_DB] for method in ("unfolded_ep", "sbl")}
+    return throughputs("streams_snr", "Four streams on four antennas", "dB", _SNRS_DB, curves)
+
+
+@table
+def streams_weak_user() -> Table:
+    """The weak user's own SNR is held, and the strong one grows beside it."""
+    gaps_db, lines = (0, 10, 20, 30), []
+    for method in ("unfolded_ep", "sbl", "ofdm_ici", "no_pilot"):
+        lines.append([f"`{method}`"])
+        for gap_db in gaps_db:
+            scenario = {"base": "siso", "antennas": 4, "users": 2, "user_power_db": [0, -gap_db]}
+            row = point(method, scenario, round(_WEAK_SNR_DB + 10 * math.log10(1 + 10 ** (gap_db / 10)), 2), 48)
+            lines[-1].append(f"{row['worst_user_ber']:.1e}")
+    return [["The weak user's BER, if the other is stronger by", *(f"{gap_db} dB" for gap_db in gaps_db)], *lines]

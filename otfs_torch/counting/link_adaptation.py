@@ -9,11 +9,13 @@ _LUCKY = 0.95  # of the best throughput so far, which few frames may overrate
 _HOPELESS = 0.7  # of the best throughput: no scheme above one this poor is tried
 
 
-def best_scheme(efficiency: Mapping[int, float], delivered: Callable[[int, int], float], guess: float) -> int:
+def best_scheme(
+    efficiency: Mapping[int, float], delivered: Callable[[int, int], float], guess: float, most: int = 256
+) -> int:
     """A race from the scheme whose `efficiency` is nearest the `guess`.
 
     `delivered(scheme, frames)` is the share of blocks that arrive in the first frames. All schemes see the same ones,
-    so their order is known far better than their throughputs are.
+    so their order is known far better than their throughputs are. None gets more than the `most`.
     """
 
     def throughput(scheme: int, frames: int = FIRST_FRAMES) -> float:
@@ -33,5 +35,8 @@ def best_scheme(efficiency: Mapping[int, float], delivered: Callable[[int, int],
     if not any(tried.values()):
         return ladder[0]
     for count, frames in _FINALS:
-        tried = {scheme: throughput(scheme, frames) for scheme in sorted(tried, key=tried.__getitem__)[-count:]}
+        tried = {
+            scheme: throughput(scheme, min(frames, max(most, FIRST_FRAMES)))
+            for scheme in sorted(tried, key=tried.__getitem__)[-count:]
+        }
     return max(tried, key=tried.__getitem__)

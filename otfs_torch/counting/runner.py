@@ -35,6 +35,7 @@ from otfs_torch.phy.papr import papr
 _FIRST_LOOK = MAX_CPU_BATCH
 _BATCHES_A_CORE = 16  # between two saves
 _TWIN_BATCH = 16
+_HIGHER_SCHEMES = 3
 _FEW_DELIVERED = 0.5  # a share of blocks under which the throughput is too low to need precision
 
 
@@ -107,22 +108,28 @@ class Runner:
         """Point `index`, which from now on has the best of what is left open: its scheme, and its PDR."""
         point, stronger_db = self.points[index], 0.0
         if point.choices:
-            point = self._best_scheme(index, stronger_db)
+            point = self._best_scheme(index, list(point.choices), stronger_db)
         if point.pdr_from == AUTO:
+            frames = (
+                min(TUNING_FRAMES, max(point.experiment.frames or TUNING_FRAMES, FIRST_FRAMES))
+                if point.choices
+                else TUNING_FRAMES
+            )
 
             def errors(pdr_db: float) -> tuple[float, float]:
-                tally = self._tune(Job(index, range(TUNING_FRAMES), pdr_db, mcs=point.mcs))
+                tally = self._tune(Job(index, range(frames), pdr_db, mcs=point.mcs))
                 return tally.block_errors, tally.bit_errors
 
             default_db = point.link.transmitter.pdr_db or 0.0
             stronger_db = best_pdr(errors, default_db) - default_db
             if point.choices and stronger_db:  # a better PDR may carry a higher scheme
-                point = self._best_scheme(index, stronger_db)
+                higher = [mcs for mcs in point.choices if mcs >= (point.mcs or 0)]
+                point = self._best_scheme(index, higher[:_HIGHER_SCHEMES], stronger_db)
             point = point.at_pdr((point.link.transmitter.pdr_db or 0.0) + stronger_db)
         self.points[index] = point
         return point
 
-    def _best_scheme(self, index: int, stronger_db: float) -> Point:
+    def _best_scheme(self, index: int, schemes: list[int], stronger_db: float) -> Point:
         point, counted = self.points[index], defaultdict[int, Tally](Tally)
 
         def delivered(mcs: int, frames: int) -> float:
@@ -131,8 +138,9 @@ class Runner:
             return 1 - counted[mcs].block_errors / frames
 
         bound = Limits(_tuning_seed(point)).of(point.link, point.snr_db, FIRST_FRAMES)["outage_bound"]
-        efficiency = {mcs: link.bits_per_sample for mcs, link in point.choices.items()}
-        return point.at_mcs(best_scheme(efficiency, delivered, self.team.broadcast(USUAL_SHARE * bound)))
+        most = point.experiment.frames or point.experiment.max_frames  # the choice need be no finer than the count
+        efficiency = {mcs: point.choices[mcs].bits_per_sample for mcs in schemes}
+        return point.at_mcs(best_scheme(efficiency, delivered, self.team.broadcast(USUAL_SHARE * bound), most))
 
     def _tune(self, job: Job) -> Tally:
         size = min(self._sizes[job.index], max(len(job.frames) // 4, _TWIN_BATCH))

@@ -11,6 +11,7 @@ from otfs_torch.channel.window import Window
 from otfs_torch.detectors.core.equaliser import Equaliser, Message
 from otfs_torch.detectors.ep import first_message
 from otfs_torch.estimators.bayesian.constants import ON_DENSE_POINTS, ON_STREAMS, Constants, Tuner, constants
+from otfs_torch.estimators.bayesian.labels import by_pilots
 from otfs_torch.estimators.bayesian.prior import (
     Expected,
     Learning,
@@ -100,6 +101,9 @@ class BlindFit:
     def on_antennas(self, wide: Beams | None = None) -> Tensor:
         """H at the antennas and in the samples' unit. `wide` beams add what this fit's own leave out."""
         coefficients, beams = (self.coefficients, self.beams) if wide is None else (self._widened(wide), wide)
+        if (streams := self.window.grid.streams) > 1:
+            by_stream = coefficients.flatten(2).unflatten(1, (-1, streams))
+            coefficients = (self._labels().mT.unsqueeze(1) @ by_stream).reshape_as(coefficients)
         return combine(
             self.window.on_links(beams.vectors * (beams.scale / self.transmitter.symbol_energy).sqrt()), coefficients
         )
@@ -125,6 +129,12 @@ class BlindFit:
         along = (matched.conj() * cells.times(inverse, matched)).real.sum(1) / min(response.shape[1:3])
         cell = self._strengths[1].sum((1, 2, 3)) * self.transmitter.qam.half_spacing**2 / streams
         return ((along.mean((1, 2)) - self.noise.flatten()) / cell).nan_to_num(nan=torch.inf)
+
+    @torch.no_grad()
+    def _labels(self) -> Tensor:
+        data = self.window.channel(self.coefficients)(self.transmitter.waveform.to_spectrum(self._soft))
+        response = self.window.response(self.coefficients).unflatten(1, (-1, self.window.grid.streams))
+        return by_pilots(response, to_spectrum(self.beams.samples - data), self._pilot)
 
     def _from_pilot(self) -> None:
         """The first estimate, with the data as noise as far as no prior tells it."""
