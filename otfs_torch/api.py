@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from otfs_torch.evaluation import capture_run, merge, sweep
+from otfs_torch.evaluation import capture_run, merge, radio_run, sweep, transmit_run
 from otfs_torch.evaluation.results import Results
 from otfs_torch.experiment.options import LEVELS, Experiment, read_experiment
 from otfs_torch.inputs.machine import choose_accelerator, one_thread
@@ -60,11 +60,13 @@ def with_config(options: dict[str, Any], config: str | Path | None) -> Experimen
 
 
 def run_experiment(experiment: Experiment, as_command: bool = False) -> Results | None:
-    """Merge runs, run the suite, receive a capture or sweep. A command always has a folder."""
+    """Merge runs, run the suite, write a transmission, receive a capture, or sweep."""
     experiment = replace(experiment, device=choose_accelerator(experiment.device))
     kinds: list[tuple[Any, Callable[[Experiment, bool], Results | None]]] = [
         (experiment.from_runs, merge.run_merge),
         (experiment.suite, suite.run_suite),
+        (experiment.transmit, transmit_run.run_transmit),
+        (experiment.sent, radio_run.run_radio),
         (experiment.capture, capture_run.run_capture),
     ]
     run = next((run for asked, run in kinds if asked), sweep.run_sweep)

@@ -90,14 +90,23 @@ class Recording:
             mending, misfits = diagnose(link, observation, scale, self._truth(link, some, scale))
         link.warn(*misfits)
         warning = ". Also, ".join([*link.broken_assumptions(), *misfits])
+        return ((part, replace(decoded, warning=warning)) for part, decoded in self.as_they_are(link, size, mending))
+
+    def as_they_are(self, link: Link, size: int, mending: Mending | None = None) -> Iterator[tuple[slice, Decoded]]:
+        """Receive the frames in batches of `size`, unchecked, and with nothing undone but any `mending`."""
         shrinking = Shrinking()
 
         def receive(frames: range) -> tuple[slice, Decoded]:
             part = slice(frames.start, frames.stop)
-            return part, replace(self._receive(link, part, mending), warning=warning)
+            return part, self._receive(link, part, mending or Mending())
 
         for start in range(0, self.frames, size):
             yield from shrinking(receive, range(self.frames)[start : start + size])
+
+    @torch.no_grad()
+    def symbols(self, link: Link, part: slice) -> Tensor:
+        """`[frames, data bins]`: these frames equalised, on the CPU."""
+        return link.receive(self._observe(link, part)[0]).symbols.cpu()
 
     def try_one(self, link: Link) -> None:
         """Receive the first frame as it is, so that what cannot work fails at once."""

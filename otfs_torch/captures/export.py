@@ -31,6 +31,11 @@ def check_export(path: Path, link: Link, frames: int) -> None:
 
 def export_frames(path: Path, link: Link, frames: int, snr_db: float, seed: int) -> None:
     """Write the very frames that an evaluation of this point counts."""
+    write_arrays(path, _batches(link, frames, snr_db, seed), settings_of(link) | {"snr_db": snr_db, "seed": seed})
+
+
+def settings_of(link: Link) -> dict[str, Any]:
+    """What a receiver must know of the link's transmitter and scenario."""
     scenario, sender = link.scenario, link.transmitter
     settings: dict[str, Any] = {key: getattr(scenario, key) for key in (*SCENARIO_KEYS, *FRAME_KEYS)}
     settings["user_power_db"] = scenario.user_power_db and np.array(scenario.user_power_db)
@@ -38,14 +43,13 @@ def export_frames(path: Path, link: Link, frames: int, snr_db: float, seed: int)
     settings |= {"shares_beams": scenario.shares_beams, "plane_waves": scenario.channel.has_angles}
     settings |= {"most_paths": scenario.antennas if scenario.crowded else scenario.channel.size}
     settings |= {f"search_{key}": value for key, value in scenario.whole_search().to_mapping().items()}
-    settings |= {"method": link.name, "qam": sender.qam.order, "pdr_db": sender.pdr_db, "snr_db": snr_db, "seed": seed}
+    settings |= {"method": link.name, "qam": sender.qam.order, "pdr_db": sender.pdr_db}
     settings |= {"pilot": sender.pilot_name, "pilot_symbols": sender.pilot.detach().cpu().numpy()}
     settings |= {
         "waveform": sender.waveform.name,
         "code_rate": link.code and link.code.rate,
     } | sender.waveform.settings()
-    given = {key: value for key, value in settings.items() if value is not None}
-    write_arrays(path, _batches(link, frames, snr_db, seed), given)
+    return {key: value for key, value in settings.items() if value is not None}
 
 
 def path_arrays(paths: Paths, scenario: Scenario, prefix: str = "") -> dict[str, np.ndarray]:

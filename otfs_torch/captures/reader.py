@@ -70,16 +70,11 @@ _SETTINGS: dict[str, values.Parser[Any]] = dict.fromkeys(SCENARIO_KEYS, values.t
 class CaptureFile:
     """`arrays` as they were saved, and the `settings` that the file holds."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, found: dict[str, np.ndarray] | None = None) -> None:
+        """With arrays that were `found` elsewhere, the file is not read."""
         self.path = Path(name).expanduser()
-        found, names = read_arrays(self.path, {*_ARRAYS, *_SETTINGS} - {*_BESIDE_A_FRAME}, needed=("samples",))
-        if "format" not in found:  # a workspace's own `users` may count anything
-            found = {key: array for key, array in found.items() if key not in (*_SENDERS, "user_power_db")}
-        if "frame" in map(str.lower, names) and self._names_a_frame():
-            found |= read_arrays(self.path, _BESIDE_A_FRAME)[0]
+        found = self._read() if found is None else found
         with inside(self.path):
-            if "samples" not in found:
-                raise InputError(f"expected an array named 'samples', found {', '.join(names)[:200] or 'none'}")
             # MATLAB writes "not known" as an empty matrix.
             self.arrays = {key: found[key] for key in _ARRAYS if key in found and (found[key].size or key == "samples")}
             sizes = {key: found[key].size for key in _SETTINGS if key in found}
@@ -92,11 +87,23 @@ class CaptureFile:
                 )
             if "format" in self.settings:  # an export is complete
                 self.settings = {key: getattr(Scenario, key) for key in (*FRAME_KEYS, *_SENDERS)} | self.settings
+
+    def _read(self) -> dict[str, np.ndarray]:
+        found, names = read_arrays(self.path, {*_ARRAYS, *_SETTINGS} - {*_BESIDE_A_FRAME}, needed=("samples",))
+        if "samples" not in found:
+            raise InputError(
+                f"{self.path}: expected an array named 'samples', found {', '.join(names)[:200] or 'none'}"
+            )
+        if "format" not in found:  # a workspace's own `users` may count anything
+            found = {key: array for key, array in found.items() if key not in (*_SENDERS, "user_power_db")}
+        if "frame" in map(str.lower, names) and self._names_a_frame():
+            found |= read_arrays(self.path, _BESIDE_A_FRAME)[0]
         for name in names:
             if name.lower() not in found and name.lower().startswith(("noise", "angle", "bit")):
                 warnings.warn(
                     f"'{name}' in {self.path} is not used: expected noise_var, angles_deg, bits", stacklevel=1
                 )
+        return found
 
     def _names_a_frame(self) -> bool:
         with suppress(InputError), warnings.catch_warnings(action="ignore"):

@@ -40,12 +40,14 @@ def parse(arguments: list[str]) -> Experiment:
 def _evaluate(arguments: list[str]) -> None:
     experiment = parse(arguments)
     results = run_experiment(experiment, as_command=True)
-    if results is None or results.folder is None:
+    if results is None or not (results.folder or experiment.transmit):
         return
     print(results, flush=True)
-    folder = results.folder
+    if (folder := results.folder) is None:
+        return
     if experiment.capture:
-        print(f"\nEach method's paths, bits and LLRs are in {folder}.")
+        report = f" Open {folder / 'report.html'}; frames.csv has each frame." * bool(experiment.sent)
+        print(f"\nEach method's paths, bits and LLRs are in {folder}.{report}")
         return
     if experiment.export:
         print(f"\nThe frames are in {experiment.export}.")

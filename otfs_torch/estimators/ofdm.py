@@ -73,7 +73,8 @@ class Ofdm(Estimator):
 
     def _of_stream(self, transmitter: Transmitter, grid: Grid, beams: Beams, stream: int) -> tuple[Tensor, Tensor]:
         like, pilot = beams.samples, grid.each_stream(transmitter.pilot_spectrum)[stream]
-        slots, subcarriers = dmrs.positions(grid, self.pilot.symbols, self.pilot.comb)
+        # The waveform keeps the sender's window, where a receiver's may be wider.
+        slots, subcarriers = dmrs.positions(transmitter.waveform.grid, self.pilot.symbols, self.pilot.comb)
         subcarriers = dmrs.of_stream(grid, subcarriers, stream)
         into_time, into_frequency, out_of_time, out_of_frequency, singular, reach = (
             torch.from_numpy(x).to(like if x.dtype.kind == "c" else like.real, non_blocking=True)

@@ -58,7 +58,7 @@ def write_figures(
     folder: Path, charts: Sequence[Chart], style: Mapping[str, Any], shown: Point | None = None
 ) -> dict[str, bytes]:
     """Each chart as PNG, PDF, pgfplots and TensorBoard's events, and a frame of the point `shown`. Returns the PNGs."""
-    from otfs_torch.report.drawing import draw, laid_out, render
+    from otfs_torch.report.drawing import draw
     from otfs_torch.report.events import write_events
     from otfs_torch.report.frame import draw_frame, view_frame
 
@@ -67,6 +67,19 @@ def write_figures(
         with warnings.catch_warnings(action="ignore"):
             drawings["frame"] = partial(draw_frame, view_frame(shown.link, shown.snr_db, shown.experiment.seed), style)
     drawings |= {chart.name: partial(draw, chart, style) for chart in charts}
+    pictures = save_drawings(folder, drawings, style)
+    for chart in charts:
+        write_text(folder / "figures" / f"{chart.name}.tex", pgfplots(chart))
+    write_events(folder / "tensorboard", charts, pictures)
+    _remove_stale(folder, pictures)
+    return pictures
+
+
+def save_drawings(
+    folder: Path, drawings: Mapping[str, Callable[[], Any]], style: Mapping[str, Any]
+) -> dict[str, bytes]:
+    """Draw each figure, and write it as PDF and PNG. Returns the PNGs."""
+    from otfs_torch.report.drawing import laid_out, render
 
     def save(name: str) -> bytes:
         figure = laid_out(drawings[name](), style)
@@ -78,12 +91,7 @@ def write_figures(
 
     cores = max(1, min(usable_cores(), len(drawings)))
     with one_thread(), workers(save, cores) as mapper:
-        pictures = dict(zip(drawings, mapper(list(drawings)), strict=True))
-    for chart in charts:
-        write_text(folder / "figures" / f"{chart.name}.tex", pgfplots(chart))
-    write_events(folder / "tensorboard", charts, pictures)
-    _remove_stale(folder, pictures)
-    return pictures
+        return dict(zip(drawings, mapper(list(drawings)), strict=True))
 
 
 def _remove_stale(folder: Path, pictures: Mapping[str, bytes]) -> None:

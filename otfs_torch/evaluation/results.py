@@ -83,10 +83,11 @@ class Results:
 
 
 class CaptureResults(Results):
-    """The rows of a capture, which has no curves."""
+    """The rows of a capture, which has no curves. For a radio's recording, `frames` are the rows of `frames.csv`."""
 
-    def __init__(self, rows: list[Row], folder: Path | None) -> None:
+    def __init__(self, rows: list[Row], folder: Path | None, frames: list[Row] | None = None) -> None:
         super().__init__(Store(), Experiment())
+        self.frames = frames or []
         self.rows, self.leaderboard, self.folder = rows, [], folder
 
     def charts(self) -> list[Chart]:
@@ -94,3 +95,13 @@ class CaptureResults(Results):
 
     def tables(self) -> list[text.TextTable]:
         return [text.results_table(self.rows)]
+
+
+class TransmitResults(CaptureResults):
+    """One row on the file that was written for a radio."""
+
+    def __init__(self, row: Row) -> None:
+        super().__init__([row], None)
+
+    def tables(self) -> list[text.TextTable]:
+        return [text.transmission_table(self.rows[0])]

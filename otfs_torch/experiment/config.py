@@ -42,7 +42,7 @@ def repeating_config(experiment: Experiment, entrants: Sequence[Entrant]) -> dic
         out=None,
         recorded=recorded,
     )
-    files = {key: getattr(experiment, key) for key in ("published", "capture", "style")}
+    files = {key: getattr(experiment, key) for key in ("published", "capture", "sent", "style")}
     found = {key: Path(file).expanduser().resolve() for key, file in files.items() if file}
     return as_plain(again.to_mapping() | {key: str(path) for key, path in found.items() if path.exists()})
 

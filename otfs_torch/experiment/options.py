@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from otfs_torch.captures.radio.sigmf_file import parse_sample_rate
 from otfs_torch.channel.scenario import parse_doa
 from otfs_torch.channel.scenario_file import anchor_scenario
 from otfs_torch.channel.variants import Changes, parse_changes
@@ -148,6 +149,14 @@ class Experiment(Settings):
         None, values.text, "FILE: write the frames of one method at one point, as .npz or .mat"
     )
     capture: str | None = setting(None, values.text, "FILE: run the methods on these samples, in place of simulating")
+    transmit: str | None = setting(None, values.text, "FILE: write one method's frames for a radio, as FILE.sigmf-meta")
+    oversampling: float | None = setting(
+        None, values.number(1, 64), "X: its sample rate over the bandwidth (default: 2)"
+    )
+    sent: str | None = setting(
+        None, values.text, "FILE: what --transmit wrote, where --capture is a radio's recording of it"
+    )
+    sample_rate: float | None = setting(None, parse_sample_rate, "HZ: of a recording that does not say it")
     seed: int = setting(0, values.whole(0, 2**53), "N: of the bits, channels and noise (default: 0)")
     device: str = setting("auto", values.parse_device, "auto|cpu|cuda: auto is CUDA where there is one")
     devices: int | None = setting(
@@ -174,6 +183,11 @@ class Experiment(Settings):
                 raise InputError(
                     "--adapt chooses the QAM order and the code rate at each --snr; "
                     f"leave out --{key.replace('_', '-')}"
+                )
+        for key, needed in (("oversampling", "transmit"), ("sample_rate", "sent")):
+            if getattr(self, key) and not getattr(self, needed):
+                raise InputError(
+                    f"--{key.replace('_', '-')} has no effect without --{needed}; add that, or leave it out"
                 )
         if self.adapt and len(self.pdr or ()) > 1:
             raise InputError("--adapt gives one row a method and SNR; give --pdr one value, or auto")
@@ -227,4 +241,6 @@ def read_experiment(name: str) -> dict[str, Any]:
         entries["detector"] = parsed.detector and class_beside(parsed.detector, path.parent)
         entries["from_runs"] = parsed.from_runs and [near(run) for run in parsed.from_runs]
         entries["ckpt"] = [near_checkpoint(entry) for entry in parsed.ckpt]
-        return entries | {key: near(entries[key]) for key in ("published", "capture", "style") if entries.get(key)}
+        return entries | {
+            key: near(entries[key]) for key in ("published", "capture", "sent", "style") if entries.get(key)
+        }

@@ -153,11 +153,7 @@ class Link(Block):
             self.warn_outside_training(snr_db)
             self.warn(*self.broken_assumptions(snr_db))
             noise_var = torch.full((frames,), 10 ** (-snr_db / 10), dtype=draws.dtype, device=draws.device)
-        if self.code is None:
-            payload, bits = None, draws.bits("bits", self.transmitter.bits_per_frame)
-        else:
-            payload = draws.bits("bits", self.code.payload_bits)
-            bits = self.code.encode(payload)
+        payload, bits = self.draw_bits(draws)
         sent = self.transmitter(bits)
         given = None if paths is None else self._given(paths, frames)
         paths, observation = propagate(
@@ -172,6 +168,13 @@ class Link(Block):
         )
         paths.sent = sent
         return Frames(bits, paths, observation, sent, payload)
+
+    def draw_bits(self, draws: Draws) -> tuple[Tensor | None, Tensor]:
+        """The payload on a coded link, and the bits that are mapped to symbols."""
+        if self.code is None:
+            return None, draws.bits("bits", self.transmitter.bits_per_frame)
+        payload = draws.bits("bits", self.code.payload_bits)
+        return payload, self.code.encode(payload)
 
     def observe(self, samples: Any, noise_var: Any = None, angles_deg: Any = None) -> Observation:
         """The `Observation` of your own `samples` `[frames, antennas, N·M]`. Gradients reach them.

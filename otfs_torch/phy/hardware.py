@@ -21,27 +21,27 @@ def rapp(samples: Tensor, backoff_db: float, smoothness: float) -> Tensor:
 
 def oversample(sent: Tensor, grid: Grid, factor: int) -> Tensor:
     """`[frames, slots, samples]` as the air has them, `[frames, blocks, factor·samples]`, up to a frequency shift."""
-    bins, shaping = _band(grid, sent)
-    spectrum = torch.fft.fft(grid.as_blocks(sent), norm="forward")[..., bins] * shaping
+    bins, shaping = band(grid, sent)
+    spectrum = torch.fft.fft(grid.as_blocks(sent), norm="forward")[..., bins % grid.blocks[1]] * shaping
     return torch.fft.ifft(spectrum, factor * grid.blocks[1], norm="forward")
 
 
 def saturate(sent: Tensor, grid: Grid, backoff_db: float, smoothness: float) -> Tensor:
     """`[frames, slots, samples]` through `rapp` at four times oversampling, and then the receiver's filter."""
-    bins, shaping = _band(grid, sent)
+    bins, shaping = band(grid, sent)
     output = rapp(oversample(sent, grid, OVERSAMPLING), backoff_db, smoothness)
     filtered = torch.fft.fft(output, norm="forward")[..., : len(bins)] * shaping
-    spectrum = torch.zeros_like(grid.as_blocks(sent)).index_add(-1, bins, filtered)
+    spectrum = torch.zeros_like(grid.as_blocks(sent)).index_add(-1, bins % grid.blocks[1], filtered)
     return grid.as_slots(torch.fft.ifft(spectrum, norm="forward"))
 
 
-def _band(grid: Grid, like: Tensor) -> tuple[Tensor, Tensor]:
-    """The bin of a block's DFT at each frequency from the band's lower edge up, and the pulse's spectrum there."""
+def band(grid: Grid, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Each frequency from the band's lower edge up, in bins of a block's DFT, and the pulse's spectrum there."""
     length = grid.blocks[1]
     excess = math.ceil(grid.rolloff * length / 2)
     index = torch.arange(-excess, length + excess, device=like.device) + grid.lowest_bin(length)
     position = index.to(like.dtype.to_real()) / length
-    return index % length, raised_cosine(position, grid.rolloff).sqrt() if excess else torch.ones_like(position)
+    return index, raised_cosine(position, grid.rolloff).sqrt() if excess else torch.ones_like(position)
 
 
 def amplify(sent: Tensor, grid: Grid, backoff_db: float, smoothness: float) -> Tensor:

@@ -67,6 +67,21 @@ def results_table(rows: Sequence[Row], keys: Sequence[str] = (), level: str = "s
     return make_table(columns, rows, note + legend)
 
 
+def transmission_table(row: Row) -> TextTable:
+    """What `--transmit` wrote."""
+    columns = {
+        "method": cell("method"),
+        "frames": cell("frames"),
+        "samples": cell("samples", ","),
+        "sample rate (Hz)": cell("sample_rate_hz", ".10g"),
+        "preambles": cell("preamble_share", ".1%"),
+        "adjacent channels": cell("adjacent_db", ".1f"),
+        "distortion": cell("distortion_db", ".1f"),
+    }
+    advice = f"Send its samples in a loop at that rate, and receive with: --capture RECORDING --sent {row['file']}"
+    return make_table(columns, [row], f"Levels are in dB. {advice}")
+
+
 def leaderboard_table(lines: Sequence[Row], keys: Sequence[str] = ()) -> TextTable:
     """The leaderboard. It shows the bits in a frame where rivals differ in them."""
     loads = {tuple(line[key] for key in ("scenario", *keys, "qam", "code_rate", "bits_per_frame")) for line in lines}

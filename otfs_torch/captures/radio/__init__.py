@@ -1,0 +1,1 @@
+"""To a radio and back: the signal on the air, SigMF files, and synchronisation."""

@@ -1,0 +1,214 @@
+"""The clock, the timing and the frequency that put a stretch of frames' paths into the search window.
+
+The strongest path is often neither the first nor at zero Doppler, so both come from the whole profile of many frames.
+They use the preambles and the pilot, and never the data.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.optimize import nnls
+from torch import Tensor
+
+from otfs_torch.captures.radio.air import AirFormat
+from otfs_torch.captures.radio.chains import Chain
+from otfs_torch.captures.radio.preambles import Tuner
+from otfs_torch.phy.grid import Grid
+from otfs_torch.phy.maths import TINY, identity, phasor, power, total_power
+from otfs_torch.phy.zak import to_spectrum
+
+_SAMPLES_AT_ONCE = 2**18  # of the file, over all antennas
+_PILOT_FRAMES = 128
+_STEP = 0.25  # of both profiles, in bins
+_USUAL_CLOCK_ERROR, _USUAL_JITTER = 4e-5, 0.4  # the second is in chips
+_SLOPES = torch.linspace(-3, 3, 61, dtype=torch.float64)  # chips over a whole stretch
+_LEARNING_STEPS = 30
+_FAINTEST = 3e-3  # of the power: a path that need not lie in the window
+_SIGNIFICANT = 3.5  # standard deviations
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """Frames in a row, whose frame i starts at `start + i·period·(1 + clock)` in the recording's chips.
+
+    Attributes:
+        index: the first frame's in the loop.
+        frequency: the offset in cycles a chip.
+        delays, doppler: where paths were seen once aligned, in bins: the first and the last, and the largest.
+        noise_var: σ² of the demodulated samples at one antenna, from the silence before each preamble.
+        response: `[dopplers, delays]`, the mean power of the pilot's correlation at the `shifts`.
+    """
+
+    start: float
+    frames: int
+    index: int
+    clock: float
+    frequency: float
+    delays: tuple[float, float] = (0.0, 0.0)
+    doppler: float = 0.0
+    noise_var: float = 0.0
+    response: Tensor | None = None
+    shifts: tuple[Tensor, Tensor] | None = None
+
+    def starts(self, air: AirFormat) -> Tensor:
+        """`[frames]`."""
+        return self.start + torch.arange(self.frames, dtype=torch.float64) * (air.period * (1 + self.clock))
+
+
+def cut(tuner: Tuner, aligned: Alignment, times: Tensor, frames: slice = slice(None)) -> Iterator[Tensor]:
+    """These frames' samples at the `times` of the format, as batches `[frames, antennas, *times.shape]`."""
+    size = max(1, int(_SAMPLES_AT_ONCE / (tuner.air.period * tuner.samples_a_chip * tuner.file.antennas)))
+    for starts in aligned.starts(tuner.air)[frames].split(size):
+        wanted = starts.view(-1, *[1] * times.ndim) + times * (1 + aligned.clock)
+        span = (
+            min(float(starts[0]), float(wanted.min())),
+            max(float(starts[-1]) + tuner.air.period, float(wanted.max())),
+        )
+        yield tuner.stretch(*span, aligned.frequency).at(wanted * tuner.samples_a_chip).transpose(0, 1)
+
+
+def align(tuner: Tuner, chain: Chain, frames: range, pilot: Tensor, near: float | None = None) -> Alignment:
+    """The chain's `frames`, whose `pilot` is `[slots, subcarriers]`.
+
+    Few frames keep `near` another offset if they can.
+    """
+    aligned = _by_preambles(tuner, chain, frames)
+    aligned = _centre_delays(tuner, aligned)
+    return _centre_dopplers(tuner, aligned, pilot, near) if pilot.any() else aligned
+
+
+def _by_preambles(tuner: Tuner, chain: Chain, frames: range) -> Alignment:
+    """A line through the strongest paths' times, and their mean offset."""
+    air, counts = tuner.air, chain.counts - frames.start
+    first, last = np.searchsorted(counts, [0, len(frames)])
+    own = slice(max(first - 1, 0), last + 1)  # a neighbour on each side spans any fade
+    times, offsets = np.array([preamble[:2] for preamble in chain.preambles[own]]).T
+    late, apart = times - counts[own] * air.period, counts[own] - counts[own].mean()
+    slope = apart @ (late - late.mean()) / (apart @ apart + (_USUAL_JITTER / (_USUAL_CLOCK_ERROR * air.period)) ** 2)
+    middle = np.sort(offsets)[len(offsets) // 2]
+    frequency = offsets[np.abs(offsets - middle) < 0.25 / air.word].mean()
+    index = (chain.preambles[0].index + frames.start) % air.frames
+    return Alignment(
+        float(np.median(late - slope * counts[own])), len(frames), index, slope / air.period, float(frequency)
+    )
+
+
+def _centre_delays(tuner: Tuner, aligned: Alignment) -> Alignment:
+    air, grid, lead = tuner.air, tuner.air.grid, tuner.air.guard / 2
+    words = torch.stack([air.times(start - lead, air.word) for start in air.word_starts])
+    indices = (aligned.index + torch.arange(aligned.frames)) % air.frames
+    known = torch.stack([air.sync_tones.expand(aligned.frames, -1), air.index_tones[indices]], 1).unsqueeze(1)
+    channels = (air.tones_of(torch.cat(list(cut(tuner, aligned, words)))) * known.conj()).to(torch.complex128)
+    frequencies, along = (
+        air.word_frequencies.double(),
+        (torch.arange(aligned.frames) - (aligned.frames - 1) / 2) / aligned.frames,
+    )
+    drift = _sharpest_drift(channels, along.double(), _USUAL_CLOCK_ERROR * air.period * aligned.frames)
+    channels = channels * phasor(2 * math.pi * frequencies * (lead + drift * along)[:, None, None, None])
+
+    delays = torch.arange(-air.guard - 1, air.guard + 1 + _STEP / 2, _STEP, dtype=torch.float64)
+    shares = _sparse_profile(channels.flatten(0, 2), phasor(-2 * math.pi * frequencies.unsqueeze(1) * delays))
+    low, high = max(grid.min_delay, 0), max(min(grid.max_delay, air.prefix), 0)
+    moves = torch.arange(-air.guard - 1, air.guard + 1 + high, _STEP / 8, dtype=torch.float64)
+    # Interference grows with a path's distance outside the prefix. The soft edges keep paths near its middle.
+    moved, softness = delays + moves.unsqueeze(1), max(_STEP, air.prefix / 16)
+    outside = sum(torch.nn.functional.softplus(x / softness) for x in (low - moved, moved - high))
+    move = float(moves[(outside @ shares).argmin()])  # type: ignore[operator]
+    seen = (delays + move)[(shares.cumsum(0) > _FAINTEST) & (shares.flip(0).cumsum(0).flip(0) > _FAINTEST)]
+    aligned = replace(
+        aligned,
+        start=aligned.start - move + drift * float(along[0]),
+        clock=aligned.clock + drift / (aligned.frames * air.period),
+        delays=(float(seen.min()), float(seen.max())) if len(seen) else (low, high),
+    )
+    return replace(aligned, noise_var=_noise_level(tuner, aligned))
+
+
+def _sharpest_drift(channels: Tensor, along: Tensor, usual: float) -> float:
+    """The drift under which the frames' delay profiles lie best on each other, which no change of the strongest path moves."""
+    in_order = torch.fft.fftshift(channels, -1)
+    tones = in_order.shape[-1]
+    by_lag = torch.fft.ifft(power(torch.fft.fft(in_order, 2 * tones)).sum((1, 2)))[:, :tones]
+    by_lag = by_lag / (by_lag[:, :1].real + TINY)
+    drifts = _SLOPES * min(1, usual / 3)
+    turns = phasor((2 * math.pi / tones) * drifts[:, None, None] * along[:, None] * torch.arange(tones))
+    return float(drifts[(power((by_lag * turns).sum(1)).sum(1) * (1 - 1e-9 * drifts.abs())).argmax()])
+
+
+def _sparse_profile(snapshots: Tensor, atoms: Tensor) -> Tensor:
+    """Each atom's share of the power in `snapshots` `[·, tones]`, by sparse Bayesian learning."""
+    spatial = snapshots.mT @ snapshots.conj()
+    spatial = spatial / (spatial.diagonal().real.mean() + TINY)
+    directions, strengths, _ = torch.linalg.svd(atoms)
+    empty = directions[:, int((strengths > 1e-2 * strengths[0]).sum()) :]
+    noise = (empty.mH @ spatial @ empty).diagonal().real.mean() + 1e-5
+    shares = torch.full_like(atoms[0].real, 1 / atoms.shape[1])
+    for _ in range(_LEARNING_STEPS):
+        filters = torch.linalg.solve((atoms * shares) @ atoms.mH + noise * identity(spatial), atoms)
+        explained, due = ((filters.conj() * x).real.sum(0) for x in (spatial @ filters, atoms))
+        shares = shares * explained.clamp_min(0) / due
+    return shares / (shares.sum() + TINY)
+
+
+def _noise_level(tuner: Tuner, aligned: Alignment) -> float:
+    """Inside the band only, since a radio's filters shape the rest."""
+    air = tuner.air
+    quiet = torch.cat(list(cut(tuner, aligned, air.times(air.quiet.start, len(air.quiet)), slice(_PILOT_FRAMES))))
+    window = torch.hann_window(quiet.shape[-1] + 1)[1:]
+    inside = torch.fft.fftfreq(len(window), 1 / air.rate).abs() < 0.3
+    return float(
+        power(torch.fft.fft(quiet * window)[..., inside].to(torch.complex128)).mean() / window.square().sum() / air.rate
+    )
+
+
+def _centre_dopplers(tuner: Tuner, aligned: Alignment, pilot: Tensor, near: float | None) -> Alignment:
+    air, grid = tuner.air, replace(tuner.air.grid, prefix=tuner.air.prefix)
+    reach = min(2 * grid.max_doppler + 2, grid.doppler_bins / 2)
+    dopplers = torch.arange(-math.floor(reach / _STEP), math.floor(reach / _STEP) + 1) * _STEP
+    delays = torch.arange(math.floor(grid.min_delay) - 1, math.ceil(grid.max_delay) + 1 + _STEP, 2 * _STEP)
+    response, count = torch.zeros(len(dopplers), len(delays)), min(aligned.frames, _PILOT_FRAMES)
+    for samples in cut(tuner, aligned, air.block_times(), slice(count)):
+        frames = air.demodulate(samples)
+        frames = frames * (total_power(frames, 3)[:, None, None, None] + TINY).rsqrt()
+        response += _correlation(grid, to_spectrum(frames), pilot, delays, dopplers).sum((0, 1))
+
+    # A path's own shape along Doppler, from the pilot through a path in the middle of the delays that were seen.
+    inside = (delays >= aligned.delays[0] - 2 * _STEP) & (delays <= aligned.delays[1] + 2 * _STEP)
+    middle = torch.full_like(dopplers, sum(aligned.delays) / 2)
+    shapes = _correlation(
+        grid, to_spectrum(grid.shift(pilot[None], middle, dopplers)), pilot, delays[inside], dopplers
+    ).sum(2)
+    columns = (
+        torch.cat([shapes / (shapes.amax(1, keepdim=True) + TINY), torch.ones(1, len(dopplers))]).T.double().numpy()
+    )
+    *powers, floor = nnls(
+        columns, response[:, inside].sum(1).double().numpy() / (float(response.max()) + TINY), maxiter=10_000
+    )[0]
+    around = np.convolve(powers, np.ones(3), "same")
+    level = max(
+        _SIGNIFICANT * floor / math.sqrt(count * tuner.file.antennas * max(int(inside.sum()) / 2, 1)),
+        _FAINTEST * sum(powers),
+    )
+    seen = dopplers[torch.from_numpy((around > level) & (np.array(powers) > around / 4))]
+    low, high = (float(seen.min()), float(seen.max())) if len(seen) else (0.0, 0.0)
+
+    a_bin, centre = grid.sample_time / grid.doppler_bins, (low + high) / 2
+    if high - low < 1 and len(seen):  # one path, whose place the grid would round
+        centre = float(np.average(dopplers, weights=np.array(powers) * (around > level)))
+    if near is not None:
+        slack = max(grid.max_doppler - (high - low) / 2, 0)
+        centre += min(max((near - aligned.frequency) / a_bin - centre, -slack), slack)
+    found = {
+        "doppler": max(high - centre, centre - low),
+        "response": response / count,
+        "shifts": (delays, dopplers - centre),
+    }
+    return replace(aligned, frequency=aligned.frequency + centre * a_bin, **found)  # type: ignore[arg-type]
+
+
+def _correlation(grid: Grid, spectrum: Tensor, pilot: Tensor, delays: Tensor, dopplers: Tensor) -> Tensor:
+    """`[..., dopplers, delays]`: its power, with each slot taken as one tap a subcarrier."""
+    return power(grid.slot_ramp(-dopplers) @ ((spectrum * pilot.conj()) @ grid.delay_ramp(-delays).mT))
