@@ -2,9 +2,13 @@
 
 from collections.abc import Callable, Mapping
 
+import torch
+from torch import Tensor
+
+SURVEYED_FRAMES = 1024  # whose mutual information is worked out, which costs far less than receiving them
 FIRST_FRAMES = 32
 USUAL_SHARE = 0.85  # of the outage bound: about the efficiency of the best scheme, before its lost blocks
-_FINALS = (4, 96), (2, 256)  # how many schemes go on, and to how many frames
+_FINALS = (3, 96), (2, 160)  # how many schemes go on, and to how many frames
 _LUCKY = 0.95  # of the best throughput so far, which few frames may overrate
 _HOPELESS = 0.7  # of the best throughput: no scheme above one this poor is tried
 
@@ -40,3 +44,16 @@ def best_scheme(
             for scheme in sorted(tried, key=tried.__getitem__)[-count:]
         }
     return max(tried, key=tried.__getitem__)
+
+
+def share_delivered(information: Tensor, frames: int, lost: float) -> float:
+    """The share of blocks that arrive on all channels, if so many were `lost` on the first `frames` of them.
+
+    The weakest channels are the ones that lose blocks, so the count shows how much `information` a scheme needs.
+    Counting the channels that have as much takes the luck of few frames out of the choice.
+    """
+    if not 0 < lost < frames:
+        return 1 - lost / frames
+    shuffled = torch.randperm(len(information), generator=torch.Generator().manual_seed(0))  # it breaks ties
+    ranks = shuffled[information[shuffled].argsort(stable=True)].argsort()[:frames].double()
+    return 1 - float(ranks.quantile(min(max((lost - 0.5) / (frames - 1), 0), 1))) / len(information)

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import torch
 
 from otfs_torch.counting.auto_pdr import TUNING_FRAMES, best_pdr
-from otfs_torch.counting.link_adaptation import FIRST_FRAMES, USUAL_SHARE, best_scheme
+from otfs_torch.counting.link_adaptation import FIRST_FRAMES, SURVEYED_FRAMES, USUAL_SHARE, best_scheme, share_delivered
 from otfs_torch.counting.row_warnings import Twin, twin_of
 from otfs_torch.counting.workers import Mapper, usable_cores, workers
 from otfs_torch.experiment.compared_methods import users_modules
@@ -28,7 +28,7 @@ from otfs_torch.link.link import broken_frames, refuse_broken
 from otfs_torch.link.memory import MAX_CPU_BATCH, Batching, Shrinking, plan_batches
 from otfs_torch.methods.presets import AUTO
 from otfs_torch.metrics import intervals
-from otfs_torch.metrics.information import Limits
+from otfs_torch.metrics.information import Limits, outage_bound
 from otfs_torch.metrics.tally import GMI_FRAMES, Tally, bit_terms, channel_terms, gmi_terms, payload_terms
 from otfs_torch.phy.papr import papr
 
@@ -131,16 +131,18 @@ class Runner:
 
     def _best_scheme(self, index: int, schemes: list[int], stronger_db: float) -> Point:
         point, counted = self.points[index], defaultdict[int, Tally](Tally)
+        information = self.team.broadcast(
+            Limits(_tuning_seed(point)).each_frame(point.link, point.snr_db, SURVEYED_FRAMES)
+        )
 
         def delivered(mcs: int, frames: int) -> float:
             pdr_db = (point.choices[mcs].transmitter.pdr_db or 0.0) + stronger_db if stronger_db else None
             counted[mcs] += self._tune(Job(index, range(int(counted[mcs].frames), frames), pdr_db, mcs=mcs))
-            return 1 - counted[mcs].block_errors / frames
+            return share_delivered(information, frames, counted[mcs].block_errors)
 
-        bound = Limits(_tuning_seed(point)).of(point.link, point.snr_db, FIRST_FRAMES)["outage_bound"]
         most = point.experiment.frames or point.experiment.max_frames  # the choice need be no finer than the count
         efficiency = {mcs: point.choices[mcs].bits_per_sample for mcs in schemes}
-        return point.at_mcs(best_scheme(efficiency, delivered, self.team.broadcast(USUAL_SHARE * bound), most))
+        return point.at_mcs(best_scheme(efficiency, delivered, USUAL_SHARE * outage_bound(information), most))
 
     def _tune(self, job: Job) -> Tally:
         size = min(self._sizes[job.index], max(len(job.frames) // 4, _TWIN_BATCH))

@@ -31,7 +31,7 @@ class MultiPilot(Estimator):
         """Pulses leave whole taps as they are."""
 
     def forward(self, observation: Observation) -> Paths:
-        grid, transmitter = observation.grid, observation.transmitter
+        grid, transmitter = _senders_grid(observation), observation.transmitter
         down, across = len(grid.doppler_taps), len(grid.delay_taps)
         rows, columns = grid.doppler_bins // down, grid.delay_bins // across
         bins = zak(observation.beams).roll((-grid.doppler_taps[0], -grid.delay_taps[0]), (-2, -1))
@@ -45,19 +45,25 @@ class MultiPilot(Estimator):
 def tap_gains(observation: Observation, beams: Tensor) -> Tensor:
     """`[frames, beams, taps]`: the coherent mean over the pilots at each whole delay and Doppler."""
     grid, transmitter = observation.grid, observation.transmitter
-    surface = cross_ambiguity(grid, beams, transmitter.pilot_spectrum, *_whole_shifts(grid, beams))
+    surface = cross_ambiguity(grid, beams, transmitter.pilot_spectrum, *_whole_shifts(observation, beams))
     return surface.flatten(2) / transmitter.pilot_energy
 
 
 def tap_paths(observation: Observation, gains: Tensor) -> Paths:
     """The `Paths` of `tap_gains`."""
-    delay, doppler = _whole_shifts(observation.grid, gains)
+    delay, doppler = _whole_shifts(observation, gains)
     delays, dopplers = (x.flatten().expand(len(gains), -1) for x in torch.meshgrid(delay, doppler, indexing="ij"))
     paths = observation.paths(delays, dopplers, gains.mT)
     paths.rays = len(doppler)
     return paths
 
 
-def _whole_shifts(grid: Grid, like: Tensor) -> tuple[Tensor, Tensor]:
+def _senders_grid(observation: Observation) -> Grid:
+    """A lattice repeats with the sender's window, so a wider one would find each path twice."""
+    return observation.transmitter.waveform.grid
+
+
+def _whole_shifts(observation: Observation, like: Tensor) -> tuple[Tensor, Tensor]:
+    grid = _senders_grid(observation)
     delays, dopplers = grid.delay_taps, grid.doppler_taps
     return steps(len(delays), like) + delays[0], steps(len(dopplers), like) + dopplers[0]

@@ -24,7 +24,6 @@ _CANCELLATIONS = 2  # in each pass
 _LEAST_SURE = 0.05  # of the data's information, which keeps a step finite
 _SHOWN = 0.7  # of the residual around a cell: the least that counts as its noise
 _STEP = 0.85
-_PRIOR = {"rate": 0.5, "floor": 0.2}
 
 
 class _SoftFrame(NamedTuple):
@@ -66,7 +65,7 @@ class OfdmIci(Ofdm):
         transmitter, beams = observation.transmitter, form_beams(observation)[-1]
         window, strengths = Window(observation.grid, beams.samples), beams.strengths(1.0)
         (coefficients, error), limits = self.interpolate(transmitter, window, beams), limits_of(window, strengths)
-        profiles, tuning = flat_profiles(window, limits[1] / window.grid.streams), constants(beams.noise, None, _PRIOR)
+        profiles, tuning = flat_profiles(window, limits[1] / window.grid.streams), constants(beams.noise, None)
         soft = _unknown_frame(transmitter, observation.frames)
         for _ in range(self.passes):
             channel, response = window.channel(coefficients), window.response(coefficients)

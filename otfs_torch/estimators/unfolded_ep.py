@@ -14,6 +14,7 @@ from otfs_torch.estimators.bayesian.constants import Constants, Tuner
 from otfs_torch.estimators.bayesian.hyperprior import Hyperprior
 from otfs_torch.estimators.bayesian.layers import FEATURES, BlindFit, Schedule
 from otfs_torch.estimators.bayesian.prior import Expected
+from otfs_torch.estimators.bayesian.weak_streams import from_strong_to_weak
 from otfs_torch.estimators.networks import correction_net
 from otfs_torch.frontend.beams import Beams, form_beams
 from otfs_torch.frontend.observation import Observation
@@ -130,24 +131,32 @@ class UnfoldedEp(Estimator):
         qam, streams = observation.transmitter.qam, observation.grid.streams
         depth, by_doubt = _DEPTH[qam.order], _DEPTH[qam.order] * streams > 1
         misfit, doubt, error = fit.misfit(), fit.doubt, fit.error
-        for attempt, (schedule, learned) in zip(
-            range(self.retries), itertools.cycle(_DENSE_RETRIES * (depth > 1) + _RETRIES)
-        ):
-            (frames,) = (misfit > _UNCONVERGED).nonzero(as_tuple=True)
-            if not len(frames):
-                break
-            narrow, *wide = (part.of(frames) for part in beams)
-            tuner = self._tuner(observation) if learned else None
-            steps = schedule.equaliser_steps + _coupling_steps(observation)
-            schedule = schedule._replace(layers=schedule.layers * depth, equaliser_steps=steps, nudge=attempt + 1)
-            fit = BlindFit(observation.transmitter, narrow, schedule, tuner, self._expected(observation))
-            fresh = fit.misfit(), fit.doubt, fit.on_antennas(*wide), fit.error
+
+        def keep_better(frames: Tensor, fit: BlindFit) -> Tensor:
+            """It returns how far apart the two channels are."""
+            nonlocal misfit, doubt, coefficients, error
+            fresh = fit.misfit(), fit.doubt, fit.on_antennas(*(wide.of(frames) for wide in beams[1:])), fit.error
             better = fit.doubt < doubt[frames] if by_doubt else fresh[0] < misfit[frames]
             apart = total_power(fresh[2] - coefficients[frames], 3) / total_power(fresh[2], 3)
             misfit, doubt, coefficients, error = (
                 old.index_copy(0, frames[better], new[better])
                 for old, new in zip((misfit, doubt, coefficients, error), fresh, strict=True)
             )
+            return apart
+
+        for frames, later in from_strong_to_weak(fit):
+            keep_better(frames, later)
+        for attempt, (schedule, learned) in zip(
+            range(self.retries), itertools.cycle(_DENSE_RETRIES * (depth > 1) + _RETRIES)
+        ):
+            (frames,) = (misfit > _UNCONVERGED).nonzero(as_tuple=True)
+            if not len(frames):
+                break
+            tuner = self._tuner(observation) if learned else None
+            steps = schedule.equaliser_steps + _coupling_steps(observation)
+            schedule = schedule._replace(layers=schedule.layers * depth, equaliser_steps=steps, nudge=attempt + 1)
+            fit = BlindFit(observation.transmitter, beams[0].of(frames), schedule, tuner, self._expected(observation))
+            apart = keep_better(frames, fit)
             if by_doubt:
                 misfit = misfit.index_fill(0, frames[apart < _AGREEING * qam.half_spacing**2], 0)
         return coefficients, error

@@ -48,9 +48,14 @@ class Limits:
         self.seed = seed
         self._known: dict[tuple[str, float], Tensor] = {}
 
-    @torch.no_grad()
     def of(self, link: Link, snr_db: float, frames: int) -> dict[str, float]:
         """The cells `capacity` and `outage_bound`, over the first `frames`."""
+        information = self.each_frame(link, snr_db, frames)
+        return {"capacity": round(float(information.mean()), 5), "outage_bound": round(outage_bound(information), 5)}
+
+    @torch.no_grad()
+    def each_frame(self, link: Link, snr_db: float, frames: int) -> Tensor:
+        """`[frames]`: the mutual information."""
         scenario, key = link.scenario, (repr(link.scenario), snr_db)
         parts, grid = [self._known.get(key, torch.zeros(0, dtype=torch.float64))], scenario.grid
         size = max(
@@ -62,8 +67,7 @@ class Limits:
             )
             parts.append(mutual_information(draw_channel(scenario, draws)[1], 10 ** (-snr_db / 10)).cpu())
         self._known[key] = torch.cat(parts)
-        information = self._known[key][:frames]
-        return {"capacity": round(float(information.mean()), 5), "outage_bound": round(outage_bound(information), 5)}
+        return self._known[key][:frames]
 
 
 def _response(paths: Paths) -> Tensor:

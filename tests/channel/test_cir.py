@@ -4,7 +4,7 @@ import torch
 from scipy.io import savemat
 
 import otfs_torch as otfs
-from otfs_torch.channel.models import cir
+from otfs_torch.channel.models import cir_file
 
 RATE = 1 / (1 / 30e3 + 5e-6)  # a step a slot
 DELAYS, DOPPLERS = np.array([3e-6, 3.4e-6, 4.9e-6, -1]), np.array([2100.0, -900, 350, 0])
@@ -99,7 +99,7 @@ def test_bad_files_are_refused(paths_of, change, message):
 
 
 def test_a_file_past_the_limit_is_refused_before_it_is_read(paths_of, monkeypatch):
-    monkeypatch.setattr(cir, "MAX_GB", 1e-7)
+    monkeypatch.setattr(cir_file, "MAX_GB", 1e-7)
     monkeypatch.setattr(np.lib.format, "read_array", None)
     with pytest.raises(otfs.InputError, match="passes the limit"):
         paths_of(traced())

@@ -14,6 +14,8 @@ import torch
 import otfs_torch as otfs
 from otfs_torch.checkpoints.reading import read_checkpoint
 from otfs_torch.counting.runner import Job, Runner
+from otfs_torch.experiment.options import Experiment
+from otfs_torch.experiment.plan import Plan
 from otfs_torch.inputs import machine
 from otfs_torch.training.trainer import make_trainer, parse_trainer
 from tests.reference import ROOT
@@ -115,10 +117,10 @@ def test_every_device_gets_a_share_of_a_point(monkeypatch):
         broadcast = staticmethod(lambda value: value)
 
     monkeypatch.setattr(torch.distributed, "all_reduce", lambda table: None)
-    shares = []
+    shares, points = [], Plan(Experiment(methods=("cross_mf",), snr=(0,))).points
     for Team.global_rank in range(4):
         Runner(
-            Team, [], lambda jobs: shares.append(jobs) or [otfs.metrics.tally.Tally()] * len(jobs), [4096], 1
+            Team, points, lambda jobs: shares.append(jobs) or [otfs.metrics.tally.Tally()] * len(jobs), [4096], 1
         )._share(Job(0, range(256, 512), None), 4096)
     assert [[job.frames for job in jobs] for jobs in shares] == [[range(at, at + 64)] for at in range(256, 512, 64)]
 

@@ -8,7 +8,7 @@ import torch
 from scipy import special
 
 import otfs_torch as otfs
-from otfs_torch.counting.link_adaptation import best_scheme
+from otfs_torch.counting.link_adaptation import best_scheme, share_delivered
 from otfs_torch.metrics.information import mutual_information
 from otfs_torch.phy.coding import TransportCode
 from otfs_torch.phy.mcs import MCS_TABLE
@@ -166,3 +166,14 @@ def test_dense_constellations_do_not_floor():
     assert scores("no_pilot", 50, 16, "siso", qam=256)[0] < 1e-3
     assert scores("unfolded_ep", 38, 8, "siso", qam=256)[0] < 1e-2
     assert scores("ofdm_ici", 35, 8, "siso", qam=16)[1] < -42
+
+
+@pytest.mark.parametrize("spread", [1.0, 0.0])
+def test_the_channels_information_takes_the_luck_out_of_few_frames(spread):
+    misses = []
+    for seed in range(100):
+        generator = torch.Generator().manual_seed(seed)
+        luck = torch.randn(1024, generator=generator)
+        lost = float((luck[:32] < -0.524).sum())  # 30% of all
+        misses.append(share_delivered(spread * luck, 32, lost) - 0.7)
+    assert abs(np.mean(misses)) < 0.1 and np.std(misses) < (0.04 if spread else 0.11)  # counting alone gives 0.081

@@ -266,3 +266,11 @@ def test_it_runs_without_values_and_with_the_hardware(method):
         method, SMALL | {"amplifier_backoff_db": 6, "phase_noise_hz": 1, "antenna_phase_error_deg": 5}
     ).to("meta")
     assert received(link, link.simulate(2, 10.0)).llr.shape == (2, link.transmitter.bits_per_frame)
+
+
+def test_a_weak_user_is_heard_beside_a_far_stronger_one():
+    scenario = {"base": "siso", "antennas": 4, "users": 2, "user_power_db": [0, -25]}
+    link = otfs.load_method("unfolded_ep", scenario)
+    with torch.no_grad():
+        frames = link.simulate(3, 35, seed=1)
+        assert (link(frames.observation).bits != frames.bits).float().mean() < 2e-3

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import otfs_torch as otfs
+from otfs_torch.phy import coding
 from otfs_torch.phy.coding import TransportCode
 from otfs_torch.phy.draws import Draws
 
@@ -21,5 +22,6 @@ def test_a_frame_is_one_transport_block_that_survives_a_burst(bits, rate, blocks
 
 def test_without_the_extra_it_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "sionna.phy.fec", None)
+    coding._codec.cache_clear()
     with pytest.raises(otfs.InputError, match="pip install"):
         otfs.load_method("cross_mf", code_rate=0.5)

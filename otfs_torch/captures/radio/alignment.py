@@ -27,6 +27,7 @@ _USUAL_CLOCK_ERROR, _USUAL_JITTER = 4e-5, 0.4  # the second is in chips
 _SLOPES = torch.linspace(-3, 3, 61, dtype=torch.float64)  # chips over a whole stretch
 _LEARNING_STEPS = 30
 _FAINTEST = 3e-3  # of the power: a path that need not lie in the window
+_OFF_BIN = 0.01
 _SIGNIFICANT = 3.5  # standard deviations
 
 
@@ -115,8 +116,9 @@ def _centre_delays(tuner: Tuner, aligned: Alignment) -> Alignment:
     moves = torch.arange(-air.guard - 1, air.guard + 1 + high, _STEP / 8, dtype=torch.float64)
     # Interference grows with a path's distance outside the prefix. The soft edges keep paths near its middle.
     moved, softness = delays + moves.unsqueeze(1), max(_STEP, air.prefix / 16)
-    outside = sum(torch.nn.functional.softplus(x / softness) for x in (low - moved, moved - high))
-    move = float(moves[(outside @ shares).argmin()])  # type: ignore[operator]
+    outside = torch.nn.functional.softplus(torch.stack([low - moved, moved - high]) / softness).sum(0)
+    # Where it costs nothing, the strongest path goes on a whole bin, which suits receivers of whole taps.
+    move = float(moves[(outside @ shares + _OFF_BIN * (moves - moves.round()).abs()).argmin()])
     seen = (delays + move)[(shares.cumsum(0) > _FAINTEST) & (shares.flip(0).cumsum(0).flip(0) > _FAINTEST)]
     aligned = replace(
         aligned,
@@ -128,7 +130,7 @@ def _centre_delays(tuner: Tuner, aligned: Alignment) -> Alignment:
 
 
 def _sharpest_drift(channels: Tensor, along: Tensor, usual: float) -> float:
-    """The drift under which the frames' delay profiles lie best on each other, which no change of the strongest path moves."""
+    """The drift that lays the frames' delay profiles best on each other. A change of the strongest path leaves it."""
     in_order = torch.fft.fftshift(channels, -1)
     tones = in_order.shape[-1]
     by_lag = torch.fft.ifft(power(torch.fft.fft(in_order, 2 * tones)).sum((1, 2)))[:, :tones]

@@ -1,5 +1,6 @@
 """A recording as aligned frames."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -27,7 +28,7 @@ _KEPT_CLEAR = 64
 
 
 class Place(NamedTuple):
-    """A frame in the recording: its `start` in chips, its `index` in the loop, and why it is not counted, if it is not."""
+    """A frame in the recording: its `start` in chips, its `index` in the loop, and any reason not to count it."""
 
     start: float
     index: int  # type: ignore[assignment]
@@ -146,7 +147,7 @@ class Reception:
         for aligned in self.alignments:
             for count, start in enumerate(aligned.starts(air).tolist()):
                 self.places.append(Place(start, (aligned.index + count) % air.frames, "gap" * self._is_dead(start)))
-        for before, after in zip(chains, chains[1:], strict=False):
+        for before, after in itertools.pairwise(chains):
             last, first = before.preambles[-1], after.preambles[0]
             self.places.append(Place(last.time, last.index, "gap"))
             if (first.index - last.index) % air.frames > 1:

@@ -21,7 +21,7 @@ class Stretch:
     """The samples from `start` to `stop`, in memory. Times are in the file's samples, and count from its start."""
 
     def __init__(self, file: SampleFile, start: float, stop: float, samples_a_chip: float, width: float) -> None:
-        """`width` is the signal's one-sided bandwidth in cycles a chip, which is kept while all beyond one cycle goes."""
+        """The signal's one-sided `width`, in cycles a chip, is kept. All beyond one cycle goes."""
         self._kernel = _kernel(samples_a_chip, width)
         self._first, self._samples_a_chip = math.floor(start) - self._kernel.shape[1], samples_a_chip
         self.samples = file.read(self._first, math.ceil(stop) + self._kernel.shape[1] + 1)

@@ -138,8 +138,9 @@ def _open_sigmf(path: Path, stack: ExitStack) -> tuple[dict[str, Any], IO[bytes]
 
 def _open_archive(path: Path, stack: ExitStack) -> tuple[dict[str, Any], IO[bytes], tuple[int, int]]:
     """No member is extracted by its name. Compressed samples wait in a temporary file."""
-    archive: Any = stack.enter_context(zipfile.ZipFile(path) if path.suffix.lower() == ".zip" else tarfile.open(path))
-    zipped = isinstance(archive, zipfile.ZipFile)
+    zipped = path.suffix.lower() == ".zip"
+    opener: Any = zipfile.ZipFile if zipped else tarfile.open
+    archive = stack.enter_context(opener(path))
     names = archive.namelist() if zipped else [member.name for member in archive if member.isfile()]
     members = [
         [name for name in names if name.endswith(end) and not Path(name).name.startswith("._")] for end in (META, DATA)

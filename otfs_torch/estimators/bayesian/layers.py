@@ -63,6 +63,14 @@ class Schedule(NamedTuple):
     dense: bool = False
 
 
+class Head(NamedTuple):
+    """A head start: some streams' `coefficients`, and the `mean` and the `variance` of their data. Others have none."""
+
+    coefficients: Tensor
+    mean: Tensor
+    variance: Tensor
+
+
 class BlindFit:
     """Fits the channel to frames whose data is unknown. A frame is x = pilot + data on the constellation's scale.
 
@@ -81,6 +89,7 @@ class BlindFit:
         schedule: Schedule,
         tuner: Tuner | None = None,
         expected: Expected | None = None,
+        head: Head | None = None,
     ) -> None:
         """`expected` is what is known of the scenario's channels."""
         self._expected = expected
@@ -93,7 +102,7 @@ class BlindFit:
         self._data = self._first = Message(mean, variance.mean((-2, -1), keepdim=True))
         self._soft = torch.zeros_like(mean)
         self.error = self._shown = self._predicted = self._moved = torch.ones_like(self.noise)
-        self._from_pilot()  # (1)
+        self._from_pilot(head)  # (1)
         self._solution: Tensor | None = None
         for index in range(schedule.layers):
             self._layer(index)
@@ -112,6 +121,18 @@ class BlindFit:
     def doubt(self) -> Tensor:
         """`[frames]`: the variance that is left of the data."""
         return self._data.variance.flatten(1).mean(1).nan_to_num(nan=torch.inf)
+
+    @property
+    def powers(self) -> Tensor:
+        """`[frames, streams]`: of each one's channel."""
+        return total_power(self.coefficients, 2).unflatten(1, (-1, self.window.grid.streams)).sum(1)
+
+    def again(self, frames: Tensor, kept: Tensor) -> "BlindFit":
+        """A new fit of these `frames`. The streams that are `kept`, `[frames, streams]`, go on from where they are."""
+        pairs = zip(self._data, self._first, strict=True)
+        data = (torch.where(kept[..., None, None], now[frames], first[frames]) for now, first in pairs)
+        head = Head(self.coefficients[frames] * self.window.of_streams(kept, self.beams.samples.shape[1]), *data)
+        return BlindFit(self.transmitter, self.beams.of(frames), self.schedule, self._tuner, self._expected, head)
 
     @torch.no_grad()
     def misfit(self) -> Tensor:
@@ -136,15 +157,22 @@ class BlindFit:
         response = self.window.response(self.coefficients).unflatten(1, (-1, self.window.grid.streams))
         return by_pilots(response, to_spectrum(self.beams.samples - data), self._pilot)
 
-    def _from_pilot(self) -> None:
-        """The first estimate, with the data as noise as far as no prior tells it."""
-        beams, known = self.beams._replace(noise=self.noise.view(-1, 1, 1)), self._pilot + self._first.mean
+    def _from_pilot(self, head: Head | None) -> None:
+        """The first estimate, with the data as noise as far as no prior tells it. A `head` start is taken out first."""
+        beams, window = self.beams._replace(noise=self.noise.view(-1, 1, 1)), self.window
         self._strengths = beams.strengths(self.transmitter.symbol_energy)
-        self._limits, window = limits_of(self.window, self._strengths), self.window
-        self._profiles = flat_profiles(window, self._limits[1] / window.grid.streams)
+        self._limits = limits_of(window, self._strengths)
+        self._data = self._first if head is None else Message(head.mean, head.variance)
+        known, unexplained, start = self._pilot + self._data.mean, self._limits[1], torch.zeros(())
+        if head is not None:
+            start = head.coefficients
+            beams = beams._replace(samples=beams.samples - window.channel(start)(known))
+            unexplained = window.of_beams(beams.strengths(self.transmitter.symbol_energy)[1])
+        strength = unexplained / window.grid.streams + (0 if head is None else total_power(start, 2)[..., None, None])
+        self._profiles = flat_profiles(window, strength)
         energy = window.of_streams(total_power(known, 2), beams.samples.shape[1])
-        measured = window.project(beams.samples[None], known[None]) / energy
-        noise = (self._limits[1] * _of_frame(self._first.variance) + _of_frame(self.noise)) / energy
+        measured = start + window.project(beams.samples[None], known[None]) / energy
+        noise = (unexplained * _of_frame(self._first.variance) + _of_frame(self.noise)) / energy
         if self.schedule.nudge:
             real, imaginary = np.random.RandomState(self.schedule.nudge).standard_normal((2, *measured.shape[1:]))
             measured = measured + torch.from_numpy(real + 1j * imaginary).to(measured) * (noise / 2).sqrt() * _NUDGE
@@ -205,9 +233,7 @@ class BlindFit:
     def _likelihood(self, equaliser: Equaliser, tuning: Constants) -> tuple[Information, Tensor]:
         """Its Fisher information and its gradient in the channel, with the data Gaussian about the message."""
         variance = self._data.variance
-        level = (
-            self.noise + tuning.fit_inflation * self.error + tuning.caution * _of_frame(variance).view_as(self.noise)
-        )
+        level = self.noise + tuning.fit_inflation * self.error + tuning.caution * self._as_received(variance)
         frame = Message(self._pilot + self._data.mean, variance * tuning.data_variance ** (1 - variance.detach()))
         equaliser(frame, level)
         response, score = self.window.response(self.coefficients), self._score(equaliser, level)
@@ -218,6 +244,13 @@ class BlindFit:
         in_cells = (x.unsqueeze(1) for x in (equaliser.channel.strength, power(frame.mean), frame.variance, level))
         strength, known, spread, disturbance = in_cells
         return Information(response, strength, known, spread, disturbance, weights), score
+
+    def _as_received(self, variance: Tensor) -> Tensor:
+        """The mean over the streams by their strengths, so that doubt of a weak one does not blur a strong one."""
+        if (streams := self.window.grid.streams) == 1:
+            return variance
+        strength = self._profiles.strength.detach().unflatten(1, (-1, streams)).sum(1)
+        return (variance * strength).sum(1, keepdim=True) / strength.sum(1, keepdim=True)
 
     def _step_channel(self, prior: Prior, information: Information, score: Tensor, tuning: Constants) -> Tensor:
         """One step of Fisher scoring, with momentum. It returns the coefficients as the frame alone shows them."""
