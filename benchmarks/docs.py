@@ -9,7 +9,19 @@ import shutil
 from functools import cache
 from pathlib import Path
 
-from benchmarks import one_antenna, reviewer, runs, speed, streams, superimposed, system_models, tables, textbook  # noqa: F401 (they add tables)
+from benchmarks import (  # noqa: F401 (they add tables)
+    limits,
+    one_antenna,
+    radio,
+    reviewer,
+    runs,
+    speed,
+    streams,
+    superimposed,
+    system_models,
+    tables,
+    textbook,
+)
 from otfs_torch.cli import shell
 from otfs_torch.inputs import machine
 

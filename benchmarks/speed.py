@@ -20,7 +20,7 @@ import psutil
 import torch
 
 import otfs_torch as otfs
-from benchmarks.yardsticks import SionnaOfdm, numpy_frame
+from benchmarks.yardsticks import SionnaOfdm, numpy_frame, sionna_decoder
 from otfs_torch.cli import shell
 from otfs_torch.counting.processes import Alone
 from otfs_torch.counting.runner import running
@@ -47,15 +47,20 @@ _TEN_TIMES_SISO: dict[str, dict[str, Any]] = {
     "10 × the grid, with a window that grows with it": {"base": "siso", **_LARGE},
     "10 × the antennas": {"base": "siso", "antennas": 10},
 }
+_CODED_POINTS = {"1/3": (1 / 3, 9.0), "1/2": (0.5, 12.5), "3/4": (0.75, 16.5), "0.9": (0.9, 19.5)}
 # The others get fewer frames.
 _AS_THEY_ARE = ({}, {"antennas": 320}, {"base": "siso"}, *({"base": "siso", "frame": name} for name in FRAMES))
 
 
 @contextmanager
-def evaluation(method: str, frames: int, scenario: Any = "paper") -> Iterator[Job]:
+def evaluation(method: str, frames: int, scenario: Any = "paper", code_rate: float | None = None) -> Iterator[Job]:
     """Simulate, estimate, detect and count, exactly as `eval.py` does. `frames` must fill several batches a core."""
     snr_db = 15 - 10 * math.log10(otfs.load_scenario(scenario).antennas)
-    plan = Plan(Experiment(scenario=(scenario,), methods=(method,), snr=(snr_db,), frames=frames))
+    plan = Plan(
+        Experiment(
+            scenario=(scenario,), methods=(method,), snr=(snr_db,), frames=frames, code_rate=code_rate and (code_rate,)
+        )
+    )
     with running(Alone("cpu"), plan.points) as runner:
         yield lambda: runner.count(0, Tally(), lambda tally: None), frames
 
@@ -137,6 +142,39 @@ def frame_cost_table() -> TextTable:
     return _relative_costs(frames, kinds | larger)
 
 
+def link_cost_table() -> TextTable:
+    """Several streams, and a code."""
+    links = {
+        "`siso`": (128, "siso", None),
+        "`siso` at code rate 1/2": (128, "siso", 0.5),
+        "`mimo`": (64, "mimo", None),
+        "eight streams on 32 antennas": (4, {"base": "siso", "antennas": 32, "tx_antennas": 8}, None),
+    }
+    seconds = medians({name: partial(evaluation, "unfolded_ep", *link) for name, link in links.items()})
+    rows = [[name, f"{1e3 * each:.3g}", f"{each / seconds['`siso`']:.1f}"] for name, each in seconds.items()]
+    return TextTable(["A frame of `unfolded_ep` on", "ms", "times the first"], rows, "")
+
+
+@torch.no_grad()
+def decoder_table() -> TextTable:
+    """Our LDPC decoder beside Sionna's, in batches of the size that suits each."""
+    rows, threads = [], torch.get_num_threads()
+    torch.set_num_threads(1)
+    for name, (rate, snr_db) in _CODED_POINTS.items():
+        link = otfs.load_method("no_pilot", "siso", qam=16, code_rate=rate)
+        frames = link.simulate(256, snr_db)
+        llr, lost, seconds = link(frames.observation, frames.paths).llr, [], []
+        for decode, size in ((link.code.decode, 64), (sionna_decoder(link.code), 16)):
+            decode(llr[:size])
+            began = time.perf_counter()
+            payload = torch.cat([decode(part) for part in llr.split(size)])
+            seconds.append((time.perf_counter() - began) / len(llr))
+            lost.append(str(int((payload != frames.payload).any(1).sum())))
+        rows.append([name, *lost, *(f"{1e3 * each:.3g}" for each in seconds), f"{seconds[1] / seconds[0]:.0f}"])
+    torch.set_num_threads(threads)
+    return TextTable(["Code rate", "Blocks lost", "by Sionna's", "ms a frame", "Sionna's", "times as fast"], rows, "")
+
+
 def start_table() -> TextTable:
     """A trivial run, figures included, against importing torch."""
 
@@ -186,6 +224,9 @@ def memory_table() -> TextTable:
             "`joint` on `cdl_c`, 128 frames": "--methods joint --frames 128 --scenario cdl_c",
             "`no_pilot` with `ep`, `siso` at 512 × 32, 128 frames": f"--methods no_pilot --frames 128 {wide}",
             "`unfolded_ep`, the same, 32 frames": f"--methods unfolded_ep --frames 32 {wide}",
+            "`unfolded_ep`, eight streams on 32 antennas, 16 frames": (
+                "--methods unfolded_ep --frames 16 --scenario siso --set antennas=32 --set tx_antennas=8"
+            ),
         }
         for index, (name, flags) in enumerate(runs.items()):
             began = time.perf_counter()
@@ -199,6 +240,8 @@ TABLES = {
     "scaling": scaling_table,
     "ep_scaling": ep_scaling_table,
     "frame_cost": frame_cost_table,
+    "link_cost": link_cost_table,
+    "decoder": decoder_table,
     "start": start_table,
     "memory": memory_table,
 }

@@ -128,3 +128,11 @@ def interpolation_errors_db(frames: int = 512) -> tuple[float, float]:
     sionnas = theirs.estimator(received, torch.tensor(0.1))[0].view_as(truth)
     ours_db, sionnas_db = (20 * ((x - truth).norm() / truth.norm()).log10().item() for x in (ours, sionnas))
     return ours_db, sionnas_db
+
+
+def sionna_decoder(code):
+    """Sionna's decoder of a link's code, from a frame's LLRs to its payload."""
+    from sionna.phy.fec.ldpc import LDPC5GDecoder
+
+    decoder = LDPC5GDecoder(code._codec(torch.device("cpu"))[0], num_iter=20)
+    return lambda llr: decoder(code.code_blocks(llr)).view(len(llr), -1)

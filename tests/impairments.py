@@ -10,6 +10,7 @@ from tests.reference import noise
 
 EVA_US = np.array([0, 0.03, 0.15, 0.31, 0.37, 0.71, 1.09, 1.73, 2.51])
 EVA_DB = np.array([0, -1.5, -1.4, -3.6, -0.6, -9.1, -7, -12, -16.9])
+CHANNEL_START = 16  # each frame's channel starts at this sample, in the silence before its preamble
 
 
 def read_loop(meta):
@@ -25,15 +26,16 @@ def through_paths(samples, rate, delays_s, dopplers_hz, gains):
     time, heard = np.arange(len(samples) // len(gains)) / rate, 0
     for delay, doppler, gain in zip(np.transpose(delays_s), dopplers_hz.T, gains.T, strict=True):
         delayed = fft.ifft(spectrum * np.exp(-2j * np.pi * frequencies * delay))
-        # Each frame's channel starts in the silence before its preamble.
-        heard = heard + delayed * np.roll((gain[:, None] * np.exp(2j * np.pi * doppler[:, None] * time)).ravel(), 16)
+        heard = heard + delayed * np.roll(
+            (gain[:, None] * np.exp(2j * np.pi * doppler[:, None] * time)).ravel(), CHANNEL_START
+        )
     return heard
 
 
-def eva(samples, rate, frames, rng, max_doppler_hz=1853):
+def eva(frames, rng, max_doppler_hz=1853):
+    """The arguments of `through_paths`."""
     gains = noise(rng, (frames, 9)) * np.sqrt(10 ** (EVA_DB / 10) / np.sum(10 ** (EVA_DB / 10)))
-    dopplers = max_doppler_hz * np.cos(2 * np.pi * rng.random((frames, 9)))
-    return through_paths(samples, rate, EVA_US * 1e-6, dopplers, gains)
+    return EVA_US * 1e-6, max_doppler_hz * np.cos(2 * np.pi * rng.random((frames, 9))), gains
 
 
 def record(loop, rate, count, start=0.0, ppm=0.0, offset_hz=0.0, new_rate=None):

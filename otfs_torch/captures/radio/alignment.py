@@ -28,7 +28,7 @@ _SLOPES = torch.linspace(-3, 3, 61, dtype=torch.float64)  # chips over a whole s
 _LEARNING_STEPS = 30
 _FAINTEST = 3e-3  # of the power: a path that need not lie in the window
 _OFF_BIN = 0.01
-_SIGNIFICANT = 3.5  # standard deviations
+_SIGNIFICANT = 4.0  # standard deviations
 
 
 @dataclass(frozen=True)
@@ -183,23 +183,22 @@ def _centre_dopplers(tuner: Tuner, aligned: Alignment, pilot: Tensor, near: floa
     shapes = _correlation(
         grid, to_spectrum(grid.shift(pilot[None], middle, dopplers)), pilot, delays[inside], dopplers
     ).sum(2)
-    columns = (
-        torch.cat([shapes / (shapes.amax(1, keepdim=True) + TINY), torch.ones(1, len(dopplers))]).T.double().numpy()
-    )
-    *powers, floor = nnls(
-        columns, response[:, inside].sum(1).double().numpy() / (float(response.max()) + TINY), maxiter=10_000
-    )[0]
+    profile = response[:, inside].sum(1).double().numpy() / (float(response.max()) + TINY)
+    floor = np.quantile(profile, 0.25)  # a fit could not tell it from a comb of paths
+    powers = nnls((shapes / (shapes.amax(1, keepdim=True) + TINY)).T.double().numpy(), profile - floor, maxiter=10_000)[
+        0
+    ]
     around = np.convolve(powers, np.ones(3), "same")
     level = max(
         _SIGNIFICANT * floor / math.sqrt(count * tuner.file.antennas * max(int(inside.sum()) / 2, 1)),
-        _FAINTEST * sum(powers),
+        _FAINTEST * powers.sum(),
     )
-    seen = dopplers[torch.from_numpy((around > level) & (np.array(powers) > around / 4))]
+    seen = dopplers[torch.from_numpy((around > level) & (powers > around / 4))]
     low, high = (float(seen.min()), float(seen.max())) if len(seen) else (0.0, 0.0)
 
     a_bin, centre = grid.sample_time / grid.doppler_bins, (low + high) / 2
     if high - low < 1 and len(seen):  # one path, whose place the grid would round
-        centre = float(np.average(dopplers, weights=np.array(powers) * (around > level)))
+        centre = float(np.average(dopplers, weights=powers * (around > level)))
     if near is not None:
         slack = max(grid.max_doppler - (high - low) / 2, 0)
         centre += min(max((near - aligned.frequency) / a_bin - centre, -slack), slack)
