@@ -137,7 +137,7 @@ _NO_ECHO = (False, 4, 8), (False, 16, 16), (False, 256, 25)
 
 @table
 def radio_losses() -> Table:
-    return _losses(_through_ours, "EVA", (*_NO_ECHO, (True, 4, 8), (True, 16, 16), (True, 64, 25)))
+    return _losses(_through_ours, "EVA", (*_NO_ECHO, (True, 4, 8), (True, 16, 16), (True, 16, 25), (True, 64, 25)))
 
 
 @table

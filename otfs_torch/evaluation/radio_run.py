@@ -14,6 +14,7 @@ from torch import Tensor
 from otfs_torch.captures.decoding import Recording
 from otfs_torch.captures.export import path_arrays
 from otfs_torch.captures.radio.air import AirFormat
+from otfs_torch.captures.radio.band_edge import wrapped
 from otfs_torch.captures.radio.reception import Reception
 from otfs_torch.captures.radio.sigmf_file import SampleFile, open_recording
 from otfs_torch.captures.radio.transmission import read_transmission
@@ -37,6 +38,7 @@ from otfs_torch.report.progress import progress_bar
 _APPLY = ("capture", "sent", "sample_rate", "methods", "ckpt", "detector", "turbo", "seed")
 _SAID_BY_THE_FILE = ("scenario", "qam", "pdr", "code_rate")
 _LEAST_NOISE = 1e-4  # of the signal: about what the transmit filter and the resampling leave
+_NOTICED = 0.05  # of the noise
 _UNFORESEEN = 0.02  # of the bits
 _SHOWN_SYMBOLS = 8192
 _TOO_MANY_ERRORS = (
@@ -96,7 +98,7 @@ class RadioRun:
         )
         self._payload = first.code and first.code.payload_of(self._bits)
         air = AirFormat(first.scenario.grid, frames, identity)
-        self.reception = Reception(file, air, first.scenario, first.transmitter.pilot_spectrum.detach())
+        self.reception = Reception(file, air, first.scenario, first.transmitter)
         for link in self.links:
             assert link.estimator is not None
             link.transmitter = copy.copy(link.transmitter)
@@ -153,8 +155,19 @@ class RadioRun:
             if not count:
                 device, budget = link.transmitter.pilot.device, self.experiment.memory_gb
                 self._size = plan_batches(lambda own=recording: own.try_one(link), device, budget).frames  # type: ignore[misc]
+            grid = link.transmitter.grid
+            moved = 0 if grid.rolloff else aligned.doppler * grid.sample_time / grid.doppler_bins
+            if moved * heard.mean() > _NOTICED * noise.mean():
+                recording = Recording(samples + self._wrapped(link, recording), link.scenario, noise)
             if not len(self.symbols):
                 self.symbols = recording.symbols(
                     link, slice(math.ceil(_SHOWN_SYMBOLS / link.transmitter.data_bins))
                 ).numpy()
             yield recording
+
+    @torch.no_grad()
+    def _wrapped(self, link: Link, recording: Recording) -> Tensor:
+        """What the model has and the radio has not, as a first reception shows it."""
+        sender = link.transmitter
+        first = (decoded for _, decoded in recording.as_they_are(link, self._size))
+        return torch.cat([wrapped(own.paths, sender(own.bits.to(sender.pilot.device)).cpu()) for own in first])

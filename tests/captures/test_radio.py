@@ -8,9 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import sigmf
+import torch
 from scipy.signal import welch
 
 import otfs_torch as otfs
+from otfs_torch.captures.radio.band_edge import wrapped
 from tests import impairments as air
 from tests.reference import noise
 
@@ -46,7 +48,7 @@ def receive(sent, capture, **options):
 @pytest.mark.parametrize(
     ("method", "scenario", "options"),
     [
-        (QUICK, "siso", {"qam": 64, "code_rate": 0.5}),
+        ("unfolded_ep", "siso", {"qam": 64, "code_rate": 0.5}),
         ("sbl:frame=zp:waveform=otsm", "siso", {"oversampling": 2.5}),
         ("sbl:waveform=afdm", "siso", {"oversampling": 4}),
         ("ofdm", "siso", {"qam": 16}),
@@ -70,9 +72,9 @@ def test_every_frame_and_waveform_comes_back(method, scenario, options, workdir)
         loop, rate, int(1.5 * len(loop)), 0.6 * len(loop) / frames, ppm=-40, offset_hz=2e-5 * own.carrier_ghz * 1e9
     )
     samples = air.add_noise(samples, np.mean(np.abs(loop) ** 2), 32, 2, np.random.default_rng(0))
-    results = otfs.evaluate(
-        capture=air.save("rx", air.twelve_bits(samples + 0.05), rate, "ci16_le"), sent="tx.sigmf-meta"
-    )
+    name = air.save("rx", air.twelve_bits(samples + 0.05), rate, "ci16_le")
+    results = otfs.evaluate(capture=name, sent="tx.sigmf-meta")
+    assert results.frames[0]["frequency_offset_hz"] == pytest.approx(2e4 * own.carrier_ghz, abs=0.1 / own.bins_per_hz)
     assert [frame["index"] for frame in results.frames] == [1, 2, 0, 1]
     (row,) = results.rows
     assert (row["method"], row["frames"], row["bit_errors"]) == (method, 4, 0) and row["bler"] in (None, 0)
@@ -224,3 +226,20 @@ def test_what_cannot_be_sent_or_received_is_refused(sent, workdir):
     }.items():
         with pytest.raises(otfs.InputError, match=cause):
             otfs.evaluate(**options)
+
+
+@pytest.mark.parametrize("frame", ["cp", "rcp"])
+def test_what_crosses_the_bands_edge_is_the_models_difference_from_a_filtered_channel(frame):
+    link = otfs.load_method(f"no_pilot:frame={frame}", "siso")
+    grid, sent = link.scenario.grid, link.simulate(1, 0.0).sent
+    paths = otfs.Paths(grid, torch.zeros(1, 1), torch.full((1, 1), 1.7), torch.ones(1, 1, 1, dtype=torch.cfloat))
+    blocks, length = grid.blocks
+    tones, fine = np.fft.fftfreq(length, 1 / length), (np.arange(8 * length) + 0.5) / 8 - 0.5
+    waves = np.exp(2j * np.pi * np.outer(tones, fine) / length)
+    time = np.arange(blocks)[:, None] * (length + grid.prefix) + fine
+    moved = (
+        np.fft.fft(sent.reshape(blocks, -1).numpy()) @ waves * np.exp(2j * np.pi * 1.7 * grid.sample_time / 16 * time)
+    )
+    filtered = torch.from_numpy(np.fft.ifft(moved @ waves.conj().T / (8 * length**2)) * length).reshape(sent.shape)
+    before, after = ((paths(sent)[:, 0] - x - filtered).abs().square().mean() for x in (0, wrapped(paths, sent)[:, 0]))
+    assert after < before / 4 and 3e-4 < before < 1e-2

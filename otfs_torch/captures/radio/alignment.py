@@ -10,25 +10,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from scipy.optimize import nnls
 from torch import Tensor
 
 from otfs_torch.captures.radio.air import AirFormat
 from otfs_torch.captures.radio.chains import Chain
+from otfs_torch.captures.radio.doppler_profile import DopplerProfile
 from otfs_torch.captures.radio.preambles import Tuner
-from otfs_torch.phy.grid import Grid
-from otfs_torch.phy.maths import TINY, identity, phasor, power, total_power
-from otfs_torch.phy.zak import to_spectrum
+from otfs_torch.phy.maths import TINY, identity, phasor, power
 
 _SAMPLES_AT_ONCE = 2**18  # of the file, over all antennas
 _PILOT_FRAMES = 128
-_STEP = 0.25  # of both profiles, in bins
+_STEP = 0.25  # of the delay profile, in bins
 _USUAL_CLOCK_ERROR, _USUAL_JITTER = 4e-5, 0.4  # the second is in chips
 _SLOPES = torch.linspace(-3, 3, 61, dtype=torch.float64)  # chips over a whole stretch
 _LEARNING_STEPS = 30
+_ROOM = 0.75  # bins from the ends of the prefix
 _FAINTEST = 3e-3  # of the power: a path that need not lie in the window
-_OFF_BIN = 0.01
-_SIGNIFICANT = 4.0  # standard deviations
+_MOST_PEAKS = 6
 
 
 @dataclass(frozen=True)
@@ -39,6 +37,7 @@ class Alignment:
         index: the first frame's in the loop.
         frequency: the offset in cycles a chip.
         delays, doppler: where paths were seen once aligned, in bins: the first and the last, and the largest.
+        peaks: the delays of the strongest.
         noise_var: σ² of the demodulated samples at one antenna, from the silence before each preamble.
         response: `[dopplers, delays]`, the mean power of the pilot's correlation at the `shifts`.
     """
@@ -50,6 +49,7 @@ class Alignment:
     frequency: float
     delays: tuple[float, float] = (0.0, 0.0)
     doppler: float = 0.0
+    peaks: tuple[float, ...] = ()
     noise_var: float = 0.0
     response: Tensor | None = None
     shifts: tuple[Tensor, Tensor] | None = None
@@ -71,14 +71,11 @@ def cut(tuner: Tuner, aligned: Alignment, times: Tensor, frames: slice = slice(N
         yield tuner.stretch(*span, aligned.frequency).at(wanted * tuner.samples_a_chip).transpose(0, 1)
 
 
-def align(tuner: Tuner, chain: Chain, frames: range, pilot: Tensor, near: float | None = None) -> Alignment:
-    """The chain's `frames`, whose `pilot` is `[slots, subcarriers]`.
-
-    Few frames keep `near` another offset if they can.
-    """
+def align(tuner: Tuner, chain: Chain, frames: range, profile: DopplerProfile | None, near: float | None) -> Alignment:
+    """The chain's `frames`. A `profile` needs a pilot. Few frames keep `near` another offset if they can."""
     aligned = _by_preambles(tuner, chain, frames)
     aligned = _centre_delays(tuner, aligned)
-    return _centre_dopplers(tuner, aligned, pilot, near) if pilot.any() else aligned
+    return _centre_dopplers(tuner, aligned, profile, near) if profile else aligned
 
 
 def _by_preambles(tuner: Tuner, chain: Chain, frames: range) -> Alignment:
@@ -117,14 +114,21 @@ def _centre_delays(tuner: Tuner, aligned: Alignment) -> Alignment:
     # Interference grows with a path's distance outside the prefix. The soft edges keep paths near its middle.
     moved, softness = delays + moves.unsqueeze(1), max(_STEP, air.prefix / 16)
     outside = torch.nn.functional.softplus(torch.stack([low - moved, moved - high]) / softness).sum(0)
-    # Where it costs nothing, the strongest path goes on a whole bin, which suits receivers of whole taps.
-    move = float(moves[(outside @ shares + _OFF_BIN * (moves - moves.round()).abs()).argmin()])
-    seen = (delays + move)[(shares.cumsum(0) > _FAINTEST) & (shares.flip(0).cumsum(0).flip(0) > _FAINTEST)]
+    move = float(moves[(outside @ shares).argmin()])
+    seen = delays[(shares.cumsum(0) > _FAINTEST) & (shares.flip(0).cumsum(0).flip(0) > _FAINTEST)]
+    # Where there is room, the strongest path goes on a whole bin, which suits receivers of whole taps.
+    if ((seen + round(move) >= low + _ROOM) & (seen + round(move) <= high - _ROOM)).all():
+        move = round(move)
+    seen = seen + move
+    # The profile in cells of two steps, each at its centre of power.
+    cells, moments = (x[: len(x) // 2 * 2].view(-1, 2).sum(1) for x in (shares, shares * (delays + move)))
+    strongest = cells.argsort(descending=True)[: min(max(int((cells > _FAINTEST).sum()), 1), _MOST_PEAKS)]
     aligned = replace(
         aligned,
         start=aligned.start - move + drift * float(along[0]),
         clock=aligned.clock + drift / (aligned.frames * air.period),
         delays=(float(seen.min()), float(seen.max())) if len(seen) else (low, high),
+        peaks=tuple((moments / (cells + TINY))[strongest].tolist()),
     )
     return replace(aligned, noise_var=_noise_level(tuner, aligned))
 
@@ -166,50 +170,24 @@ def _noise_level(tuner: Tuner, aligned: Alignment) -> float:
     )
 
 
-def _centre_dopplers(tuner: Tuner, aligned: Alignment, pilot: Tensor, near: float | None) -> Alignment:
-    air, grid = tuner.air, replace(tuner.air.grid, prefix=tuner.air.prefix)
-    reach = min(2 * grid.max_doppler + 2, grid.doppler_bins / 2)
-    dopplers = torch.arange(-math.floor(reach / _STEP), math.floor(reach / _STEP) + 1) * _STEP
-    delays = torch.arange(math.floor(grid.min_delay) - 1, math.ceil(grid.max_delay) + 1 + _STEP, 2 * _STEP)
-    response, count = torch.zeros(len(dopplers), len(delays)), min(aligned.frames, _PILOT_FRAMES)
-    for samples in cut(tuner, aligned, air.block_times(), slice(count)):
-        frames = air.demodulate(samples)
-        frames = frames * (total_power(frames, 3)[:, None, None, None] + TINY).rsqrt()
-        response += _correlation(grid, to_spectrum(frames), pilot, delays, dopplers).sum((0, 1))
-
-    # A path's own shape along Doppler, from the pilot through a path in the middle of the delays that were seen.
-    inside = (delays >= aligned.delays[0] - 2 * _STEP) & (delays <= aligned.delays[1] + 2 * _STEP)
-    middle = torch.full_like(dopplers, sum(aligned.delays) / 2)
-    shapes = _correlation(
-        grid, to_spectrum(grid.shift(pilot[None], middle, dopplers)), pilot, delays[inside], dopplers
-    ).sum(2)
-    profile = response[:, inside].sum(1).double().numpy() / (float(response.max()) + TINY)
-    floor = np.quantile(profile, 0.25)  # a fit could not tell it from a comb of paths
-    powers = nnls((shapes / (shapes.amax(1, keepdim=True) + TINY)).T.double().numpy(), profile - floor, maxiter=10_000)[
-        0
-    ]
-    around = np.convolve(powers, np.ones(3), "same")
-    level = max(
-        _SIGNIFICANT * floor / math.sqrt(count * tuner.file.antennas * max(int(inside.sum()) / 2, 1)),
-        _FAINTEST * powers.sum(),
-    )
-    seen = dopplers[torch.from_numpy((around > level) & (powers > around / 4))]
+def _centre_dopplers(tuner: Tuner, aligned: Alignment, profile: DopplerProfile, near: float | None) -> Alignment:
+    air, count = tuner.air, min(aligned.frames, _PILOT_FRAMES)
+    grid, dopplers = replace(air.grid, prefix=air.prefix), profile.dopplers
+    response = profile.response(map(air.demodulate, cut(tuner, aligned, air.block_times(), slice(count))))
+    powers = profile.powers(response, aligned.peaks, count * tuner.file.antennas)
+    seen = dopplers[powers > 0]
     low, high = (float(seen.min()), float(seen.max())) if len(seen) else (0.0, 0.0)
 
     a_bin, centre = grid.sample_time / grid.doppler_bins, (low + high) / 2
     if high - low < 1 and len(seen):  # one path, whose place the grid would round
-        centre = float(np.average(dopplers, weights=powers * (around > level)))
+        centre = float(dopplers @ powers / powers.sum())
     if near is not None:
         slack = max(grid.max_doppler - (high - low) / 2, 0)
         centre += min(max((near - aligned.frequency) / a_bin - centre, -slack), slack)
-    found = {
-        "doppler": max(high - centre, centre - low),
-        "response": response / count,
-        "shifts": (delays, dopplers - centre),
-    }
-    return replace(aligned, frequency=aligned.frequency + centre * a_bin, **found)  # type: ignore[arg-type]
-
-
-def _correlation(grid: Grid, spectrum: Tensor, pilot: Tensor, delays: Tensor, dopplers: Tensor) -> Tensor:
-    """`[..., dopplers, delays]`: its power, with each slot taken as one tap a subcarrier."""
-    return power(grid.slot_ramp(-dopplers) @ ((spectrum * pilot.conj()) @ grid.delay_ramp(-delays).mT))
+    return replace(
+        aligned,
+        frequency=aligned.frequency + centre * a_bin,
+        doppler=max(high - centre, centre - low),
+        response=response,
+        shifts=(profile.delays, dopplers - centre),
+    )

@@ -1,5 +1,6 @@
 """From single preambles to unbroken chains of frames."""
 
+import bisect
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -22,8 +23,9 @@ class Chain(NamedTuple):
     counts: np.ndarray
 
 
-def chains_of(tuner: Tuner, found: Sequence[Preamble]) -> list[Chain]:
+def chains_of(tuner: Tuner, heard: Sequence[Preamble]) -> list[Chain]:
     """A preamble counts if a neighbour lies where its index says, or if it is too clear to be noise."""
+    found, faded = ([own for own in heard if tuner.is_ours(own) == wanted] for wanted in (True, False))
 
     def linked(first: Preamble, second: Preamble) -> bool:
         air, apart = tuner.air, second.time - first.time
@@ -44,8 +46,28 @@ def chains_of(tuner: Tuner, found: Sequence[Preamble]) -> list[Chain]:
     }
     kept = [own for own in kept if own not in between]
     cuts = [0, *(at + 1 for at, pair in enumerate(itertools.pairwise(kept)) if not linked(*pair)), len(kept)]
-    parts = (kept[start:stop] for start, stop in itertools.pairwise(cuts) if start < stop)
+    parts = [kept[start:stop] for start, stop in itertools.pairwise(cuts) if start < stop]
+    for before, after in itertools.pairwise(parts):
+        _grow_toward_the_gap(tuner, before, after, faded)
     return [chain for part in parts for chain in _split_at_jumps(part, tuner.air.period)]
+
+
+def _grow_toward_the_gap(tuner: Tuner, before: list[Preamble], after: list[Preamble], faded: list[Preamble]) -> None:
+    """A sync word without a readable index joins the side that it is on time for, if it is not for both."""
+    air, ends = tuner.air, (before[-1], after[0])
+    first, last = (bisect.bisect(faded, end.time, key=lambda own: own.time) for end in ends)
+    for own in faded[first:last]:
+        counts = [round((own.time - end.time) / air.period) for end in ends]
+        fits = [
+            0 < abs(count) <= _NEIGHBOURS
+            and abs(own.time - end.time - count * air.period) <= air.guard / 2 + 1
+            and abs(own.frequency - end.frequency) < 1 / air.word
+            for end, count in zip(ends, counts, strict=True)
+        ]
+        if fits[0] != fits[1]:
+            side = fits.index(True)
+            index = (ends[side].index + counts[side]) % air.frames
+            bisect.insort((before, after)[side], own._replace(index=index, frequency=ends[side].frequency))
 
 
 def _split_at_jumps(preambles: list[Preamble], period: int) -> Iterator[Chain]:

@@ -13,18 +13,21 @@ from otfs_torch.captures.radio.air import AirFormat
 from otfs_torch.captures.radio.alignment import Alignment, align, cut
 from otfs_torch.captures.radio.causes import is_clear, why_no_frames
 from otfs_torch.captures.radio.chains import Chain, chains_of
+from otfs_torch.captures.radio.doppler_profile import DopplerProfile
 from otfs_torch.captures.radio.preambles import Preamble, Tuner, find_preambles
 from otfs_torch.captures.radio.sigmf_file import SampleFile
 from otfs_torch.captures.radio.survey import survey
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.grid import Grid
+from otfs_torch.phy.transmitter import Transmitter
 
 _CARRIER_ERROR = 25e-6
 _SEARCHED = 0.1, 0.4  # cycles a chip: the least and the most that offsets are searched to
 _MOST_FRAMES, _FEW_FRAMES = 256, 32  # that share one alignment
 _MARGIN = 0.25  # bins, for what the alignment leaves
 _KEPT_CLEAR = 64
+_FADED_SYNC = 9.0  # times what noise gives on average
 
 
 class Place(NamedTuple):
@@ -45,8 +48,7 @@ class Reception:
         warnings: a sentence for each fault of the recording.
     """
 
-    def __init__(self, file: SampleFile, air: AirFormat, scenario: Scenario, pilot: Tensor) -> None:
-        """`pilot` is `[slots, subcarriers]`."""
+    def __init__(self, file: SampleFile, air: AirFormat, scenario: Scenario, sender: Transmitter) -> None:
         chip_rate, grid = scenario.bins_per_us * 1e6, air.grid
         if file.rate < chip_rate * (1 + grid.rolloff) * (1 - 1e-3):
             raise InputError(
@@ -66,7 +68,7 @@ class Reception:
         self.survey, self.warnings = survey(file), list[str]()
         chains = self._find_chains()
         self.heard = [preamble for chain in chains for preamble in chain.preambles]
-        self.alignments, self.places = self._align(chains, pilot), list[Place]()
+        self.alignments, self.places = self._align(chains, sender), list[Place]()
         self._list_frames(chains)
         if self.survey.clipped:
             self.warnings.append(
@@ -85,7 +87,7 @@ class Reception:
         """
         grid = self.tuner.air.grid
         first, last = (pick(aligned.delays[end] for aligned in self.alignments) for end, pick in enumerate((min, max)))
-        doppler = max(grid.max_doppler, *(aligned.doppler for aligned in self.alignments)) + _MARGIN
+        doppler = max(grid.max_doppler, *(aligned.doppler + _MARGIN for aligned in self.alignments))
         return replace(
             grid,
             min_delay=min(grid.min_delay, max(first - _MARGIN, grid.min_delay - 2)),
@@ -108,11 +110,11 @@ class Reception:
     def _find_chains(self) -> list[Chain]:
         clear: list[Preamble] = []
         for conjugated in (False, True):
-            tuner, ours = replace(self.tuner, file=replace(self.tuner.file, conjugated=conjugated)), []
+            tuner, heard = replace(self.tuner, file=replace(self.tuner.file, conjugated=conjugated)), []
             for preamble in find_preambles(tuner):
-                ours += [preamble] * tuner.is_ours(preamble)
+                heard += [preamble] * (tuner.is_ours(preamble) or preamble.sync > _FADED_SYNC / tuner.air.word)
                 clear += [preamble] * (is_clear(tuner, preamble) and len(clear) < _KEPT_CLEAR)
-            chains = chains_of(tuner, ours)
+            chains = chains_of(tuner, heard)
             if any(len(chain.preambles) > 1 for chain in chains) or (len(chains) == 1 and self._count(chains[0], True)):
                 self.tuner = tuner
                 self.warnings += ["the recording has I and Q swapped, or is conjugated; that was undone"] * conjugated
@@ -128,7 +130,9 @@ class Reception:
         ends_there = room < air.preamble + air.guard or final.index == air.frames - 1
         return int(chain.counts[-1]) + (is_last and room > -air.guard - 1 and ends_there)
 
-    def _align(self, chains: list[Chain], pilot: Tensor) -> list[Alignment]:
+    def _align(self, chains: list[Chain], sender: Transmitter) -> list[Alignment]:
+        air = self.tuner.air
+        profile = DopplerProfile(replace(air.grid, prefix=air.prefix), sender) if sender.pilot_energy else None
         stretches = []
         for chain in chains:
             count = self._count(chain, chain is chains[-1])
@@ -138,7 +142,7 @@ class Reception:
         for chain, frames in sorted(stretches, key=lambda stretch: -len(stretch[1])):
             long = (own for own in done if own.frames >= _FEW_FRAMES > len(frames))
             near = min(long, key=lambda own, chain=chain: abs(own.start - chain.preambles[0].time), default=None)  # type: ignore[misc]
-            aligned = align(self.tuner, chain, frames, pilot, near and near.frequency)
+            aligned = align(self.tuner, chain, frames, profile, near and near.frequency)
             done.append(replace(aligned, response=None) if done else aligned)  # one picture is enough
         return sorted(done, key=lambda aligned: aligned.start)
 
