@@ -1,5 +1,7 @@
 """Sphinx's settings for `make site`. The repository is the source folder, so that the pages' links work in both."""
 
+import inspect
+
 from pygments.lexers.special import TextLexer
 from sphinx.highlighting import lexers
 
@@ -22,3 +24,16 @@ nb_execution_timeout = 1800
 nb_execution_in_temp = nb_execution_raise_on_error = nb_merge_streams = True
 
 lexers["csv"] = TextLexer()
+
+
+def _constructor(app, what, name, documented, options, signature, annotation):
+    """Parts note their arguments in `__new__`, whose signature says nothing."""
+    if what == "class" and "*arguments" in (signature or ""):
+        own = list(inspect.signature(documented.__init__).parameters.values())[1:]
+        named = [p.replace(annotation=p.empty) for p in own if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        return str(inspect.Signature(named)), annotation
+    return None
+
+
+def setup(app):
+    app.connect("autodoc-process-signature", _constructor)

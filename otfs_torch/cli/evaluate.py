@@ -30,7 +30,17 @@ def parse(arguments: list[str]) -> Experiment:
         raise InputError(f"unexpected '{rest[0]}'; join an option's values with commas, and no spaces")
     given: dict[str, Any] = {}
     for key, typed in vars(flags).items():
-        if typed and key in ("methods", "scenario", *LEVELS, "pdr", "pilot_snr", "qam", "code_rate", "from_runs"):
+        if typed and key in (
+            "methods",
+            "scenario",
+            *LEVELS,
+            "pdr",
+            "pilot_snr",
+            "qam",
+            "code_rate",
+            "from_runs",
+            "tasks",
+        ):
             given[key] = ",".join(typed)
         elif typed:
             given[key] = typed if key in ("ckpt", "set") else typed[-1]

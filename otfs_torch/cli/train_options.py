@@ -14,9 +14,8 @@ def parse(arguments: list[str]) -> tuple[Training, bool]:
     """The run that the arguments describe, and whether it is only to be printed."""
     flags, trainer_flags = _flag_parser().parse_known_args(arguments)
     given = {key: value for key, value in vars(flags).items() if value is not None}
-    if given.pop("help"):
-        _flag_parser().print_help()
-        trainer_parser().print_help()
+    if topic := given.pop("help", None):
+        (trainer_parser() if topic == "trainer" else _flag_parser()).print_help()
         raise SystemExit(0)
     print_only = bool(given.pop("print_config", False))
     return settle(given | _dotted_flags(trainer_flags)), print_only
@@ -25,11 +24,16 @@ def parse(arguments: list[str]) -> tuple[Training, bool]:
 def _flag_parser() -> argparse.ArgumentParser:
     parser = shell.Parser(
         description="Train an estimator, a detector or a pilot. Defaults come from configs/train/METHOD.yaml.",
-        epilog="--options.NAME VALUE sets an argument of the estimator's constructor, such as --options.layers 3.",
+        epilog="--options.NAME VALUE sets an argument of the estimator's constructor, such as --options.layers 3. "
+        "--trainer.NAME VALUE sets one of Lightning's Trainer, such as --trainer.max_steps 300; "
+        "--help trainer lists them.",
+        usage="train.py [--method NAME] [--scenario NAME] [--out DIR] [options]",
         add_help=False,
         allow_abbrev=False,
     )
-    parser.add_argument("-h", "--help", action="store_true", help="show this help")
+    parser.add_argument(
+        "-h", "--help", nargs="?", const="train", metavar="trainer", help="show this, or Lightning's options"
+    )
     parser.add_argument("-c", "--config", action="append", metavar="FILE", help="YAML with these options as keys")
     parser.add_argument("--print_config", nargs="?", const=True, metavar="", help="print the full config, and stop")
     parser.add_argument("--device", help="auto, cpu or cuda: short for --trainer.accelerator")

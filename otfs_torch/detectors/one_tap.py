@@ -40,8 +40,7 @@ class OneTap(Detector):
             channel = operator_of(paths, level)
             mean = channel.one_tap
             leaked = (channel.strength - power(mean).sum(1)).clamp_min(0) / observation.antennas
-            leaked = sum(observation.grid.each_stream(leaked))
-            slope, noise = torch.zeros_like(mean), noise + leaked
+            slope, noise = torch.zeros_like(mean), sum(observation.grid.each_stream(leaked), noise)
         received = to_spectrum(observation.samples * level.rsqrt()[:, None, None, None])
         solve = _one_stream if observation.grid.streams == 1 else _several_streams
         data, loss, useful = solve(transmitter, mean, slope, received, noise)

@@ -96,7 +96,7 @@ class RadioRun:
         self._bits = torch.from_numpy(packed[: frames * first.transmitter.bits_per_frame].astype(np.int8)).view(
             frames, -1
         )
-        self._payload = first.code and first.code.payload_of(self._bits)
+        self._payload = first.code.payload_of(self._bits) if first.code else None
         air = AirFormat(first.scenario.grid, frames, identity)
         self.reception = Reception(file, air, first.scenario, first.transmitter)
         for link in self.links:

@@ -1,6 +1,7 @@
 """`--transmit`: one method's frames as a file for a radio. Nothing is simulated."""
 
 import warnings
+from collections.abc import Sized
 from dataclasses import replace
 from pathlib import Path
 
@@ -22,7 +23,7 @@ def run_transmit(experiment: Experiment, as_command: bool) -> TransmitResults:
     methods = experiment.methods or (() if experiment.ckpt else (_USUAL_METHOD,))
     entrants, variants = gather_entrants(methods, experiment.ckpt), load_variants(experiment)
     entrants = [entrant for entrant in entrants if entrant.checkpoint and not entrant.implied] or entrants
-    given = {
+    given: dict[str, Sized | None] = {
         "methods": entrants,
         "scenario": variants,
         "qam": experiment.qam,

@@ -145,6 +145,7 @@ class Experiment(Settings):
         None, _runs, "RUN,RUN: merge these runs' rows and draw them, in place of simulating; --methods picks"
     )
     suite: bool = setting(False, values.flag, ": run the methods on the standing benchmark, and rank them among ours")
+    tasks: tuple[str, ...] | None = setting(None, values.several(values.name), "A,B: only these tasks of the suite")
     export: str | None = setting(
         None, values.text, "FILE: write the frames of one method at one point, as .npz or .mat"
     )
@@ -184,7 +185,7 @@ class Experiment(Settings):
                     "--adapt chooses the QAM order and the code rate at each --snr; "
                     f"leave out --{key.replace('_', '-')}"
                 )
-        for key, needed in (("oversampling", "transmit"), ("sample_rate", "sent")):
+        for key, needed in (("oversampling", "transmit"), ("sample_rate", "sent"), ("tasks", "suite")):
             if getattr(self, key) and not getattr(self, needed):
                 raise InputError(
                     f"--{key.replace('_', '-')} has no effect without --{needed}; add that, or leave it out"

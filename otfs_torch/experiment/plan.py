@@ -52,8 +52,9 @@ class Point:
         """Its name in a saved run."""
         link = next(iter(self.choices.values()), self.link)
         pdr_db = AUTO if self.pdr_from == AUTO else link.transmitter.pdr_db
-        qam, rate = (0, ADAPTED) if self.choices else (link.transmitter.qam.order, link.code and link.code.rate)
-        return Key(self.title, self.entrant.label, qam, pdr_db, self.snr_db, rate).text
+        rate = link.code.rate if link.code else None
+        qam, scheme = (0, ADAPTED) if self.choices else (link.transmitter.qam.order, rate)
+        return Key(self.title, self.entrant.label, qam, pdr_db, self.snr_db, scheme).text
 
     def at_mcs(self, mcs: int) -> "Point":
         """The same point with another of its `choices`."""

@@ -75,12 +75,15 @@ SOURCES = {
     ),
     "ofdm_ici": Source(
         "Mostofi and Cox, ICI Mitigation for Pilot-Aided OFDM Mobile Systems, IEEE Trans. Wireless Commun., 2005",
-        "The window's basis in place of straight lines, soft symbols as further pilots, and ep as the detector.",
+        "The window's basis in place of straight lines, soft symbols as further pilots in a Fisher-scoring fit under "
+        "a sparse prior, and ep as the detector.",
     ),
     "ep": Source(
         "Li, Yuan, Wei and Yuan, Cross Domain Iterative Detection for Orthogonal Time Frequency Space Modulation, "
         "arXiv 2101.03822",
-        "Conjugate gradients in place of an inverse, damping, and a noise level that follows the residual.",
+        "Conjugate gradients in place of an inverse, damping, and a noise level that follows the residual. From 64-QAM "
+        "up, with a prefix on each slot and no spare antenna, it inverts each slot and keeps a variance for each "
+        "delay bin.",
     ),
     "oamp_net": Source(
         "He, Wen, Jin and Li, Model-Driven Deep Learning for MIMO Detection, IEEE Trans. Signal Process., 2020",

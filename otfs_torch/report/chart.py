@@ -38,7 +38,7 @@ _BUILT_IN = {
     "perfect_csi": Style("#808080", "x", ":"),
     "no_pilot": Style("#222222", "+", ":"),
     "oracle": Style("#4d4d4d", "o", ":"),
-    "matched_bound": Style("#555555", ".", ":"),
+    "matched_bound": Style("#8a9bb0", ".", "-"),
 }
 _OTHERS = ("#e7298a", "#17becf", "#4d9221", "#3f37c9", "#b5651d", "#2f4f4f", "#b388eb", "#800020")
 

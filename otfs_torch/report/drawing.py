@@ -108,7 +108,7 @@ def _set_ranges(axes: Axes, chart: Chart) -> None:
         axes.set_xscale("log", base=2)
     if chart.ticks:
         axes.set_xticks(range(len(chart.ticks)), [as_text(tick, 20) for tick in chart.ticks], rotation=40, ha="right")
-    elif not chart.x_unit and len(places) <= 9:  # counts have no values in between
+    elif len(places) == 1 or (not chart.x_unit and len(places) <= 9):  # there are no values in between
         axes.set_xticks(places, [f"{place:g}" for place in places])
     if chart.logarithmic:
         # An interval may reach almost to zero, and must not set the scale.

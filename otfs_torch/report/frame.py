@@ -72,10 +72,10 @@ def draw_frame(view: FrameView, style: Mapping[str, Any] | None = None) -> Figur
         width = matplotlib.rcParams["figure.figsize"][0]
         figure = Figure((width, 1.9 * width))
         figure.suptitle(view.title, y=0.995)
-        places = {"left": 0.17, "right": 0.97, "bottom": 0.06, "top": 0.935, "hspace": 0.72}
+        places = {"left": 0.17, "right": 0.84, "bottom": 0.06, "top": 0.935, "hspace": 0.72}
         received, window, *profiles = figure.subplots(4, gridspec_kw=places)
         _image(received, view.received, (-0.5, samples - 0.5, -0.5, slots - 0.5))
-        received.set(title=f"Received grid, in a range of {_RANGE_DB} dB")
+        received.set(title="Received grid")
         received.set(ylabel=view.axis_names[0], xlabel=view.axis_names[1])
         _image(window, view.ambiguity, (*delays[[0, -1]].tolist(), *dopplers[[0, -1]].tolist()))
         window.set_title("Pilot correlation: ○ true, × estimated")
@@ -84,7 +84,7 @@ def draw_frame(view: FrameView, style: Mapping[str, Any] | None = None) -> Figur
         for axis, (axes, name, span) in enumerate(zip(profiles, ("Delay", "Doppler"), view.shifts, strict=True)):
             _profile(axes, *view.profiles[axis], view.truth[axis], view.estimate[axis])
             limits = float(span[0]) - 2, float(span[-1]) + 2
-            axes.set(title=f"{name} profile of each beam", xlabel=f"{name} (bins)", xlim=limits)
+            axes.set(title="Each beam's profile: dashed true, × estimated", xlabel=f"{name} (bins)", xlim=limits)
     return figure
 
 
@@ -107,7 +107,10 @@ def _decibels(powers: Tensor) -> Tensor:
 def _image(axes: Axes, powers: Tensor, extent: tuple[float, ...]) -> None:
     left, right, bottom, top = extent
     levels = _decibels(powers).numpy()
-    axes.imshow(levels, origin="lower", aspect="auto", extent=(left, right, bottom, top), vmin=-_RANGE_DB, vmax=0)
+    image = axes.imshow(
+        levels, origin="lower", aspect="auto", extent=(left, right, bottom, top), vmin=-_RANGE_DB, vmax=0
+    )
+    axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.03, 1)), label="Power (dB)")
     axes.grid(False)
     axes.set(xlabel="Delay (bins)", ylabel="Doppler (bins)")
 

@@ -36,6 +36,31 @@ def ranking_table(lines: Sequence[Row], goal: str, kind: str) -> TextTable:
     return make_table(columns, lines, f"Levels are in dB.{legend}")._replace(title=f"{goal}. The {kind}s")
 
 
+def summary_table(contests: Sequence[Sequence[Row]]) -> TextTable:
+    """A line for each of the user's methods in each ranking, beside the best built-in method."""
+    lines = []
+    for ranked in contests:
+        best = next(line for line in ranked if not line["yours"])
+        rivals = sum(not line["yours"] for line in ranked)
+        for at, line in enumerate(ranked):
+            ahead = sum(not other["yours"] for other in ranked[:at])
+            place = "" if (line["outcome"] or "").startswith("fails") else f"{ahead + 1} of {rivals + 1}"
+            lines += [line | {"place": place, "best": best}] * line["yours"]
+    mark, legend = numbered_warnings(lines)
+    columns = {
+        "task": cell("scenario"),
+        "method": cell("method"),
+        "weights": untrained,
+        "place": cell("place"),
+        "gap": _gap,
+        "best built-in": lambda line: line["best"]["method"],
+        "its gap": lambda line: _gap(line["best"]),
+        "warning": mark,
+        "outcome": lambda line: (line["outcome"] or "")[:80],
+    }
+    return make_table(columns, lines, f"A gap is the SNR in dB that a method needs beyond no_pilot's.{legend}")
+
+
 def page(
     version: str,
     sections: Sequence[tuple[TextTable, tuple[str, bytes]]],

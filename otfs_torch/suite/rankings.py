@@ -81,6 +81,12 @@ class Standings(Results):
             suite_page.ranking_table(lines, self._goal(name), kind) for (name, kind), lines in self._contests().items()
         ]
 
+    def __repr__(self) -> str:
+        """Where the user's methods stand. Without any, all rankings."""
+        if not any(line["yours"] for line in self.leaderboard):
+            return super().__repr__()
+        return text.plain_text(suite_page.summary_table(list(self._contests().values())))
+
     def warn(self) -> None:
         """Only the user's own rows are news."""
         yours = {line["method"] for line in self.leaderboard if line["yours"]}

@@ -9,19 +9,21 @@ from otfs_torch.counting.processes import launch
 from otfs_torch.experiment.compared_methods import Entrant, gather_entrants
 from otfs_torch.experiment.config import CONFIG, repeating_config
 from otfs_torch.experiment.options import Experiment, refuse_others
-from otfs_torch.inputs.errors import InputError
+from otfs_torch.inputs.errors import InputError, unknown
 from otfs_torch.inputs.files import new_folder, refuse_earlier_run, write_text
 from otfs_torch.inputs.yaml_file import to_yaml
 from otfs_torch.store.counts import Store, read_store
 from otfs_torch.suite.rankings import Standings
 from otfs_torch.suite.tasks import SUITE, count_task, tasks, version, with_methods
 
-_APPLY = ("suite", "methods", "ckpt", "devices")
+_APPLY = ("suite", "tasks", "methods", "ckpt", "devices")
 
 
 def run_suite(experiment: Experiment, as_command: bool) -> Standings | None:
     """Each task's counts are kept under `tasks/`, so that a suite resumes, and takes more methods later."""
     refuse_others(experiment, _APPLY, "--suite")
+    if strange := [name for name in experiment.tasks or () if name not in tasks()]:
+        raise unknown("task", strange[0], tasks())
     asked = experiment.methods or experiment.ckpt
     entrants = gather_entrants(experiment.methods or (), experiment.ckpt) if asked else []
     folder = Path(experiment.out).expanduser() if experiment.out else None
@@ -35,6 +37,8 @@ def run_suite(experiment: Experiment, as_command: bool) -> Standings | None:
         (folder / "tasks").mkdir(parents=True, exist_ok=True)
 
     for name, task in tasks().items():
+        if experiment.tasks and name not in experiment.tasks:
+            continue
         if task.code_rate and importlib.util.find_spec("sionna") is None:
             standings.notes.append(f"The task '{name}' is skipped: it needs the extra 'coded'.")
             warnings.warn(standings.notes[-1], stacklevel=1)

@@ -3,6 +3,7 @@
 import dataclasses
 import signal
 import warnings
+from collections.abc import Mapping
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -145,11 +146,18 @@ def _check_resumed(resumed: Checkpoint, module: EstimatorTraining) -> bool:
     return all(now.get(key) == then.get(key) for key in _SAME_TASK)
 
 
+class _Logger(TensorBoardLogger):
+    """Without Lightning's `epoch`, which is constant here, and which TensorBoard would open on."""
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        super().log_metrics({tag: value for tag, value in metrics.items() if tag != "epoch"}, step)
+
+
 def _set_logger(trainer: Trainer, arguments: dict[str, Any], folder: Path) -> None:
     if "logger" in arguments.get("objects", {}):
         return
     if arguments["logger"] in (None, True):
-        trainer.logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
+        trainer.logger = _Logger(folder, name="", version="", default_hp_metric=False)
     elif not arguments["logger"]:
         trainer.loggers = []
 

@@ -6,6 +6,7 @@ import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from otfs_torch.checkpoints.reading import read_checkpoint
+from otfs_torch.cli import train_options
 from otfs_torch.cli.train import main
 from otfs_torch.training.module import EstimatorTraining
 from tests.helpers import scores
@@ -100,3 +101,14 @@ def test_print_config(train, capsys, workdir):
 def test_bad_input_gets_one_line_and_leaves_nothing(train, refusal, workdir, flags, message):
     assert message in refusal(train, flags)
     assert not list(workdir.iterdir())
+
+
+def test_the_help_is_short_and_lists_lightnings_options_on_request(capsys):
+    for flags, lines, listed in (
+        (["--help"], range(20, 80), "--method"),
+        (["-h", "trainer"], range(80, 999), "fast_dev"),
+    ):
+        with pytest.raises(SystemExit):
+            train_options.parse(flags)
+        printed = capsys.readouterr().out
+        assert printed.count("\n") in lines and listed in printed

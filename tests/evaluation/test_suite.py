@@ -1,6 +1,7 @@
 """The standing benchmark."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -15,10 +16,6 @@ from otfs_torch.suite import rankings, suite
 from otfs_torch.suite.tasks import SUITE, tasks
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(training range|fails the task|is skipped|untrained)")
-
-
-def only(monkeypatch, *names):
-    monkeypatch.setattr(suite, "tasks", lambda: {name: tasks()[name] for name in names})
 
 
 @pytest.mark.parametrize("name", tasks())
@@ -36,9 +33,10 @@ def test_the_code_still_gives_the_shipped_counts(name):
         assert found[2] == pytest.approx(channel_error, rel=slack), method
 
 
-def test_only_the_users_method_is_simulated_and_on_the_shipped_frames(evaluate, counted, monkeypatch):
-    only(monkeypatch, "paper")
-    rows = evaluate("--suite --methods cross_mf:label=<Mine>", out="run")
+def test_only_the_users_method_is_simulated_and_on_the_shipped_frames(evaluate, counted, capsys):
+    rows = evaluate("--suite --tasks paper --methods cross_mf:label=<Mine>", out="run")
+    printed = capsys.readouterr().out.splitlines()
+    assert len(printed) < 10 and any(re.match(r"paper +<Mine> +1\d of 2\d +\+2\.9", line) for line in printed)
     assert {name for name, _, _ in counted} == {"<Mine>"}
     mine, shipped = ([int(r["bit_errors"]) for r in rows if r["method"] == name] for name in ("<Mine>", "cross_mf"))
     assert mine == pytest.approx(shipped, rel=0.02, abs=1) and {row["scenario"] for row in rows} == {"paper"}
@@ -49,20 +47,18 @@ def test_only_the_users_method_is_simulated_and_on_the_shipped_frames(evaluate, 
     assert evaluate("--config run/config.yaml", out="run") == rows and not counted
 
 
-def test_a_method_that_cannot_run_a_task_is_listed_as_failing_it(monkeypatch):
+def test_a_method_that_cannot_run_a_task_is_listed_as_failing_it():
     class Picky(otfs.Detector):
         def forward(self, observation, paths):
             raise ValueError("needs an array")
 
-    only(monkeypatch, "siso")
-    (line,) = (line for line in otfs.evaluate(Picky(), suite=True).leaderboard if line["yours"])
+    (line,) = (line for line in otfs.evaluate(Picky(), suite=True, tasks="siso").leaderboard if line["yours"])
     assert line["kind"] == "detector" and line["outcome"].startswith("fails") and "needs an array" in line["outcome"]
 
 
 def test_without_the_extra_the_coded_task_is_skipped_with_a_note(monkeypatch):
-    only(monkeypatch, "siso", "coded")
     monkeypatch.setattr(suite.importlib.util, "find_spec", lambda name: None)
-    results = otfs.evaluate(suite=True)
+    results = otfs.evaluate(suite=True, tasks=["siso", "coded"])
     assert isinstance(results, rankings.Standings) and "'coded' is skipped" in results.notes[0]
     assert {row["scenario"] for row in results.rows} == {"siso"}
     assert {line["method"].rpartition("=")[2] for line in results.leaderboard} >= SOURCES.keys()
@@ -70,6 +66,7 @@ def test_without_the_extra_the_coded_task_is_skipped_with_a_note(monkeypatch):
 
 def test_options_that_would_change_a_task_are_refused(evaluate, refusal):
     assert "--snr has no effect with --suite" in refusal(evaluate, "--suite --methods sbl --snr 0")
+    assert "siso" in refusal(evaluate, "--suite --tasks sisso")
 
 
 def test_a_gap_is_read_off_the_logarithm_and_scatter_between_folds_widens_it():

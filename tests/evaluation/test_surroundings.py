@@ -10,6 +10,7 @@ import torch
 import otfs_torch as otfs
 from otfs_torch.counting import runner
 from otfs_torch.inputs import machine
+from otfs_torch.inputs.files import waiting_files
 from otfs_torch.phy.maths import whitening
 from tests.helpers import SMALL, gaussian
 
@@ -92,6 +93,8 @@ def test_a_table_that_is_open_elsewhere_loses_nothing(evaluate, monkeypatch):
         windows.setattr(Path, "replace", locked)
         assert len(evaluate(flags, "-10,-8", out="run")) == 1
     waiting = Path("run/results.new.csv").read_text()
+    Path("run/my.newest.csv").touch()
+    assert [path.name for path in waiting_files(Path("run"))] == ["results.new.csv"]
     assert len(evaluate(flags, "-10,-8", out="run")) == 2
     assert Path("run/results.csv").read_text() == waiting and not Path("run/results.new.csv").exists()
 

@@ -7,8 +7,10 @@ import shutil
 from pathlib import Path
 
 import pytest
+import torch
 
 import otfs_torch as otfs
+from otfs_torch.detectors.core.slots import SlotSystem
 from tests.reference import EXAMPLE
 
 FIRST, SECOND = (Path(__file__).parent / version / "release" for version in ("v1", "v2"))
@@ -72,3 +74,12 @@ def test_a_checkpoint_of_a_users_class_loads():
     assert 0 < abs(link.estimator.log_sharpness.item() - 3) < 0.02
     link = otfs.load_method("custom_detector.py:Example", "siso", checkpoint=SECOND / "detector.ckpt")
     assert link.detection.constants[0].tolist() == pytest.approx([0.5045, 0, 0.0961], abs=1e-4)
+
+
+def test_the_slot_wise_system_of_the_second_release_is_right_or_refused():
+    frames = otfs.load_method("no_pilot", "siso").simulate(2, 60.0)
+    system = SlotSystem(frames.observation, frames.paths)
+    assert (system(torch.fft.fft(frames.sent, norm="ortho")) - system.received).abs().max() < 0.03
+    frames = otfs.load_method("no_pilot:frame=rcp", "siso").simulate(2, 60.0)
+    with pytest.raises(otfs.InputError, match="frame=cp"):
+        SlotSystem(frames.observation, frames.paths)

@@ -33,7 +33,7 @@ class Preamble(NamedTuple):
     time: float
     frequency: float
     sync: float
-    index: int
+    index: int  # type: ignore[assignment]
     score: float
 
 
@@ -88,7 +88,7 @@ def find_preambles(tuner: Tuner, start: float = 0, stop: float = math.inf) -> It
     for first in range(int(start), math.ceil(min(stop, tuner.chips)), size):
         chips = math.ceil(min(size, stop - first, tuner.chips - first))
         piece = _Piece(tuner, first, chips)
-        found = [] if known is None else piece.preambles(known)
+        found = list[Preamble]() if known is None else piece.preambles(known)
         if 2 * sum(map(tuner.is_ours, found)) <= chips // air.period:
             found = piece.preambles(every)
         if sure := [preamble.frequency for preamble in found if tuner.is_sure(preamble)]:
@@ -122,9 +122,9 @@ class _Piece:
             air.word_samples(air.sync_tones) * phasor(2 * math.pi * offsets[:, None] * time), self._size
         )
         peak, which = torch.zeros_like(self._energy), torch.zeros_like(self._energy, dtype=torch.int64)
-        for index, template in enumerate(templates.conj().resolve_conj()):
+        for tried, template in enumerate(templates.conj().resolve_conj()):
             heard = self._heard(template)
-            peak, which = torch.maximum(heard, peak), which.masked_fill_(heard > peak, index)
+            peak, which = torch.maximum(heard, peak), which.masked_fill_(heard > peak, tried)
         sync = peak / (self._energy * self._word)
         (places,) = (sync[self._margin : self._margin + self._count] > _SYNC_LEVEL / air.word).nonzero(as_tuple=True)
         around = (places + self._margin).unsqueeze(1) + torch.arange(-self._word // 2, self._word // 2 + 1)

@@ -142,7 +142,7 @@ class Reception:
         for chain, frames in sorted(stretches, key=lambda stretch: -len(stretch[1])):
             long = (own for own in done if own.frames >= _FEW_FRAMES > len(frames))
             near = min(long, key=lambda own, chain=chain: abs(own.start - chain.preambles[0].time), default=None)  # type: ignore[misc]
-            aligned = align(self.tuner, chain, frames, profile, near and near.frequency)
+            aligned = align(self.tuner, chain, frames, profile, near.frequency if near else None)
             done.append(replace(aligned, response=None) if done else aligned)  # one picture is enough
         return sorted(done, key=lambda aligned: aligned.start)
 

@@ -100,6 +100,7 @@ def open_recording(name: str, sample_rate: float | None = None) -> Iterator[Samp
         raise InputError(
             f"{path} is no recording; name it *{META}, *.sigmf, or after its type: {', '.join(BARE_TYPES)}"
         )
+    file: IO[bytes]
     with ExitStack() as stack:
         if bare := BARE_TYPES.get(path.suffix.lower()):
             meta, file = {"global": {"core:datatype": bare}}, stack.enter_context(existing_file(path).open("rb"))

@@ -29,7 +29,8 @@ class Survey(NamedTuple):
 def survey(file: SampleFile) -> Survey:
     """One pass over the whole file."""
     spectrum, window = torch.zeros(_BINS, dtype=torch.float64), torch.hann_window(_BINS)
-    size, dead, invalid = max(_SAMPLES_AT_ONCE // file.antennas // _BINS, 1) * _BINS, [], 0
+    size, invalid, half = max(_SAMPLES_AT_ONCE // file.antennas // _BINS, 1) * _BINS, 0, _SHORTEST_DEAD // 2
+    dead: list[tuple[int, int]] = []
     piles: dict[float, np.ndarray] = {}  # by a piece's peak: how many values lie on it, and how many just under
     for start in range(0, len(file), size):
         stored, samples = file.components(start, min(start + size, len(file))), file.read(start, start + size)
@@ -41,14 +42,11 @@ def survey(file: SampleFile) -> Survey:
             on_peak = np.count_nonzero(sizes >= 0.99 * peak)
             piles[peak] = piles.get(peak, 0) + np.array([on_peak, np.count_nonzero(sizes > 0.95 * peak) - on_peak])
             piles = {level: pile for level, pile in piles.items() if level >= 0.99 * max(piles)}
-        blank = ~np.nan_to_num(stored[: len(stored) // (half := _SHORTEST_DEAD // 2) * half]).reshape(
-            -1, half * stored[0].size
-        ).any(1)
-        for first, last in (
-            np.flatnonzero(np.diff(blank, prepend=False, append=False)).reshape(-1, 2) * half + start
-        ).tolist():
+        blank = ~np.nan_to_num(stored[: len(stored) // half * half]).reshape(-1, half * stored[0].size).any(1)
+        edges = np.flatnonzero(np.diff(blank, prepend=False, append=False)).reshape(-1, 2) * half + start
+        for first, last in edges.tolist():
             dead.append((dead.pop()[0] if dead and dead[-1][1] == first else first, last))
-    on_peak, under = sum(piles.values(), np.zeros(2))
+    highest, under = sum(piles.values(), np.zeros(2)).tolist()
     values = max(2 * file.antennas * len(file), 1)
-    clipped = on_peak / values if on_peak > max(under, 20, _CLIPPED * values) else 0.0
+    clipped = highest / values if highest > max(under, 20, _CLIPPED * values) else 0.0
     return Survey(torch.fft.fftshift(spectrum).numpy(), clipped, invalid / values, dead)

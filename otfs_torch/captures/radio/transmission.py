@@ -76,7 +76,7 @@ def write_transmission(path: Path, link: Link, method: str, frames: int, seed: i
     samples = samples * (_PEAK / samples.abs().max())
 
     rate = len(samples) / (frames * air.period) * scenario.bins_per_us * 1e6
-    pilot = settings.pop("pilot_symbols").astype("<c8")
+    pilot = np.asarray(settings.pop("pilot_symbols"), "<c8")
     fields = {"frames": frames, "identity": air.identity, "settings": values.as_plain(settings)}
     fields |= {"bits": _as_text(np.packbits(bits.numpy())), "pilot_symbols": _as_text(pilot)}
     _write(path, samples, round(rate, 6), scenario.carrier_ghz * 1e9, fields)
