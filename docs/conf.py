@@ -2,6 +2,8 @@
 
 import inspect
 
+from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
 from pygments.lexers.special import TextLexer
 from sphinx.highlighting import lexers
 
@@ -18,6 +20,8 @@ autodoc_inherit_docstrings = False
 autodoc_typehints = "none"
 napoleon_use_ivar = True
 
+myst_enable_extensions = ["dollarmath"]
+html_math_renderer = "mathml"
 myst_heading_anchors = 3
 nb_execution_mode = "cache"
 nb_execution_timeout = 1800
@@ -35,5 +39,12 @@ def _constructor(app, what, name, documented, options, signature, annotation):
     return None
 
 
+def _as_mathml(translator, node):
+    """Browsers draw MathML themselves, so the site needs no network."""
+    translator.body.append(tex2mathml(node.astext(), as_block=isinstance(node, nodes.math_block)))
+    raise nodes.SkipNode
+
+
 def setup(app):
+    app.add_html_math_renderer("mathml", (_as_mathml, None), (_as_mathml, None))
     app.connect("autodoc-process-signature", _constructor)
