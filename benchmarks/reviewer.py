@@ -17,8 +17,8 @@ from otfs_torch.metrics.rows import Row
 from otfs_torch.phy import hardware
 from otfs_torch.report.chart import BOUND_STYLE, Chart, Curve, Mark, styles
 
-SISO, ARRAY = {"base": "siso"}, {"base": "siso", "antennas": 4}
-_FRAMES, _ARRAY_FRAMES, _FEEDBACK_FRAMES = 96, 48, 256
+SISO = {"base": "siso"}
+_FRAMES, _FEEDBACK_FRAMES = 96, 256
 _SNRS_DB, _SPEEDS_KMH = (5, 10, 15, 20, 25), (0, 500, 1000)
 _RIVALS = ("unfolded_ep", "ofdm", "ofdm_ici")
 _SATURATION_SNR_DB = 11
@@ -92,12 +92,6 @@ def turbo_losses() -> Table:
 def ofdm_speed() -> Table:
     curves = {m: [adapted(m, _at_speed(SISO, speed), 20, _FRAMES) for speed in _SPEEDS_KMH] for m in _RIVALS}
     return throughputs("ofdm_speed", "One antenna, 20 dB", "km/h", _SPEEDS_KMH, curves)
-
-
-@table
-def ofdm_array_speed() -> Table:
-    curves = {m: [adapted(m, _at_speed(ARRAY, speed), 10, _ARRAY_FRAMES) for speed in _SPEEDS_KMH] for m in _RIVALS}
-    return throughputs("ofdm_array_speed", "Four antennas, 10 dB", "km/h", _SPEEDS_KMH, curves)
 
 
 @table
