@@ -21,7 +21,9 @@ from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.zak import to_samples, to_spectrum
 
 _CANCELLATIONS = 2  # in each pass
-_LEAST_SURE = 0.05  # of the data's information, which keeps a step finite
+# Of the data's information. On an array, unsure data still shows the channel's direction in full, and a step of over
+# twice the right size would diverge.
+_LEAST_SURE = 0.5
 _SHOWN = 0.7  # of the residual around a cell: the least that counts as its noise
 _STEP = 0.85
 

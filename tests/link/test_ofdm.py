@@ -99,6 +99,13 @@ def test_cancelling_the_leakage_halves_the_errors():
     assert cancelling < plain / 2
 
 
+@pytest.mark.parametrize(("antennas", "qam", "snr_db"), [(2, 256, 18), (4, 64, 10)])
+def test_unsure_symbols_on_an_array_still_improve_the_estimate(antennas, qam, snr_db):
+    scenario = {"base": "siso", "antennas": antennas}
+    plain, cancelling = otfs.evaluate("ofdm,ofdm_ici", scenario, snr=snr_db, frames=3, qam=qam).rows
+    assert cancelling["nmse_db"] < plain["nmse_db"] - 6
+
+
 def test_the_density_is_an_option_and_shows_in_the_bits():
     sender = otfs.load_method("perfect_csi@ofdm:symbols=4:comb=2", "siso").transmitter
     assert (sender.bits_per_frame, sender.pilot_name) == (2 * (1024 - 4 * 32), "dmrs")
