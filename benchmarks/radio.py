@@ -29,6 +29,7 @@ from tests import impairments as air
 from tests.reference import noise
 
 _FRAMES, _CHIP_RATE, _PERIOD = 128, 0.96e6, 1204  # of siso, the last in chips
+_MOST_RECORDINGS, _ENOUGH_BER = 8, 2e-3
 _TO_THE_FRAME = 120  # chips from a preamble's start
 _OFFSETS = {"ppm": 40, "offset_hz": 80e3}
 _ECHOES = {0: 0.5, 2: 0.8j, 5: -0.3317}  # by the delay in samples. The strongest is not the first
@@ -56,20 +57,22 @@ class Channel(NamedTuple):
 
 
 @contextmanager
-def _transmitted(qam: int = 4) -> Iterator[Loop]:
+def _transmitted(qam: int = 4, seed: int = 0) -> Iterator[Loop]:
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         meta = f"{folder}/tx.sigmf-meta"
-        otfs.evaluate("unfolded_ep", "siso", qam=qam, frames=_FRAMES, transmit=meta)
+        otfs.evaluate("unfolded_ep", "siso", qam=qam, frames=_FRAMES, seed=seed, transmit=meta)
         samples, rate, _ = air.read_loop(meta)
         yield Loop(meta, samples, rate, float(np.mean(np.abs(samples) ** 2)) * _PERIOD / (_PERIOD - 12))
 
 
-def _record(loop: Loop, echoed: np.ndarray, frames: float, snr_db: float, rate: float | None = None) -> np.ndarray:
+def _record(
+    loop: Loop, echoed: np.ndarray, frames: float, snr_db: float, rate: float | None = None, seed: int = 0
+) -> np.ndarray:
     """12-bit samples with all offsets, from inside the loop's last frame on."""
     rate = rate or loop.rate
     count = int(frames * _PERIOD * rate / _CHIP_RATE)
     samples = air.record(echoed, loop.rate, count, -777.3, new_rate=rate, **_OFFSETS)
-    noisy = air.add_noise(samples, loop.power, snr_db, rate / _CHIP_RATE, np.random.default_rng(1))
+    noisy = air.add_noise(samples, loop.power, snr_db, rate / _CHIP_RATE, np.random.default_rng([seed, 1]))
     return air.twelve_bits(noisy + 0.2 * loop.power**0.5)
 
 
@@ -78,7 +81,7 @@ def _saved(loop: Loop, samples: np.ndarray, rate: float | None = None) -> str:
 
 
 @torch.no_grad()
-def _simulated_ber(channel: Channel, qam: int, snr_db: float) -> float:
+def _simulated_ber(channel: Channel, qam: int, snr_db: float, seed: int) -> float:
     link, errors = otfs.load_method("unfolded_ep", "siso", qam=qam), []
     own = link.scenario
     gains = channel.gains * np.exp(
@@ -88,28 +91,28 @@ def _simulated_ber(channel: Channel, qam: int, snr_db: float) -> float:
     dopplers, weights = torch.tensor(channel.dopplers_hz * own.bins_per_hz).float(), torch.tensor(gains).cfloat()
     for start in range(0, _FRAMES, 32):
         paths = otfs.Paths(own.grid, *(x[start : start + 32] for x in (delays, dopplers, weights.unsqueeze(2))))
-        frames = link.simulate(32, snr_db, 0, start, paths)
+        frames = link.simulate(32, snr_db, seed, start, paths)
         errors.append(float(otfs.ber(link(frames.observation).bits, frames.bits)))
     return float(np.mean(errors))
 
 
-def _compared(loop: Loop, channel: Channel, qam: int, snr_db: float, **capture: object) -> list[str]:
+def _compared(loop: Loop, channel: Channel, qam: int, snr_db: float, seed: int, **capture: object) -> list[float]:
+    """The frames found and their BER, and the simulated BER at this SNR and at 1 dB less."""
     (row,) = otfs.evaluate(sent=loop.meta, **capture).rows
-    same, worse = (_simulated_ber(channel, qam, snr_db - less) for less in (0, 1))
-    loss_db = math.log(row["ber"] / same) / math.log(worse / same)
-    return [f"{row['frames']:.0f} of {_FRAMES}", f"{same:.2e}", f"{row['ber']:.2e}", f"{loss_db:+.2f}"]
+    return [row["frames"], row["ber"], *(_simulated_ber(channel, qam, snr_db - less, seed) for less in (0, 1))]
 
 
-def _through_ours(faded: bool, qam: int, snr_db: float) -> list[str]:
-    channel = Channel(*air.eva(_FRAMES, np.random.default_rng(0))) if faded else Channel.fixed([0], [1])
-    with _transmitted(qam) as loop:
-        samples = _record(loop, air.through_paths(loop.samples, loop.rate, *channel), _FRAMES + 0.6, snr_db)
-        return _compared(loop, channel, qam, snr_db, capture=_saved(loop, samples))
+def _through_ours(faded: bool, qam: int, snr_db: float, seed: int) -> list[float]:
+    channel = Channel(*air.eva(_FRAMES, np.random.default_rng(seed))) if faded else Channel.fixed([0], [1])
+    with _transmitted(qam, seed) as loop:
+        echoed = air.through_paths(loop.samples, loop.rate, *channel)
+        samples = _record(loop, echoed, _FRAMES + 0.6, snr_db, seed=seed)
+        return _compared(loop, channel, qam, snr_db, seed, capture=_saved(loop, samples))
 
 
-def _through_gnuradio(echoed: bool, qam: int, snr_db: float) -> list[str]:
+def _through_gnuradio(echoed: bool, qam: int, snr_db: float, seed: int) -> list[float]:
     echoes = _ECHOES if echoed else {0: 1}
-    with _transmitted(qam) as loop:
+    with _transmitted(qam, seed) as loop:
         heard, data = (str(Path(loop.meta).with_name(name)) for name in ("rx.cf32", "tx.sigmf-data"))
         taps = [complex(echoes.get(delay, 0)) for delay in range(max(echoes) + 1)]
         settings = {
@@ -121,14 +124,22 @@ def _through_gnuradio(echoed: bool, qam: int, snr_db: float) -> list[str]:
         script = str(Path(__file__).with_name("gnuradio_channel.py"))
         subprocess.run([os.environ.get("GNURADIO_PYTHON", "python3"), script, json.dumps(settings)], check=True)
         channel = Channel.fixed([delay / loop.rate for delay in echoes], list(echoes.values()))
-        return _compared(loop, channel, qam, snr_db, capture=heard, sample_rate=loop.rate)
+        return _compared(loop, channel, qam, snr_db, seed, capture=heard, sample_rate=loop.rate)
 
 
-def _losses(measure: Callable[..., list[str]], echoes: str, points: tuple[tuple[bool, int, float], ...]) -> Table:
+def _losses(measure: Callable[..., list[float]], echoes: str, points: tuple[tuple[bool, int, float], ...]) -> Table:
+    """A point gets further recordings while its errors are few, since then one faded frame makes most of them."""
     lines = [["", "Frames found", "BER, simulated", "BER, recorded", "Loss (dB)"]]
     for echoed, qam, snr_db in points:
-        cells = kept("radio", [echoes, echoed, qam, snr_db], partial(measure, echoed, qam, snr_db))
-        lines.append([f"{echoes if echoed else 'No echo'}, {qam}-QAM, {snr_db} dB", *cells])
+        each: list[list[float]] = []
+        while len(each) < _MOST_RECORDINGS and sum(own[2] for own in each) < _ENOUGH_BER:
+            settings = echoed, qam, snr_db, len(each)
+            each.append(kept("radio", [echoes, *settings], partial(measure, *settings)))
+        found, recorded, same, worse = np.mean(each, 0)
+        name = f"{echoes if echoed else 'No echo'}, {qam}-QAM, {snr_db} dB"
+        counted = f"{found * len(each):,.0f} of {_FRAMES * len(each):,}"
+        loss_db = math.log(recorded / same) / math.log(worse / same)
+        lines.append([name, counted, f"{same:.2e}", f"{recorded:.2e}", f"{loss_db:+.2f}"])
     return lines
 
 
