@@ -37,7 +37,7 @@ from otfs_torch.report.progress import progress_bar
 
 _APPLY = ("capture", "sent", "sample_rate", "methods", "ckpt", "detector", "turbo", "seed")
 _SAID_BY_THE_FILE = ("scenario", "qam", "pdr", "code_rate")
-_LEAST_NOISE = 1e-4  # of the signal: about what the transmit filter and the resampling leave
+_DISTORTION = 2e-4  # of the signal: about what the transmit filter, the resampling and the band's edge leave
 _NOTICED = 0.05  # of the noise
 _UNFORESEEN = 0.02  # of the bits
 _SHOWN_SYMBOLS = 8192
@@ -149,8 +149,9 @@ class RadioRun:
         """The frames in batches. The first sizes the link's own batches, and gives the constellation."""
         for count, (samples, aligned) in enumerate(self.reception.frames()):
             heard = power(samples).mean((1, 2, 3), dtype=torch.float64)
-            noise = (_LEAST_NOISE * heard).clamp_min(aligned.noise_var)
-            self.snr_db += (10 * (heard / noise - 1).clamp_min(1e-2).log10()).tolist()
+            distortion = _DISTORTION * heard
+            noise, measured = distortion + aligned.noise_var, distortion.clamp_min(aligned.noise_var)
+            self.snr_db += (10 * (heard / measured - 1).clamp_min(1e-2).log10()).tolist()
             recording = Recording(samples, link.scenario, noise)
             if not count:
                 device, budget = link.transmitter.pilot.device, self.experiment.memory_gb

@@ -12,6 +12,7 @@ import torch
 from scipy.signal import welch
 
 import otfs_torch as otfs
+from otfs_torch.captures.radio.air import AirFormat
 from otfs_torch.captures.radio.band_edge import wrapped
 from tests import impairments as air
 from tests.reference import noise
@@ -243,3 +244,13 @@ def test_what_crosses_the_bands_edge_is_the_models_difference_from_a_filtered_ch
     filtered = torch.from_numpy(np.fft.ifft(moved @ waves.conj().T / (8 * length**2)) * length).reshape(sent.shape)
     before, after = ((paths(sent)[:, 0] - x - filtered).abs().square().mean() for x in (0, wrapped(paths, sent)[:, 0]))
     assert after < before / 4 and 3e-4 < before < 1e-2
+
+
+def test_a_moving_tone_is_received_as_the_simulation_has_it():
+    grid = otfs.load_scenario("siso").grid
+    on_air = AirFormat(grid, 1, 0)
+    times = on_air.block_times()
+    starts = on_air.preamble + on_air.prefix + 68 * torch.arange(16.0).unsqueeze(1)
+    tone, simulated = (torch.exp(2j * torch.pi * 0.12 / 64 * own) for own in (times, starts + torch.arange(64)))
+    near = (torch.fft.fft(on_air.demodulate(tone) - simulated, norm="forward"))[:, [-2, -1, 0, 1, 2]]
+    assert near.abs().max() < 3e-4

@@ -113,17 +113,16 @@ class AirFormat:
         """`[blocks, samples]`: when a receiver samples the frame."""
         blocks, length = self.grid.blocks
         starts = self.preamble + self.prefix + torch.arange(blocks) * (self.prefix + length + 2 * self._skirt)
-        return (
-            starts.unsqueeze(1) + torch.arange(self.rate * (length + 2 * self._skirt), dtype=torch.float64) / self.rate
-        )
+        return starts.unsqueeze(1) + self._skirt + self._received_places.double() / self.rate
 
     def demodulate(self, samples: Tensor) -> Tensor:
         """`[..., blocks, samples]` at the `block_times` to `[..., slots, samples]`, through the matched filters."""
         grid, length = self.grid, self.rate * self.grid.blocks[1]
-        if self._skirt:
-            places = torch.arange(samples.shape[-1]) - self.rate * self._skirt
-            folded = samples.new_zeros(*samples.shape[:-1], length)
-            samples = folded.index_add(-1, places % length, samples * self._window(places / length))
+        places, folded = self._received_places, samples.new_zeros(*samples.shape[:-1], length)
+        # Under Doppler the window must be the simulation's, which reaches half a chip past its first and last sample.
+        box = ((length + 1) / 2 - (places - (length - self.rate) / 2).abs()).clamp(0, 1)
+        window = self._window(places / length) if self._skirt else box
+        samples = folded.index_add(-1, places % length, samples * window)
         bins, shaping = band(grid, samples)
         tones = torch.fft.fft(samples, norm="forward")[..., bins] * shaping
         spectrum = tones.new_zeros(*tones.shape[:-1], grid.blocks[1]).index_add(-1, bins % grid.blocks[1], tones)
@@ -133,6 +132,11 @@ class AirFormat:
     def _skirt(self) -> int:
         """How far the pulse in Doppler reaches past each end of the frame."""
         return math.ceil(self.grid.doppler_rolloff * self.grid.size / 2)
+
+    @property
+    def _received_places(self) -> Tensor:
+        """The samples that a receiver takes, counted from the end of a block's prefix."""
+        return torch.arange(-self.rate * self._skirt - self.rate // 2, self.rate * (self.grid.blocks[1] + self._skirt))
 
     def _window(self, share: Tensor) -> Tensor:
         rolloff = self.grid.doppler_rolloff
