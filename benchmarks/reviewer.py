@@ -53,7 +53,7 @@ def throughputs(name: str, title: str, axis: str, xs: Sequence[float], curves: d
     label = {"dB": "SNR per antenna (dB)", "km/h": "Speed (km/h)"}.get(axis, axis.capitalize())
     _figure(name, title, label, "throughput", xs, curves)
     return [
-        ["Method", *(f"{x:,} {axis}" for x in xs)],
+        ["Method", *(f"{x:,} {axis.removesuffix('s') if x == 1 else axis}" for x in xs)],
         *([f"`{method}`", *map(throughput_cell, rows)] for method, rows in curves.items()),
         ["Outage bound", *(f"{row['outage_bound']:.2f}" for row in next(iter(curves.values())))],
     ]
