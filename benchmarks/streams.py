@@ -21,6 +21,7 @@ _LINKS: dict[str, tuple[dict[str, Any], int, float]] = {
 _CHANNELS = ("siso", "tdl_a", "tdl_b", "tdl_c", "tdl_d", "tdl_e")
 _TARGET, _STEP_DB, _FURTHEST_STEPS = 1e-2, 1.5, 8
 _SNRS_DB = (5, 10, 15, 20)
+_RIVALS = ("unfolded_ep", "sbl", "ofdm_ici")
 _WEAK_SNR_DB = 4
 
 
@@ -76,13 +77,13 @@ def _on_four_antennas(method: str, streams: int, snr_db: float) -> dict[str, Any
 @table
 def streams_throughput() -> Table:
     counts = (1, 2, 4)
-    curves = {m: [_on_four_antennas(m, count, 10) for count in counts] for m in ("unfolded_ep", "sbl", "ofdm_ici")}
+    curves = {m: [_on_four_antennas(m, count, 10) for count in counts] for m in _RIVALS}
     return throughputs("streams_throughput", "Four antennas, 10 dB", "streams", counts, curves)
 
 
 @table
 def streams_snr() -> Table:
-    curves = {method: [_on_four_antennas(method, 4, snr) for snr in _SNRS_DB] for method in ("unfolded_ep", "sbl")}
+    curves = {method: [_on_four_antennas(method, 4, snr) for snr in _SNRS_DB] for method in _RIVALS}
     return throughputs("streams_snr", "Four streams on four antennas", "dB", _SNRS_DB, curves)
 
 
@@ -90,7 +91,7 @@ def streams_snr() -> Table:
 def streams_weak_user() -> Table:
     """The weak user's own SNR is held, and the strong one grows beside it."""
     gaps_db, lines = (0, 10, 20, 30), []
-    for method in ("unfolded_ep", "sbl", "ofdm_ici", "no_pilot"):
+    for method in (*_RIVALS, "no_pilot"):
         lines.append([f"`{method}`"])
         for gap_db in gaps_db:
             scenario = {"base": "siso", "antennas": 4, "users": 2, "user_power_db": [0, -gap_db]}
