@@ -12,7 +12,7 @@ from pathlib import Path
 from benchmarks import (  # noqa: F401 (they add tables)
     limits,
     one_antenna,
-    radio,
+    recordings,
     reviewer,
     runs,
     speed,

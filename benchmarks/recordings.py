@@ -206,7 +206,7 @@ def radio_speed() -> Table:
     with _transmitted() as loop:
         for seconds in (1, 10):
             capture = _saved(loop, _record(loop, loop.samples, seconds * _CHIP_RATE / _PERIOD, 15, rate), rate)
-            peak = peak_gb([sys.executable, "-m", "benchmarks.radio", loop.meta, capture])
+            peak = peak_gb([sys.executable, "-m", "benchmarks.recordings", loop.meta, capture])
             lines.append([f"{seconds} s of samples", f"{_seconds_to_cut(loop.meta, capture):.2f}", f"{peak:.2f}"])
     return lines
 
