@@ -35,6 +35,7 @@ class CaptureLinks:
             "pdr_db": self._setting("pdr_db", only("pdr", experiment.pdr)),
             "code_rate": self._setting("code_rate", only("code-rate", experiment.code_rate)),
         }
+        self._knows_pdr = sender["pdr_db"] is not None
         self.links = [self._link(entrant, link_flags(experiment) | sender) for entrant in self.entrants]
         for link in self.links:
             self._check_waveform(link)
@@ -43,18 +44,24 @@ class CaptureLinks:
     def _link(self, entrant: Entrant, settings: dict[str, Any]) -> Link:
         """A built-in estimator that reads any pilot takes the file's, if that is none of ours."""
         link, method = entrant.link(self.scenario, **settings), entrant.method
-        foreign = "pilot_symbols" in self.file.arrays and self.file.settings.get("pilot", "custom") == "custom"
         free = method.source in ESTIMATORS and "pilot" not in method.options and not entrant.checkpoint
-        if not (foreign and free and link.estimator and not link.estimator.reads_only) or self._has_its_pilot(link):
+        takes_any = free and link.estimator and not link.estimator.reads_only
+        if not (self._has_own_design and takes_any) or self._has_its_pilot(link):
             return link
         pilot = as_tensor(self.file.arrays["pilot_symbols"], "pilot_symbols")
         return replace(entrant, method=Method(method, pilot=pilot)).link(self.scenario, **settings)
+
+    @property
+    def _has_own_design(self) -> bool:
+        return "pilot_symbols" in self.file.arrays and self.file.settings.get("pilot", "custom") == "custom"
 
     def _has_its_pilot(self, link: Link) -> bool:
         own = link.transmitter
         if "pilot_symbols" not in self.file.arrays:
             return self.file.settings.get("pilot", own.pilot_name) == own.pilot_name
         sent = as_tensor(self.file.arrays["pilot_symbols"], "pilot_symbols").to(own.pilot.dtype)
+        if self._has_own_design and self._knows_pdr:  # other codes have other scales, and the PDR gives its strength
+            sent = sent * (own.pilot.norm() / sent.norm())
         return sent.shape == own.pilot.shape and bool(total_power(sent - own.pilot, sent.ndim) < 1e-6 * own.grid.size)
 
     def _default(self) -> tuple[str, ...]:
@@ -64,7 +71,7 @@ class CaptureLinks:
             return (named,)
         best = ("unfolded", "unfolded_ep", *["joint", "sbl"] * self.scenario.shares_beams)
         readers = [name for name in (*best, *ESTIMATORS) if _reads(name, pilot, self.scenario.grid.streams)]
-        readers += ["unfolded_ep"] * (pilot == "custom" and "pilot_symbols" in self.file.arrays)
+        readers += ["unfolded_ep"] * self._has_own_design
         if not readers:
             raise InputError(f"no built-in method reads the pilot '{pilot[:40]}' of {self.file.path}; give --methods")
         waveform = self.file.settings.get("waveform")
@@ -97,7 +104,8 @@ class CaptureLinks:
             found = self.file.settings.get("pilot", "pilot_symbols")[:40]
             raise InputError(
                 f"{link.name} reads the pilot '{own.pilot_name}', and {self.file.path} holds '{found}'; "
-                "choose a method with that pilot"
+                + ("give its PDR in --pdr, or " if self._has_own_design and not self._knows_pdr else "")
+                + "choose a method with that pilot"
             )
         if own.data_bins != first.transmitter.data_bins or not torch.allclose(
             own.pilot, first.transmitter.pilot, atol=1e-4

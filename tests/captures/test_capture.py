@@ -4,6 +4,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import torch
 from scipy.io import loadmat, savemat
 
 import otfs_torch as otfs
@@ -174,3 +175,14 @@ def test_i_and_q_may_be_integer_pairs(evaluate, recorded, name, dtype):
     SAVERS[name](name, arrays | {"samples": pairs.round().astype(dtype), "noise_var": 2000.0**2})
     (row,) = evaluate(f"--capture {name} --methods cross_mf")
     assert int(row["bit_errors"]) == pytest.approx(sum(errors), abs=2)
+
+
+def test_a_pilot_of_another_code_may_have_any_scale(workdir):
+    pilot = np.zeros((16, 16), np.complex64)
+    pilot[7, 7] = 7 - 7j
+    sender = otfs.load_method(otfs.Method("unfolded_ep", pilot=torch.from_numpy(pilot)), "small", pdr_db=-4)
+    frames = sender.simulate(2, 25.0)
+    np.savez("theirs.npz", samples=frames.observation.samples, bits=frames.bits, pilot_symbols=pilot)
+    assert otfs.evaluate("unfolded_ep", "small", capture="theirs.npz", pdr=-4).rows[0]["bit_errors"] == 0
+    with pytest.raises(otfs.InputError, match="give its PDR"):
+        otfs.evaluate("unfolded_ep", "small", capture="theirs.npz")
