@@ -76,11 +76,10 @@ def frames_gaps() -> Table:
         return decibels(needed_snr(f"unfolded_ep{keys}", scenario, 1e-2, above, 96, qam=16), ideal)
 
     starts = {"siso": 17, "tdl_a": 18, "tdl_b": 18, "tdl_c": 18, "tdl_d": 14.5, "tdl_e": 14.5, "zak": 17}
-    on_each = ("OTFS, `rcp`", "OTFS, `zp`", "AFDM")
     lines = [["Gap (dB)", *(f"`{scenario}`" for scenario in starts)]]
     for name, keys in (SYSTEMS | _USERS).items():
-        allowed = {"zak": "zp" not in keys and bool(keys), "siso": True, "tdl_c": True}
-        cells = (gap(own, keys, start) if allowed.get(own, name in on_each) else "" for own, start in starts.items())
+        on_rcp = bool(keys) and "zp" not in keys
+        cells = (gap(own, keys, start) if on_rcp or own != "zak" else "" for own, start in starts.items())
         lines.append([name, *cells])
     return lines
 
