@@ -10,7 +10,7 @@ from torch import Tensor
 from otfs_torch.channel.operator import FrameChannel, Operator, SlotChannel, signed_lags
 from otfs_torch.channel.paths import Paths
 from otfs_torch.phy.grid import Grid
-from otfs_torch.phy.zak import to_samples, to_spectrum
+from otfs_torch.phy.maths import summed
 
 WEAKEST_SHAPE = 4e-4  # what is left out lies over 65 dB under the channel
 MARGIN = 0.5  # bins past the search window
@@ -54,9 +54,9 @@ class Basis(NamedTuple):
         if self.grid.format.slots_apart:
             return SlotChannel(self.grid, self.shapes, by_slot @ self.ramps)
         if self._delays_are_cheaper(links // self.grid.streams):
-            terms = (coefficients.movedim(-1, 0) @ self.times).unsqueeze(-2), self.ramps
+            terms = (coefficients.movedim(-1, 0).contiguous() @ self.times).unsqueeze(-2), self.ramps
         else:
-            terms = self.times, (coefficients.movedim(-2, 0) @ self.ramps).unsqueeze(-2)
+            terms = self.times, (coefficients.movedim(-2, 0).contiguous() @ self.ramps).unsqueeze(-2)
         return FrameChannel(self.grid, *terms, self.shapes, by_slot, self.impulses)
 
     def project(self, received: Tensor, sent: Tensor) -> Tensor:
@@ -67,17 +67,19 @@ class Basis(NamedTuple):
         grid = self.grid
         sent, received = grid.to_blocks(sent).unsqueeze(2), grid.for_streams(grid.as_blocks(received))
         if not grid.format.slots_apart and self._delays_are_cheaper(received.shape[2]):
-            products = [(received * to_samples(sent * ramp).conj()).sum(0).flatten(1, -3) for ramp in self.ramps]
-            return (torch.cat(products, 2) @ self.times.mH).mT
-        known = sent.conj().resolve_conj()
+            # The conjugate of the sum, since that leaves only small tensors to conjugate.
+            heard, ramps = received.conj().resolve_conj(), self.ramps * self.ramps.shape[1] ** -0.5
+            products = (summed(heard * torch.fft.ifft(sent * ramp, norm="forward"), 0).flatten(1, -3) for ramp in ramps)
+            return torch.cat([product @ self.times.mT for product in products], 2).mH.resolve_conj()
+        known, ramps = sent.conj().resolve_conj(), self.ramps.mH * self.ramps.shape[1] ** -0.5
 
         def by_delay(gain: Tensor) -> Tensor:
-            return (to_spectrum(received * gain) * known).sum(0).flatten(1, -3) @ self.ramps.mH
+            return summed(torch.fft.fft(received * gain) * known, 0).flatten(1, -3) @ ramps
 
         if not grid.format.slots_apart:
-            return torch.cat([by_delay(gain) for gain in self.times.conj()], 2)
-        pairs = zip(self.shapes.conj(), self.on_shapes, strict=True)
-        return sum((on_shape.mH @ by_delay(shape) for shape, on_shape in pairs), known.new_zeros(()))
+            return torch.cat([by_delay(gain) for gain in self.times.conj().resolve_conj()], 2)
+        by_slot = torch.cat([by_delay(shape) for shape in self.shapes.conj().resolve_conj()], 2)
+        return self.on_shapes.flatten(0, 1).mH @ by_slot
 
     def of_shifts(self, delay: Tensor, doppler: Tensor) -> tuple[Tensor, Tensor]:
         """Each Doppler `[frames, paths, dopplers]` and each delay `[frames, ·, delays]` in an orthonormal basis."""

@@ -1,7 +1,7 @@
 """The channel as the operator that receivers iterate on: a few transforms, however many paths it has."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import cached_property, reduce
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from otfs_torch.phy import cells
 from otfs_torch.phy.grid import Grid
-from otfs_torch.phy.maths import by_frame, identity, power
+from otfs_torch.phy.maths import by_frame, identity, power, summed
 from otfs_torch.phy.zak import to_samples, to_spectrum
 
 _COMBS_AT_ONCE = 4
@@ -37,26 +37,37 @@ class Operator:
         # All transforms run unscaled, which saves a pass each. Their scale rides on the fixed basis.
         scale = (grid.delay_bins if grid.format.slots_apart else grid.delay_bins * grid.size**2) ** -0.5
         self._shared_filters = filters.ndim < gains.ndim
-        self._gains, self._filters = (gains, filters * scale) if self._shared_filters else (gains * scale, filters)
-        self.grid, self._antenna_axis = grid, -1 - len(grid.sent_shape)
+        if self._shared_filters:
+            self._gains, self._filters = gains, _for_terms(filters * scale, gains)
+        else:
+            self._gains, self._filters = _for_terms(gains * scale, filters), filters
+        self.grid, self._term_axis, self._antenna_axis = grid, -self._gains.ndim, -1 - len(grid.sent_shape)
+        self._terms = self._in_groups(self._gains, self._filters)
         self.coupled_axes = (-3,) * (grid.streams > 1) + ((-1,) if grid.format.slots_apart else (-2, -1))
 
     def __call__(self, spectrum: Tensor) -> Tensor:
         """H·x."""
-        spectrum = self._to_blocks(spectrum).unsqueeze(self._antenna_axis)
-        if self._shared_filters:
-            return self.grid.as_slots(self._over_streams(_sum_of_products(self._filtered(spectrum), self._gains)))
-        copies = (torch.fft.ifft(self._over_streams(x * spectrum), norm="forward") for x in self._filters)
-        return self.grid.as_slots(_sum_of_products(copies, self._gains))
+        spectrum = self._for_each_term(spectrum)
+
+        def through(gains: Tensor, filters: Tensor) -> Tensor:
+            copies = spectrum * filters
+            copies = copies if self._shared_filters else self._over_streams(copies)
+            return summed(_times(torch.fft.ifft(copies, norm="forward"), gains), self._term_axis)
+
+        return self.grid.as_slots(self._without_streams(reduce(Tensor.add_, itertools.starmap(through, self._terms))))
 
     def adjoint(self, samples: Tensor) -> Tensor:
         """Hᴴ·y."""
-        (gains, filters), samples = self._conjugates, self.grid.for_streams(self.grid.as_blocks(samples))
-        if self._shared_filters:  # the antennas add up before the transform
-            copies = (torch.fft.fft(self._over_antennas(samples * x)) for x in gains)
-            return self._from_blocks(_sum_of_products(copies, filters))
-        copies = (torch.fft.fft(samples * x) for x in gains)
-        return self._from_blocks(self._over_antennas(_sum_of_products(copies, filters)))
+        samples = self.grid.for_streams(self.grid.as_blocks(samples)).unsqueeze(self._term_axis)
+
+        def back(gains: Tensor, filters: Tensor) -> Tensor:
+            copies = samples * gains
+            if self._shared_filters:  # the antennas add up before the transform
+                copies = summed(copies, self._antenna_axis).unsqueeze(self._antenna_axis)
+            return summed(_times(torch.fft.fft(copies), filters), self._term_axis)
+
+        spectrum = reduce(Tensor.add_, itertools.starmap(back, self._conjugate_terms))
+        return self._from_blocks(summed(spectrum, self._antenna_axis))
 
     def gram(self, spectra: Tensor) -> Tensor:
         """HᴴH·x, for `[vectors, frames, slots, subcarriers]`."""
@@ -91,15 +102,26 @@ class Operator:
     def _conjugates(self) -> tuple[Tensor, Tensor]:
         return self._gains.conj().resolve_conj(), self._filters.conj().resolve_conj()
 
-    def _filtered(self, spectrum: Tensor) -> Iterator[Tensor]:
-        return (torch.fft.ifft(response * spectrum, norm="forward") for response in self._filters)
+    @cached_property
+    def _conjugate_terms(self) -> list[tuple[Tensor, Tensor]]:
+        return self._in_groups(*self._conjugates)
+
+    def _in_groups(self, gains: Tensor, filters: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """A slot's few terms go through each call together. A frame's many would overflow a CPU's cache."""
+        return (
+            [(gains, filters)]
+            if self.grid.format.slots_apart
+            else list(zip(gains.split(1), filters.split(1), strict=True))
+        )
+
+    def _for_each_term(self, spectrum: Tensor) -> Tensor:
+        return self._to_blocks(spectrum).unsqueeze(self._antenna_axis).unsqueeze(self._term_axis)
 
     def _over_streams(self, signals: Tensor) -> Tensor:
-        return signals.sum(-3) if self.grid.streams > 1 else signals
+        return self.grid.for_streams(self._without_streams(signals))
 
-    def _over_antennas(self, signals: Tensor) -> Tensor:
-        axis = self._antenna_axis
-        return signals.sum(axis) if signals.shape[axis] > 1 else signals.squeeze(axis)
+    def _without_streams(self, signals: Tensor) -> Tensor:
+        return summed(signals, -3) if self.grid.streams > 1 else signals
 
     def _to_blocks(self, spectrum: Tensor) -> Tensor:
         if self.grid.format.slots_apart:
@@ -134,11 +156,11 @@ class SlotChannel(Operator):
 
     @cached_property
     def strength(self) -> Tensor:
-        return power(self.responses).sum((0, 2))
+        return power(self.responses).sum(0).sum(1)
 
     @cached_property
     def cell_grams(self) -> Tensor:
-        return cells.gram(self.responses).sum(0)
+        return summed(cells.gram(self.responses), 0)
 
     @cached_property
     def taps(self) -> Tensor:
@@ -197,17 +219,18 @@ class FrameChannel(Operator):
     def gram(self, spectra: Tensor) -> Tensor:
         if not self._shared_filters or self.grid.streams > 1 or 2 * self._gains.shape[2] <= len(self._gains):
             return super().gram(spectra)
-        copies = list(self._filtered(self._to_blocks(spectra)))
+        spectra = self._to_blocks(spectra)
+        copies = [torch.fft.ifft(response * spectra, norm="forward") for response in self._filters.flatten(1)]
         mixed = (torch.fft.fft(_sum_of_products(copies, products)) for products in self._gain_products)
-        return self._from_blocks(_sum_of_products(mixed, self._conjugates[1]))
+        return self._from_blocks(_sum_of_products(mixed, self._conjugates[1].flatten(1)))
 
     @cached_property
     def strength(self) -> Tensor:
-        return self._smoothed(power(self._fine_responses()).sum((0, 2))).real.clamp_min(0)
+        return self._smoothed(power(self._fine_responses()).sum(0).sum(1)).real.clamp_min(0)
 
     @cached_property
     def cell_grams(self) -> Tensor:
-        return self._smoothed(cells.gram(self._fine_responses()).sum(0))
+        return self._smoothed(summed(cells.gram(self._fine_responses()), 0))
 
     @cached_property
     def taps(self) -> Tensor:
@@ -243,6 +266,17 @@ def first_lag(grid: Grid) -> int:
 def signed_lags(grid: Grid, device: torch.device | None = None) -> Tensor:
     """`[M]`: the lag that each place of `Operator.taps` stands for."""
     return (torch.arange(grid.delay_bins, device=device) - first_lag(grid)) % grid.delay_bins + first_lag(grid)
+
+
+def _times(fresh: Tensor, factors: Tensor) -> Tensor:
+    """In place where the shapes allow, which spares the cache."""
+    fits = all(own >= other for own, other in zip(fresh.shape[::-1], factors.shape[::-1], strict=False))
+    return fresh.mul_(factors) if fits else fresh * factors
+
+
+def _for_terms(basis: Tensor, like: Tensor) -> Tensor:
+    """`[terms, bins]` with as many axes as `like`."""
+    return basis.view(len(basis), *[1] * (like.ndim - 2), -1)
 
 
 def _sum_of_products(signals: Iterable[Tensor], factors: Tensor) -> Tensor:

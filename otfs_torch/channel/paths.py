@@ -160,7 +160,7 @@ class Paths:
         mine, theirs = self._centred_weights.to(real), other._centred_weights.to(real).mT
         total = []
         for runs, part in self._parts():
-            by_doppler = grid.doppler_overlap(self.doppler[:, part].to(real), other.doppler.to(real))
+            by_doppler = grid.doppler_overlap(_once(self.doppler)[:, part].to(real), _once(other.doppler).to(real))
             terms = (mine[:, part] @ theirs) * by_doppler
             by_run = terms.unflatten(1, (-1, self.rays)).sum(2).unflatten(2, (-1, other.rays)).sum(-1)
             total.append((by_run * by_delay[:, runs]).sum((1, 2)))
@@ -316,6 +316,11 @@ def join_streams(grid: Grid, streams: Sequence[Paths]) -> Paths:
 def squared_error(estimate: Paths, truth: Paths) -> Tensor:
     """`[frames]`: ‖Ĥ − H‖²/(M·N) over the whole operator, antennas included."""
     return (estimate.energy + truth.energy - 2 * truth.overlap(estimate)).clamp_min(0)
+
+
+def _once(shifts: Tensor) -> Tensor:
+    """Only the first row, if it was expanded to all frames."""
+    return shifts if shifts.stride(0) else shifts[:1]
 
 
 @lru_cache(maxsize=64)

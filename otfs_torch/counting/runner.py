@@ -201,7 +201,9 @@ def running(team: Any, points: Sequence[Point]) -> Iterator[Runner]:
         point = point if job.pdr_db is None else point.at_pdr(job.pdr_db)
         point, seed = point if job.twin is None else twin_of(point, job.twin), point.experiment.seed
         count = partial(count_batch, point, _tuning_seed(point) if job.tuning else seed)
-        return sum(shrinking[point.entrant, point.title](count, job.frames), Tally())
+        # It saves a tenth of each call's cost. A user's class may need gradients inside.
+        with torch.inference_mode(not users_modules(point.link)):
+            return sum(shrinking[point.entrant, point.title](count, job.frames), Tally())
 
     def one_frame(point: Point) -> None:
         (tally,) = Shrinking()(partial(count_batch, point, point.experiment.seed), range(1))

@@ -15,6 +15,7 @@ from otfs_torch.detectors.core.interface import Detection, Detector
 from otfs_torch.detectors.core.system import LinearSystem
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
+from otfs_torch.phy.maths import blend
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.waveforms import Waveform
 
@@ -92,7 +93,7 @@ class Ep(Detector):
             noise = torch.maximum(floor, (misfit * noise).sqrt())
             fresh = _weigh_constellation(transmitter, seen, odds, domain)
             prior = Message(
-                torch.lerp(prior.mean, domain.mean_to(fresh.mean), self.damping),
+                blend(prior.mean, domain.mean_to(fresh.mean), self.damping),
                 torch.lerp(prior.variance.sqrt(), domain.variance_to(fresh.variance).sqrt(), self.damping).square(),
             )
         detection = Detection(transmitter.off_grid(seen.mean), transmitter.each_symbol(seen.variance))
@@ -137,4 +138,4 @@ def _weigh_constellation(transmitter: Transmitter, seen: Message, odds: Tensor |
     soft, doubt = transmitter.qam.posterior(seen.mean, variance, odds)
     most = 0.95 if domain.axes else 0.5  # one symbol's share scatters far more than a mean
     share = (domain.pool(doubt * mask) / variance).clamp(1e-4, most)
-    return Message((soft * mask - share * seen.mean) / (1 - share), variance * share / (1 - share))
+    return Message(blend(seen.mean, soft * mask, 1 / (1 - share)), variance * share / (1 - share))

@@ -20,7 +20,7 @@ from otfs_torch.frontend.beams import Beams, form_beams
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.grid import Grid
-from otfs_torch.phy.maths import total_power
+from otfs_torch.phy.maths import by_frame, total_power
 
 _PDR_DB = {2: -11.5, 4: -11.5, 16: -9.5, 64: -6.0, 256: -4.5}  # on one antenna
 _DEPTH = {2: 1, 4: 1, 16: 1, 64: 2, 256: 3}  # a denser constellation takes longer to lock onto
@@ -38,7 +38,9 @@ _ABSORBED_ERROR = 2  # the symbols have absorbed about as much again as the fit'
 _RETRIES = (Schedule(16, 2), True), (Schedule(24, 0, 3), False), (Schedule(20, 4, 3), False)
 _DENSE_STEPS = 4
 _DENSE_RETRIES = ((Schedule(16, 0, _DENSE_STEPS, dense=True), False),)
-_AGREEING = 0.1  # the power between two tries' channels, over half the constellation's spacing squared
+# Two tries agree if the power between their channels, over half the constellation's spacing squared, is under
+# a share of the misfit that loosens with each retry; and under `_AGREEING` where the misfit is no guide.
+_FIRST_AGREEING, _LOOSENING, _AGREEING = 0.04, 4, 0.1
 _DENSEST_TUNED = 64  # the QAM order that constants from lower ones still serve
 _FURTHEST_MOVE = 3  # of the network's outputs
 _STEEPEST_FRAME = 4.0  # dB of a frame's NMSE for a unit of one layer's outputs
@@ -106,10 +108,9 @@ class UnfoldedEp(Estimator):
         layers = math.ceil(self.layers * depth * (_ON_LARGE_ARRAYS if len(beams) > 1 else 1))
         layers *= _ON_WHOLE_TAPS if observation.grid.whole_taps else 1
         layers = math.ceil(layers * observation.grid.streams**0.5)
-        steps = Schedule._field_defaults["equaliser_steps"] + _coupling_steps(observation) * (
-            depth * observation.grid.streams > 1
-        )
-        schedule, tuner = Schedule(layers, layers // _LAYERS_PER_GAUSSIAN, steps), self._tuner(observation)
+        tuner, quick = self._tuner(observation), _may_be_quick(observation)
+        steps = Schedule._field_defaults["equaliser_steps"] + (0 if quick else _coupling_steps(observation))
+        schedule = Schedule(layers, layers // _LAYERS_PER_GAUSSIAN, steps, quick=quick)
         if self._needs_dense_constants(observation):
             schedule = Schedule(layers, 0, _DENSE_STEPS + _coupling_steps(observation), dense=True)
         fit = BlindFit(transmitter, beams[0], schedule, tuner, self._expected(observation))
@@ -123,26 +124,29 @@ class UnfoldedEp(Estimator):
     def _retry(
         self, observation: Observation, beams: list[Beams], fit: BlindFit, coefficients: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Each frame keeps the try that explains its samples best.
+        """Each frame keeps the try that explains its samples best, and is left alone once two tries agree.
 
-        With several streams or close points, wrong symbols explain them as well. There the try whose symbols are
-        surest is kept, and a frame is left alone once two tries agree.
+        What is still unexplained then is distortion, which no further try would remove. With several streams or close
+        points, wrong symbols explain the samples as well, so there the try whose symbols are surest is kept.
         """
         qam, streams = observation.transmitter.qam, observation.grid.streams
         depth, by_doubt = _DEPTH[qam.order], _DEPTH[qam.order] * streams > 1
-        misfit, doubt, error = fit.misfit(), fit.doubt, fit.error
+        # On a small frame, two tries often end at the same wrong channel.
+        first_agreeing = _FIRST_AGREEING * min(observation.grid.size / _USUAL_BINS, 1) ** 3
+        misfit, doubt, error, last = fit.misfit(), fit.doubt, fit.error, coefficients
 
         def keep_better(frames: Tensor, fit: BlindFit) -> Tensor:
-            """It returns how far apart the two channels are."""
-            nonlocal misfit, doubt, coefficients, error
+            """It returns how far this channel is from the kept one or the last, whichever is nearer."""
+            nonlocal misfit, doubt, coefficients, error, last
             fresh = fit.misfit(), fit.doubt, fit.on_antennas(*(wide.of(frames) for wide in beams[1:])), fit.error
             better = fit.doubt < doubt[frames] if by_doubt else fresh[0] < misfit[frames]
-            apart = total_power(fresh[2] - coefficients[frames], 3) / total_power(fresh[2], 3)
+            apart = torch.minimum(*(total_power(fresh[2] - other[frames], 3) for other in (coefficients, last)))
+            last = last.index_copy(0, frames, fresh[2])
             misfit, doubt, coefficients, error = (
-                old.index_copy(0, frames[better], new[better])
+                old.index_copy(0, frames, torch.where(by_frame(better, new), new, old[frames]))
                 for old, new in zip((misfit, doubt, coefficients, error), fresh, strict=True)
             )
-            return apart
+            return apart / total_power(fresh[2], 3)
 
         for frames, later in from_strong_to_weak(fit):
             keep_better(frames, later)
@@ -154,11 +158,16 @@ class UnfoldedEp(Estimator):
                 break
             tuner = self._tuner(observation) if learned else None
             steps = schedule.equaliser_steps + _coupling_steps(observation)
-            schedule = schedule._replace(layers=schedule.layers * depth, equaliser_steps=steps, nudge=attempt + 1)
+            schedule = schedule._replace(
+                layers=schedule.layers * depth,
+                equaliser_steps=steps,
+                nudge=attempt + 1,
+                quick=_may_be_quick(observation),
+            )
             fit = BlindFit(observation.transmitter, beams[0].of(frames), schedule, tuner, self._expected(observation))
-            apart = keep_better(frames, fit)
-            if by_doubt:
-                misfit = misfit.index_fill(0, frames[apart < _AGREEING * qam.half_spacing**2], 0)
+            apart, left = keep_better(frames, fit) / qam.half_spacing**2, misfit[frames]
+            near = (left * first_agreeing * _LOOSENING**attempt).clamp_min(_AGREEING * by_doubt)
+            misfit = misfit.index_copy(0, frames, left.masked_fill(apart < near, 0))
         return coefficients, error
 
     def _expected(self, observation: Observation) -> Expected | None:
@@ -187,6 +196,11 @@ def _take_any_hyperprior(module: UnfoldedEp, state: dict[str, Tensor], prefix: s
         module.hyperprior = None
     elif module.hyperprior is None:
         module.hyperprior = Hyperprior().to(next(module.parameters()))
+
+
+def _may_be_quick(observation: Observation) -> bool:
+    """Denser constellations lose by `Schedule.quick`, and so does a weak one of several streams."""
+    return observation.transmitter.qam.order <= 16 and observation.grid.streams == 1
 
 
 def _coupling_steps(observation: Observation) -> int:

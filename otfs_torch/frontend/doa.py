@@ -38,21 +38,25 @@ def find_angles(spatial: Tensor, snapshots: int, most: int) -> tuple[Tensor, Ten
     sines = candidates.new_zeros(frames, 0)
     kept = candidates.new_zeros(frames, most)
     found = [torch.ones(frames, dtype=torch.bool, device=spatial.device)]
-    outside = identity(spatial).expand_as(spatial)
+    # What is left of each candidate outside the span, and the covariance times that.
+    fresh, heard = vectors.expand(frames, -1, -1), spatial @ vectors
+    all_heard, left = heard, _trace(spatial)
     for count in range(most):
-        fresh = outside @ vectors
         length = power(fresh).sum(1)
         # Directions almost inside the span would fit noise with huge, opposite gains.
-        gain = ratio(torch.linalg.vecdot(fresh, spatial @ fresh, dim=1).real, length) * (length > 0.02 * antennas)
+        gain = ratio(torch.linalg.vecdot(fresh, heard, dim=1).real, length) * (length > 0.02 * antennas)
         best = gain.argmax(1)
         peak = pick(gain, best)
-        noise = (_trace(outside @ spatial) - peak) / max(antennas - count - 1, 1)
+        noise = (left - peak) / max(antennas - count - 1, 1)
         found.append(found[-1] & (peak > threshold * noise) & (peak > _DYNAMIC_RANGE))
 
         sines = torch.cat([sines, candidates[best].unsqueeze(1)], 1)
         for _ in range(_REFITS):
             sines = _refit(sines, spatial)
-        outside = _split(steering(sines, antennas).mT)[1]
+        span = steering(sines, antennas).mT
+        inverse, its_heard = _pseudo_inverse(span), spatial @ span
+        inside, left = inverse @ vectors, _trace(spatial) - _trace(inverse @ its_heard)
+        fresh, heard = vectors - span @ inside, all_heard - its_heard @ inside
         kept = torch.where(found[-1][:, None], torch.nn.functional.pad(sines, (0, most - count - 1)), kept)
     return (kept + 1) % 2 - 1, torch.stack(found[1:], 1)
 
@@ -64,7 +68,8 @@ def noise_level(spatial: Tensor, snapshots: int, vectors: Tensor) -> Tensor:
     by what the quietest tapered beam allows.
     """
     antennas = spatial.shape[-1]
-    outside = _split(vectors.mT.to(spatial.dtype))[1]
+    span = vectors.mT.to(spatial.dtype)
+    outside = identity(spatial) - span @ _pseudo_inverse(span)
     room = _trace(outside)
     residual = torch.where(room > 0.5, ratio(_trace(outside @ spatial), room), math.inf)
 
@@ -79,19 +84,18 @@ def _trace(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1).real.sum(-1)
 
 
-def _split(vectors: Tensor) -> tuple[Tensor, Tensor]:
-    """The pseudo-inverse of `[frames, antennas, beams]`, and the projector off its span."""
+def _pseudo_inverse(vectors: Tensor) -> Tensor:
+    """Of `[frames, antennas, beams]`."""
     gram = vectors.mH @ vectors
-    inverse = solve(gram + 1e-9 * identity(gram), vectors.mH)
-    return inverse, identity(inverse) - vectors @ inverse
+    return solve(gram + 1e-9 * identity(gram), vectors.mH)
 
 
 def _refit(sines: Tensor, spatial: Tensor) -> Tensor:
     """One Gauss–Newton step of all angles together on the power outside their span."""
     antennas = spatial.shape[-1]
     vectors = steering(sines, antennas).mT
-    inverse, outside = _split(vectors)
-    slopes = outside @ (vectors * (1j * math.pi * steps(antennas, sines)[:, None]))
+    inverse, slopes = _pseudo_inverse(vectors), vectors * (1j * math.pi * steps(antennas, sines)[:, None])
+    slopes = slopes - vectors @ (inverse @ slopes)
     sources = inverse @ spatial
     gradient = (sources * slopes.mT).sum(-1).real
     curvature = ((slopes.mH @ slopes) * (sources @ inverse.mH).mT).real

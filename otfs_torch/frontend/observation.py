@@ -95,7 +95,7 @@ class Observation:
         """`[frames]`: σ², the noise power at one antenna. A beam has 1/antennas of it."""
         if self._known_noise is not None:
             return self._known_noise
-        level = doa.noise_level(self._covariance, self.grid.size, self.steering).to(self.dtype.to_real())
+        level = doa.noise_level(self.covariance, self.grid.size, self.steering).to(self.dtype.to_real())
         if self._noise_estimator is None:
             return level
         with torch.no_grad():
@@ -185,11 +185,12 @@ class Observation:
         former = self.steering.to(noise.dtype).conj() / self.antennas
         gram = former @ former.mH
         lift = solve(gram + 1e-14 * identity(gram), former).mH
-        return noise + combine(lift, self.beams - combine(former, noise))
+        return combine(lift, combine(-former, noise, onto=self.beams.to(noise.dtype, copy=True)), onto=noise)
 
     @cached_property
     @exact
-    def _covariance(self) -> Tensor:
+    def covariance(self) -> Tensor:
+        """`[frames, antennas, antennas]`: of the samples, in double precision."""
         return doa.covariance(self.samples)
 
     @cached_property
@@ -200,5 +201,5 @@ class Observation:
         if self.antennas == 1:
             sines = self.samples.real.new_zeros(self.frames, 1)
             return sines, sines == 0
-        sines, active = doa.find_angles(self._covariance, self.grid.size, self._max_beams)
+        sines, active = doa.find_angles(self.covariance, self.grid.size, self._max_beams)
         return sines.to(self.dtype.to_real()), active

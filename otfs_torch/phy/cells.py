@@ -44,14 +44,16 @@ def plus_diagonal(matrix: Tensor, vector: Tensor) -> Tensor:
 
 def inverse(matrix: Tensor) -> Tensor:
     """By Gauss–Jordan elimination without pivoting, which a positive definite matrix does not need."""
-    for index, own in enumerate(_unit(matrix)):
-        row, column = matrix.narrow(-4, index, 1), matrix.narrow(-3, index, 1)
-        pivot = row.narrow(-3, index, 1).real.reciprocal()
+    size = matrix.shape[-3]
+    entries = [list(row.unbind(-3)) for row in matrix.unbind(-4)]
+    for index, row in enumerate(entries):
         # Nothing is subtracted to clear the pivot's row and column, since rounding would be all that is left.
-        others = (1 - own) * (1 - own.unsqueeze(1))
-        row, column = torch.where(own > 0, 1, row) * pivot, torch.where(own.unsqueeze(1) > 0, -1, column)
-        matrix = matrix * others - column * row
-    return matrix
+        pivot = row[index].real.reciprocal().to(matrix.dtype)
+        row[:] = (pivot if at == index else entry * pivot for at, entry in enumerate(row))
+        for other in entries[:index] + entries[index + 1 :]:
+            factor = -other[index]
+            other[:] = (factor * row[at] if at == index else factor * row[at] + other[at] for at in range(size))
+    return torch.stack([entry for row in entries for entry in row], -3).unflatten(-3, (size, size))
 
 
 def log_determinant(matrix: Tensor) -> Tensor:

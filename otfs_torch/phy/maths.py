@@ -1,7 +1,8 @@
 """Small operations on complex tensors, with finite gradients at zero."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, reduce
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,17 +10,32 @@ from torch import Tensor
 
 TINY = 1e-30
 EMPTY = 1e-10  # a power that counts as none, in a frame scaled to power 1
+_SHORT_AXIS = 6
 _EXTRA_RIDGES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
 
 
 def power(x: Tensor) -> Tensor:
     """|x|², elementwise."""
-    return torch.addcmul(x.real.square(), x.imag, x.imag)
+    return torch.add(*_parts(x).square().unbind(-1))
+
+
+def summed(x: Tensor, axis: int) -> Tensor:
+    """`x.sum(axis)`. On a CPU, adding a few complex slices is twice as fast."""
+    if not 1 < x.shape[axis] <= _SHORT_AXIS:
+        return x.squeeze(axis) if x.shape[axis] == 1 else x.sum(axis)
+    first, second, *others = x.unbind(axis)
+    return reduce(Tensor.add_, others, first + second)
+
+
+def blend(old: Tensor, new: Tensor, share: Tensor | float) -> Tensor:
+    """old + share·(new − old), for complex values and a real `share`. A complex `lerp` is eight times slower."""
+    weight: Any = share.unsqueeze(-1) if isinstance(share, Tensor) else share
+    return torch.view_as_complex(torch.lerp(_parts(old), _parts(new), weight))
 
 
 def total_power(x: Tensor, axes: int = 1) -> Tensor:
     """Σ|x|² over the last `axes` axes."""
-    parts = torch.view_as_real(x.resolve_conj()).flatten(-axes - 1)
+    parts = _parts(x).flatten(-axes - 1)
     return torch.linalg.vector_norm(parts, dim=-1).square()  # one pass, and no temporary
 
 
@@ -104,30 +120,35 @@ def conjugate_gradients(
     scaling: Tensor | Callable[[Tensor], Tensor],
     rest: Tensor,
     steps: int,
-    tiny: Tensor,
+    tiny: Tensor | float,
     axes: tuple[int, ...],
     until_solved: bool = False,
+    start: tuple[Tensor, Tensor] | None = None,
 ) -> tuple[Tensor, Tensor]:
     """x and gram(x), after `steps` toward (gram + ridge)·x = `rest`, with the preconditioner `scaling`.
 
     A system spans the `axes`, which count from the last. `tiny` is the size of a residual of which only rounding is
     left. `until_solved` stops each system there, and returns once all have stopped. It waits for the device.
+    `start` is such a pair from an earlier call.
     """
     # On pairs of reals: a CPU multiplies a complex tensor by a real one several times more slowly.
-    rest, ridge = as_pairs(rest), _for_pairs(ridge)
-    scaling = _for_pairs(scaling) if isinstance(scaling, Tensor) else scaling
+    rest, ridge, axes = _parts(rest), _for_parts(ridge), (*(axis - 1 for axis in axes), -1)
+    scaling = _for_parts(scaling) if isinstance(scaling, Tensor) else scaling
+    tiny = tiny.unsqueeze(-1) if isinstance(tiny, Tensor) else tiny
 
     def precondition(x: Tensor) -> Tensor:
-        return x * scaling if isinstance(scaling, Tensor) else as_pairs(scaling(from_pairs(x)))
+        return x * scaling if isinstance(scaling, Tensor) else _parts(scaling(torch.view_as_complex(x)))
 
     def dot(first: Tensor, second: Tensor) -> Tensor:
         return (first * second).sum(axes, keepdim=True)
 
+    solution, image = (rest.new_zeros(()),) * 2 if start is None else map(_parts, start)
+    if start is not None:
+        rest = (rest - image).addcmul_(ridge, solution, value=-1)
     direction = precondition(rest)
     size = dot(rest, direction)
-    solution = image = rest.new_zeros(())
     for step in range(steps):
-        mapped = as_pairs(gram(from_pairs(direction)))
+        mapped = _parts(gram(torch.view_as_complex(direction)))
         bent = torch.addcmul(mapped, ridge, direction)
         length = size / (dot(direction, bent).clamp_min(0) + tiny)
         if until_solved:
@@ -140,12 +161,12 @@ def conjugate_gradients(
             direction = torch.addcmul(scaled, size / (last + tiny), direction)
         if until_solved and step % 8 == 7 and (size.is_meta or not (size > tiny).any()):
             break
-    return from_pairs(solution), from_pairs(image)
+    return torch.view_as_complex(solution), torch.view_as_complex(image)
 
 
 def as_pairs(x: Tensor) -> Tensor:
     """Complex `[..., n]` as real `[..., 2n]`, with the real and imaginary parts in turn."""
-    return torch.view_as_real(x.resolve_conj()).flatten(-2)
+    return _parts(x).flatten(-2)
 
 
 def from_pairs(x: Tensor) -> Tensor:
@@ -153,5 +174,10 @@ def from_pairs(x: Tensor) -> Tensor:
     return torch.view_as_complex(x.contiguous().unflatten(-1, (-1, 2)))
 
 
-def _for_pairs(factor: Tensor) -> Tensor:
-    return factor if factor.shape[-1] == 1 else torch.stack([factor, factor], -1).flatten(-2)
+def _parts(x: Tensor) -> Tensor:
+    return torch.view_as_real(x.resolve_conj())
+
+
+def _for_parts(factor: Tensor) -> Tensor:
+    """A real factor for `_parts`. One that varies along the last axis is repeated, so that the product vectorises."""
+    return factor.unsqueeze(-1) if factor.shape[-1] == 1 else torch.view_as_real(torch.complex(factor, factor))

@@ -95,16 +95,23 @@ class QAM:
         """The likeliest variance of at least `floor`, by expectation-maximisation. A frame's are scaled alike."""
         axes, floor = as_pairs(symbols), floor.clamp_min(1e-12)
         shape = floor.view(len(floor), -1)
-        misses = (axes.unsqueeze(1) - self._levels(axes)[:, None]).square() / _by_axis(floor)
-        factor = (misses.amin(1).sum(1, keepdim=True) / symbols.shape[-1]).clamp_min(1)
+        misses = (axes.unsqueeze(1) - self._levels(axes)[:, None]).square() * (1 / _by_axis(floor))
+        nearest = misses.amin(1)
+        # Of two levels, only the further one has any excess.
+        excess = misses.amax(1) - nearest if self.order == 4 else misses - nearest.unsqueeze(1)
+        least = nearest.sum(1, keepdim=True) / symbols.shape[-1]
+        factor, excess = least.clamp_min(1), excess.view(len(excess), -1, axes.shape[-1])
         for _ in range(rounds):
-            odds = self._log_odds(axes, (shape * factor).view_as(floor)).softmax(1)
-            factor = ((odds * misses).sum((1, 2)).unsqueeze(1) / symbols.shape[-1]).clamp_min(1)
+            logits = excess * (-1 / factor).unsqueeze(1)
+            odds = logits.sigmoid_() if self.order == 4 else logits.softmax(1)
+            factor = (least + (odds * excess).sum((1, 2)).unsqueeze(1) / symbols.shape[-1]).clamp_min(1)
         return (shape * factor).view_as(floor)
 
     def llr(self, symbols: Tensor, variance: Tensor, prior: Tensor | None = None) -> Tensor:
         """Exact log(P(1)/P(0)) of each bit: positive for a one. `prior` LLRs count for the symbol's other bits."""
         axes = as_pairs(symbols)
+        if self.order == 4:  # an axis has one bit
+            return axes * (-4 * self.half_spacing / _by_axis(variance).squeeze(1))
         odds = self._log_odds(axes, variance)
         if prior is not None:
             odds = odds + self.level_odds(prior).flatten(1, 2).mT

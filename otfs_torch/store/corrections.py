@@ -8,8 +8,9 @@ from otfs_torch.channel.scenario_file import stored_scenario
 from otfs_torch.methods.presets import METHODS, TRUE_CHANNEL, is_reference
 from otfs_torch.store.keys import Key
 
-STAMP = 3
+STAMP = 4
 OUTDATED = "it was counted before a correction"
+_WEAK_PILOT = 32  # samples' worth of the data's energy
 _KEEP_THEIR_DETECTOR = ("cross_mf", "multi_pilot", "profile_net", "joint", f"{TRUE_CHANNEL}joint")
 _FIT_CROWDED_BEAMS = ("embedded", "multi_pilot_tuned", "single_pilot")
 
@@ -27,6 +28,7 @@ class Counted(NamedTuple):
     kind: str
     qam: int
     coded: bool
+    pdr_db: float | str | None
 
 
 class Correction(NamedTuple):
@@ -35,6 +37,14 @@ class Correction(NamedTuple):
     stamp: int
     what: str
     touches: Callable[[Counted], bool]
+
+
+def _fits_blindly(old: Counted) -> bool:
+    """Whether the estimate, or that of the noise level, took steps of Fisher scoring."""
+    noise_is_fitted = old.scenario.doa == "estimated" and old.scenario.hides_noise and not is_reference(old.method)
+    pdr_db, grid = old.pdr_db if isinstance(old.pdr_db, int | float) else -7.5, old.scenario.grid
+    starts_safely = old.method in ("sbl", "omp") and grid.size * 10 ** (pdr_db / 10) < _WEAK_PILOT * grid.streams
+    return noise_is_fitted or starts_safely or old.method in ("unfolded_ep", "ofdm_ici", "joint")
 
 
 CORRECTIONS = (
@@ -82,6 +92,7 @@ CORRECTIONS = (
         lambda old: old.qam >= 64 and (old.scenario.antennas == 1 or old.method == "unfolded_ep"),
     ),
     Correction(3, "the estimate of ofdm_ici no longer floors", lambda old: old.method == "ofdm_ici"),
+    Correction(4, "its fit of the channel no longer overshoots at high speed", _fits_blindly),
 )
 
 
@@ -92,6 +103,13 @@ def outdated_by(stamp: int, key: Key, scenario: dict[str, Any], detector: str | 
     name = key.label.partition(":")[0]
     name = name if name in METHODS or is_reference(name) else name.partition("-")[0]  # a checkpoint's own label
     counted = Counted(
-        name, stored_scenario(scenario), detector, key.label, scenario["channel"]["kind"], key.qam, bool(key.code_rate)
+        name,
+        stored_scenario(scenario),
+        detector,
+        key.label,
+        scenario["channel"]["kind"],
+        key.qam,
+        bool(key.code_rate),
+        key.pdr_db,
     )
     return [correction.what for correction in CORRECTIONS if correction.stamp > stamp and correction.touches(counted)]

@@ -140,7 +140,7 @@ def _drop_outdated(store: Store) -> None:
         return outdated_by(stamp, key, store.identity["scenario"][key.title], store.identity["detector"])
 
     for key in list(store.tallies):
-        if found := corrections(store.stamps[key], parse_key(key)._replace(pdr_db=None, snr_db=0)):
+        if found := corrections(store.stamps[key], parse_key(key)._replace(snr_db=0)):
             del store.tallies[key], store.stamps[key]
             if key in store.rows:
                 store.rows[key]["warning"] = f"{OUTDATED} ({found[0]}); count it again"

@@ -1,7 +1,7 @@
 """The linear step of expectation propagation."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -11,6 +11,7 @@ from otfs_torch.channel.operator import Operator, SlotChannel
 from otfs_torch.phy import cells
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import (
+    blend,
     by_frame,
     conjugate_gradients,
     fixed_phases,
@@ -43,7 +44,7 @@ class Preconditioner(NamedTuple):
     def of(cls, channel: Operator, ridge: Tensor) -> "Preconditioner":
         """Several streams make it a small matrix in each cell."""
         if channel.grid.streams == 1:
-            return cls(scaling := 1 / (channel.strength + ridge), scaling)
+            return cls(scaling := (channel.strength + ridge).reciprocal_(), scaling)
         inverse = cells.inverse(cells.plus_diagonal(channel.cell_grams, ridge + _ROUNDING * channel.strength))
         return cls(cells.diagonal(inverse), partial(cells.times, inverse))
 
@@ -86,22 +87,27 @@ class Equaliser:
         self.channel, self.received, self.steps = channel, received, steps
         self._pooled, grid = pooled, channel.grid
         self.matched = channel.adjoint(received)
-        probes = for_each_stream(fixed_phases(1, 1, *grid.shape), grid).to(self.matched, non_blocking=True)
-        self.probes = probes[: grid.streams * probed].expand(-1, *self.matched.shape)
-        zeros = torch.zeros_like(self.matched).expand(1 + len(self.probes), *self.matched.shape)
-        self.solution = zeros if start is None else start
-        self._image = self.solution if start is None else channel.gram(start)
+        probes = (
+            for_each_stream(fixed_phases(1, 1, *grid.shape), grid)
+            if probed
+            else torch.empty(0, *[1] * self.matched.ndim)
+        )
+        self.probes = probes.to(self.matched, non_blocking=True).expand(-1, *self.matched.shape)
+        if start is None:
+            self.solution = self._image = self.matched.new_zeros(1 + len(self.probes), *self.matched.shape)
+        else:
+            self.solution, self._image = start, channel.gram(start)
 
     def __call__(self, prior: Message, noise: Tensor) -> Message:
         """The extrinsic message, for the `prior` (m, v) in time and frequency and each frame's `noise` σ²."""
         ridge, axes = by_frame(noise, self.matched) / prior.variance, self.channel.coupled_axes
         scaling, precondition = Preconditioner.of(self.channel, ridge)
-        right = torch.cat([(self.matched + ridge * prior.mean).unsqueeze(0), self.probes])
-        rest = right - self._image - ridge * self.solution
-        tiny = 1e-12 * real_dot(right, right * scaling, axes).detach() + 1e-18
-        change, image = conjugate_gradients(self.channel.gram, ridge, precondition, rest, self.steps, tiny, axes)
-        self.solution, self._image = self.solution + change, self._image + image
-
+        right = (ridge * prior.mean).add_(self.matched).unsqueeze(0)
+        right = torch.cat([right, self.probes]) if len(self.probes) else right
+        tiny = 1e-12 * real_dot(right.detach(), right.detach() * scaling.detach(), axes) + 1e-18
+        self.solution, self._image = conjugate_gradients(
+            self.channel.gram, ridge, precondition, right, self.steps, tiny, axes, start=(self.solution, self._image)
+        )
         data, probed = self.solution[0], self.solution[1:]
         trace = scaling.mean(self._pooled, keepdim=True)
         if len(probed):
@@ -109,12 +115,16 @@ class Equaliser:
             trace = torch.maximum(of_own_stream(shown, self.channel.grid).mean(self._pooled, keepdim=True), trace)
         self._loss = ridge * trace
         gain = (1 - self._loss).clamp_min(1e-4)
-        return Message(prior.mean + (data - prior.mean) / gain, prior.variance * self._loss / gain + 1e-9)
+        return Message(blend(prior.mean, data, 1 / gain), prior.variance * self._loss / gain + 1e-9)
+
+    @cached_property
+    def _energy(self) -> Tensor:
+        return total_power(self.received, 3)
 
     def misfit(self) -> Tensor:
         """The noise level that the last solution's residual shows, for each frame and with the frames' axes."""
         grid, data = self.channel.grid, self.solution[0]
-        energy = by_frame(total_power(self.received, 3), data)
+        energy = by_frame(self._energy, data)
         residual = energy + real_dot(data, self._image[0] - 2 * self.matched, len(grid.sent_shape))
         unspent = by_frame(self._loss.flatten(1).mean(1), data) * grid.streams
         freedom = (self.received.shape[1] - grid.streams + unspent).clamp_min(0) * grid.size

@@ -82,6 +82,12 @@ def constants(features: Tensor, tuner: Tuner | None, changes: Mapping[str, float
     """The plain constants with any `changes`, moved by what `tuner` makes of the `features` `[frames, ·]`."""
     plain = [((changes or {}).get(name, PLAIN[name][0]), PLAIN[name][1]) for name in Constants._fields]
     if tuner is None:
-        return Constants(*(features.new_full((1, 1, 1), value) for value, _ in plain))
-    moves = zip(tuner(features)[..., None, None].unbind(1), plain, strict=True)
-    return Constants(*(torch.exp(move * reach + math.log(value)) for move, (value, reach) in moves))
+        return Constants(
+            *torch.tensor(plain, dtype=features.dtype)[:, :1, None, None].to(features.device, non_blocking=True)
+        )
+    logarithm, reach = (
+        torch.tensor([(math.log(value), reach) for value, reach in plain], dtype=features.dtype)
+        .to(features.device, non_blocking=True)
+        .unbind(1)
+    )
+    return Constants(*torch.addcmul(logarithm, tuner(features), reach).exp().T.contiguous()[..., None, None])

@@ -22,10 +22,10 @@ from otfs_torch.estimators.bayesian.prior import (
     limits_of,
     prior_of,
 )
-from otfs_torch.estimators.bayesian.scoring import Information, StreamInformation, scoring_step
+from otfs_torch.estimators.bayesian.scoring import SCORING_STEPS, Information, StreamInformation, scoring_step
 from otfs_torch.frontend.beams import Beams
 from otfs_torch.phy import cells
-from otfs_torch.phy.maths import EMPTY, identity, power, total_power
+from otfs_torch.phy.maths import EMPTY, blend, identity, power, total_power
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.zak import to_spectrum
 
@@ -38,6 +38,7 @@ _LEFT_OVER = 0.1  # the most of the data's variance that counts as noise on the 
 _FLAT_SHARE = 0.1  # of those beams' profiles
 _ROUNDING = 1e-6  # of a cell's gram, which is singular with more streams than beams
 _FURTHEST_STEP = 2.0  # its power, over that of the estimate's error
+_QUICK_SCORING = 2  # steps of conjugate gradients
 _FEATURE_RANGE = 2e-3, 50
 
 
@@ -52,6 +53,7 @@ class Schedule(NamedTuple):
         learn_noise: take the beams' noise level as an upper limit only, and estimate it in each layer.
         nudge: if not 0, the seed of a fixed pseudo-random error on the first estimate, which gives another start.
         dense: take the plain constants that suit a dense constellation.
+        quick: take no probe, fewer steps in the solves of the likelihood, and fewer eigenvectors of the prior.
     """
 
     layers: int
@@ -61,6 +63,7 @@ class Schedule(NamedTuple):
     learn_noise: bool = False
     nudge: int = 0
     dense: bool = False
+    quick: bool = False
 
 
 class Head(NamedTuple):
@@ -169,7 +172,7 @@ class BlindFit:
             beams = beams._replace(samples=beams.samples - window.channel(start)(known))
             unexplained = window.of_beams(beams.strengths(self.transmitter.symbol_energy)[1])
         strength = unexplained / window.grid.streams + (0 if head is None else total_power(start, 2)[..., None, None])
-        self._profiles = flat_profiles(window, strength)
+        profiles = flat_profiles(window, strength)
         energy = window.of_streams(total_power(known, 2), beams.samples.shape[1])
         measured = start + window.project(beams.samples[None], known[None]) / energy
         noise = (unexplained * _of_frame(self._first.variance) + _of_frame(self.noise)) / energy
@@ -177,7 +180,7 @@ class BlindFit:
             real, imaginary = np.random.RandomState(self.schedule.nudge).standard_normal((2, *measured.shape[1:]))
             measured = measured + torch.from_numpy(real + 1j * imaginary).to(measured) * (noise / 2).sqrt() * _NUDGE
         tuning = self._constants(-1)
-        prior = self._learn(self._profiles, measured, noise, self._learning(tuning), self._limits)
+        prior = self._first_prior = self._learn(profiles, measured, noise, self._learning(tuning), self._limits)
         self._profiles, self.coefficients = prior.profiles, prior.shrink(measured, noise)
         self._change = torch.zeros_like(self.coefficients)
         self.error = (
@@ -189,7 +192,7 @@ class BlindFit:
     def _layer(self, index: int) -> None:
         """The numbers are those of the equations in docs/unfolded_ep.md."""
         channel = self.window.channel(self.coefficients)
-        steps, probed = self.schedule.equaliser_steps, channel.grid.streams == 1
+        steps, probed = self.schedule.equaliser_steps, channel.grid.streams == 1 and not self.schedule.quick
         equaliser = Equaliser(channel, self.beams.samples, steps, self._solution, probed=probed)
         tuning, uses_constellation = self._constants(index), index >= self.schedule.gaussian
         if uses_constellation:
@@ -197,7 +200,7 @@ class BlindFit:
             self._soft, doubt = self._soft_symbols(bins, variance)  # (3)
             self._data = _damped(self._data, self._extrinsic(bins, variance, doubt, tuning), tuning)  # (4), (5)
         information, score = self._likelihood(equaliser, tuning)  # (6)
-        prior = prior_of(self.window, self._profiles)
+        prior = prior_of(self.window, self._profiles) if index else self._first_prior
         measured = self._step_channel(prior, information, score, tuning)  # (7)
         self._profiles = prior.learn(measured, information.noise(), self._learning(tuning), self._limits)  # (8)
         self.error = self._tracked_error(prior, information, tuning)  # (9)
@@ -226,24 +229,29 @@ class BlindFit:
         """The posterior without the equaliser's part. One that is vaguer than the first message is drawn toward it."""
         onsager = (doubt.mean((-2, -1), keepdim=True) / variance * tuning.onsager).clamp(*_ONSAGER_RANGE)
         spread = variance * onsager / (1 - onsager)
-        mean = self.transmitter.waveform.to_spectrum((self._soft - onsager * bins) / (1 - onsager))
+        mean = self.transmitter.waveform.to_spectrum(blend(bins, self._soft, 1 / (1 - onsager)))
         trust = (self._first.variance / spread).clamp_max(1) * tuning.mean_scale ** spread.detach().clamp_max(1)
-        return Message(self._first.mean + (mean - self._first.mean) * trust, spread.minimum(self._first.variance))
+        return Message(blend(self._first.mean, mean, trust), spread.minimum(self._first.variance))
 
     def _likelihood(self, equaliser: Equaliser, tuning: Constants) -> tuple[Information, Tensor]:
         """Its Fisher information and its gradient in the channel, with the data Gaussian about the message."""
         variance = self._data.variance
         level = self.noise + tuning.fit_inflation * self.error + tuning.caution * self._as_received(variance)
         frame = Message(self._pilot + self._data.mean, variance * tuning.data_variance ** (1 - variance.detach()))
+        equaliser.steps -= self.schedule.quick
         equaliser(frame, level)
         response, score = self.window.response(self.coefficients), self._score(equaliser, level)
         weights = _of_frame(tuning.phase_information), _of_frame(tuning.power_information)
+        information: Information
         if self.window.grid.streams > 1:
-            several = StreamInformation(response, *frame, level, weights)
-            return several, score - self.window.correlate(several.wiener.flatten(1, 2))  # H·S/σ², without probes
-        in_cells = (x.unsqueeze(1) for x in (equaliser.channel.strength, power(frame.mean), frame.variance, level))
-        strength, known, spread, disturbance = in_cells
-        return Information(response, strength, known, spread, disturbance, weights), score
+            information = StreamInformation(response, *frame, level, weights)
+        else:
+            in_cells = (x.unsqueeze(1) for x in (equaliser.channel.strength, power(frame.mean), frame.variance, level))
+            strength, known, spread, disturbance = in_cells
+            information = Information(response, strength, known, spread, disturbance, weights)
+        if not len(equaliser.probes):
+            score = score - self.window.correlate(information.wiener)  # H·S/σ²
+        return information, score
 
     def _as_received(self, variance: Tensor) -> Tensor:
         """The mean over the streams by their strengths, so that doubt of a weak one does not blur a strong one."""
@@ -255,7 +263,8 @@ class BlindFit:
     def _step_channel(self, prior: Prior, information: Information, score: Tensor, tuning: Constants) -> Tensor:
         """One step of Fisher scoring, with momentum. It returns the coefficients as the frame alone shows them."""
         current, weight = prior.into(self.coefficients), _of_frame(tuning.likelihood)
-        change, measured = scoring_step(prior, information, current, prior.into(score), weight)
+        steps = _QUICK_SCORING if self.schedule.quick else SCORING_STEPS
+        change, measured = scoring_step(prior, information, current, prior.into(score), weight, steps)
         step, momentum = _of_frame(tuning.step), _of_frame(tuning.momentum) - 1
         self._change = prior.out_of(change) * step + self._change * momentum
         if self.window.grid.streams > 1:  # without probes, a deep fade can make a step overshoot
@@ -273,9 +282,10 @@ class BlindFit:
     def _score(self, equaliser: Equaliser, level: Tensor) -> Tensor:
         """The likelihood's gradient, (r·x̂ᴴ − H·S)/σ². The probe p stands for the posterior covariance: S ≈ S·p·pᴴ."""
         arrived = equaliser.channel(equaliser.solution)
-        residual = (self.beams.samples - arrived[:1]) / _of_frame(level)
-        sent = torch.cat([equaliser.solution[:1], equaliser.probes])
-        return self.window.project(torch.cat([residual, -arrived[1:]]), sent)
+        residual, sent = (self.beams.samples - arrived[:1]) * (1 / _of_frame(level)), equaliser.solution[:1]
+        if len(equaliser.probes):
+            residual, sent = torch.cat([residual, -arrived[1:]]), torch.cat([sent, equaliser.probes])
+        return self.window.project(residual, sent)
 
     def _widened(self, wide: Beams) -> Tensor:
         """The coefficients on all `wide` beams. What this fit's beams leave out is fitted to the frame as it stands."""
@@ -304,8 +314,9 @@ class BlindFit:
         limits: tuple[Tensor, Tensor],
     ) -> Prior:
         prior = prior_of(self.window, profiles)
-        for _ in range(self.schedule.prior_steps):
-            prior = prior_of(self.window, prior.learn(prior.into(measured), noise, learning, limits))
+        for left in reversed(range(self.schedule.prior_steps)):
+            profiles = prior.learn(prior.into(measured), noise, learning, limits)
+            prior = prior_of(self.window, profiles, prior if self.schedule.quick and left % 2 else None)
         return prior
 
     def _learning(self, tuning: Constants) -> Learning:
@@ -336,8 +347,9 @@ class BlindFit:
         )
         stages = index < 0, index < gaussian, index == layers - 1, index == layers
         settings = 2 * index / layers - 1, max(qam.bits_per_symbol, 2) / 2 - 2, *map(float, stages)
-        columns = [_of_frame(x).flatten().clamp(*_FEATURE_RANGE).log() / 2 for x in ratios]
-        return torch.stack(columns + [torch.full_like(columns[0], x) for x in settings], 1)
+        columns = torch.stack([_of_frame(x) for x in ratios], 1).flatten(1).clamp(*_FEATURE_RANGE).log() / 2
+        fixed = torch.tensor(settings, dtype=columns.dtype).to(columns.device, non_blocking=True)
+        return torch.cat([columns, fixed.expand(len(columns), -1)], 1)
 
 
 def _of_frame(values: Tensor) -> Tensor:
@@ -347,4 +359,4 @@ def _of_frame(values: Tensor) -> Tensor:
 
 def _damped(old: Message, new: Message, tuning: Constants) -> Message:
     deviation = (old.variance.sqrt() + tuning.variance_odds * new.variance.sqrt()) / (1 + tuning.variance_odds)
-    return Message(old.mean + (new.mean - old.mean) * tuning.mean_step, deviation.square())
+    return Message(blend(old.mean, new.mean, tuning.mean_step), deviation.square())

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel.window import Window
-from otfs_torch.phy.maths import EMPTY, identity, power
+from otfs_torch.phy.maths import EMPTY, as_pairs, from_pairs, identity, power
 
 # A tap's power as a share of its beam's, and how often that is, before a frame has shown its own.
 _TAP_POWERS = {0.0: 0.7, 0.003: 0.05, 0.01: 0.06, 0.03: 0.07, 0.1: 0.07, 0.3: 0.04, 1.0: 0.01}
@@ -68,11 +68,20 @@ class Prior:
         variance: `[frames, beams, dopplers, delays]`, in that basis.
     """
 
-    def __init__(self, window: Window, profiles: Profiles) -> None:
+    left: Tensor
+    right: Tensor
+
+    def __init__(self, window: Window, profiles: Profiles, like: "Prior | None" = None) -> None:
+        """With the basis of a prior that it is `like`, the covariance is taken as diagonal in that."""
         self.window, self.strength = window, profiles.strength
         self.profiles: Profiles | TapProfiles = profiles
-        axes = map(_diagonalise, (window.doppler_atoms, window.delay_atoms), profiles[1:])
-        (left, right), self._atoms, self._spectra = zip(*axes, strict=True)
+        axes = list(zip((window.doppler_atoms, window.delay_atoms), profiles[1:], strict=True))
+        # Eigenvectors have no gradient where eigenvalues meet, so only the eigenvalues pass one.
+        covariances = ((atoms * shares.detach().unsqueeze(-2)) @ atoms.mT for atoms, shares in axes)
+        left, right = (like.left.real, like.right.real) if like else _eigenvectors(list(covariances))
+        self._atoms = left.mT @ window.doppler_atoms, right.mT @ window.delay_atoms
+        self._squares = [atoms.square() for atoms in self._atoms]
+        self._spectra = [x @ shares.unsqueeze(-1) for x, shares in zip(self._squares, profiles[1:], strict=True)]
         self.left, self.right = left.to(window.by_slot.dtype), right.to(window.by_slot.dtype)
         self.variance = self.strength * self._spectra[0] * self._spectra[1].mT + EMPTY
 
@@ -107,7 +116,8 @@ class Prior:
 
         def along(axis: int, values: Tensor, precision: Tensor) -> Tensor:
             shares, atoms, other = self.profiles[1 + axis], self._atoms[axis], self._spectra[1 - axis]
-            explained, due = power(atoms.mT.to(values.dtype) @ values) @ other, atoms.square().mT @ (precision @ other)
+            explained = power(from_pairs(atoms.mT @ as_pairs(values))) @ other
+            due = self._squares[axis].mT @ (precision @ other)
             if self.window.grid.tx_antennas > 1:
                 explained, due = (self._with_its_users(x * self.strength) / self.strength for x in (explained, due))
             if learning.expected is not None:
@@ -120,7 +130,7 @@ class Prior:
         return Profiles(
             self._strength(whitened, precision, limits),
             along(0, whitened, precision),
-            along(1, whitened.mT, precision.mT),
+            along(1, whitened.mT.contiguous(), precision.mT),
         )
 
     def _with_its_users(self, evidence: Tensor) -> Tensor:
@@ -175,9 +185,9 @@ class TapPrior(Prior):
         return odds + trust * (expected.doppler.unsqueeze(1) * expected.delay * active[0, 0].numel()).log()
 
 
-def prior_of(window: Window, profiles: Profiles | TapProfiles) -> Prior:
+def prior_of(window: Window, profiles: Profiles | TapProfiles, like: Prior | None = None) -> Prior:
     """The prior that these profiles describe."""
-    return TapPrior(window, profiles) if isinstance(profiles, TapProfiles) else Prior(window, profiles)
+    return TapPrior(window, profiles) if isinstance(profiles, TapProfiles) else Prior(window, profiles, like)
 
 
 def limits_of(window: Window, strengths: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
@@ -198,10 +208,14 @@ def _shares(powers: Tensor) -> Tensor:
     return powers / powers.sum(-1, keepdim=True)
 
 
-def _diagonalise(atoms: Tensor, shares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The eigenvectors, the atoms in their basis, and the eigenvalues as a column."""
-    # Eigenvectors have no gradient where eigenvalues meet, so only the eigenvalues pass one.
-    covariance = ((atoms * shares.detach().unsqueeze(-2)) @ atoms.mT).nan_to_num()
-    basis = torch.linalg.eigh(covariance)[1]
-    turned = basis.mT @ atoms
-    return basis, turned, turned.square() @ shares.unsqueeze(-1)
+def _eigenvectors(covariances: list[Tensor]) -> list[Tensor]:
+    """Of matrices of several sizes in one call, since each call waits for the device.
+
+    The smaller ones are padded with eigenvalues of −1, which come first and cost next to nothing.
+    """
+    sizes = [x.shape[-1] for x in covariances]
+    padded = (-identity(covariances[sizes.index(max(sizes))])).repeat(len(sizes), *covariances[0].shape[:-2], 1, 1)
+    for place, matrix, size in zip(padded.unbind(), covariances, sizes, strict=True):
+        place[..., :size, :size] = matrix
+    vectors = torch.linalg.eigh(padded.nan_to_num_())[1]
+    return [own[..., :size, -size:] for own, size in zip(vectors, sizes, strict=True)]

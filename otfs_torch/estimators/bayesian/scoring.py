@@ -5,9 +5,11 @@ from torch import Tensor
 
 from otfs_torch.estimators.bayesian.prior import Prior
 from otfs_torch.phy import cells
-from otfs_torch.phy.maths import EMPTY, conjugate_gradients, power
+from otfs_torch.phy.maths import EMPTY, conjugate_gradients, identity, power, summed
 
-_STEPS = 4  # of conjugate gradients
+SCORING_STEPS = 4  # of conjugate gradients
+# A one-tap response misses what changes within a slot. Without its information, steps overshoot at high speeds.
+_WITHIN_SLOTS = 0.5  # the share of it that is counted, which is enough to keep them stable
 
 
 class CellInformation:
@@ -54,9 +56,11 @@ class Information(CellInformation):
         own = power(response)
         length = own.sum(1, keepdim=True) + EMPTY
         self._direction = response * length.rsqrt()
+        self._back = self._direction.conj().resolve_conj()
+        self._response, self._share = response, variance / received
         self._phase = known * weights[0] / received
-        self._power = 2 * weights[1] * strength * (variance / received).square()
-        self._across = (known + strength * variance.square() / received) / noise
+        self._power = 2 * weights[1] * strength * self._share.square()
+        self._across = torch.addcmul(known, strength * variance, self._share) / noise
 
         share = _mean(own) / _mean(length)
         across = _mean(self._across)
@@ -69,11 +73,16 @@ class Information(CellInformation):
 
     def __call__(self, change: Tensor) -> Tensor:
         if change.shape[1] == 1:
-            along = (change * self._direction.conj()).real * self._power
+            along = (change * self._back).real * self._power
             return torch.addcmul(change * self._phase, self._direction, along)
-        along = (change * self._direction.conj()).sum(1, keepdim=True)
+        along = summed(change * self._back, 1).unsqueeze(1)
         along = along * (self._phase - self._across) + along.real * self._power
         return torch.addcmul(change * self._across, self._direction, along)
+
+    @property
+    def wiener(self) -> Tensor:
+        """The Wiener filter v·h/(v·|h|² + σ²), in the shape of the response."""
+        return self._response * self._share
 
     def disturbance(self, error: Tensor) -> Tensor:
         """`[frames, 1, 1]`: the noise that the beams' `error` amounts to once they are combined."""
@@ -94,15 +103,17 @@ class StreamInformation(Information):
         h = response.unflatten(1, (-1, mean.shape[1]))
         self._back, self._noise, self._weight = cells.hermitian(h), noise.unsqueeze(1), weights[1].unsqueeze(1)
         inverse = cells.inverse(cells.plus_diagonal(cells.product(self._back, h), noise / variance))
-        self.wiener = cells.product(h, inverse)
+        self._wiener = cells.product(h, inverse)
         known = mean.unsqueeze(2) * mean.conj().unsqueeze(1) * weights[0].unsqueeze(1)
-        self._moments = (known + cells.plus_diagonal(inverse * -self._noise, variance) * self._weight) / self._noise
+        self._moments = (known + cells.plus_diagonal(inverse * -self._noise, variance) * self._weight) * (
+            1 / self._noise
+        )
 
         def over_cells(x: Tensor) -> Tensor:
             return x.mean((-2, -1), keepdim=True)
 
         # Each is `[frames, beams, streams, 1, 1]` from here on.
-        spanned = (self.wiener * h.conj()).real.sum(2, keepdim=True).clamp(0, 1 - 1e-6)
+        spanned = (self._wiener * h.conj()).real.sum(2, keepdim=True).clamp(0, 1 - 1e-6)
         moments, variance, rank = (
             cells.diagonal(self._moments).clamp_min(0).unsqueeze(1),
             variance.unsqueeze(1),
@@ -118,15 +129,24 @@ class StreamInformation(Information):
         harm = (share + (1 - share) * along / spread) / rank
         self._spread, self._harm, self._cells = spread.flatten(1, 2), harm.flatten(1, 2), mean[0, 0].numel()
 
+    @property
+    def wiener(self) -> Tensor:
+        return self._wiener.flatten(1, 2)
+
     def __call__(self, change: Tensor) -> Tensor:
-        change = change.unflatten(1, self.wiener.shape[1:3])
+        change = change.unflatten(1, self._wiener.shape[1:3])
         moved = cells.product(change, self._moments)
-        inside = cells.product(cells.hermitian(change), self.wiener) * self._weight - cells.product(self._back, moved)
-        return (moved + cells.product(self.wiener, inside)).flatten(1, 2)
+        inside = cells.product(cells.hermitian(change), self._wiener) * self._weight - cells.product(self._back, moved)
+        return (moved + cells.product(self._wiener, inside)).flatten(1, 2)
 
 
 def scoring_step(
-    prior: Prior, information: CellInformation, coefficients: Tensor, score: Tensor, weight: Tensor
+    prior: Prior,
+    information: CellInformation,
+    coefficients: Tensor,
+    score: Tensor,
+    weight: Tensor,
+    steps: int = SCORING_STEPS,
 ) -> tuple[Tensor, Tensor]:
     """The change that maximises the posterior's quadratic model, and the coefficients as the frame alone shows them.
 
@@ -135,17 +155,16 @@ def scoring_step(
     by_slot, by_subcarrier = prior.window.by_slot @ prior.left, prior.right.mT @ prior.window.by_subcarrier
     back_slot, back_subcarrier = by_slot.mH.resolve_conj(), by_subcarrier.mH.resolve_conj()
 
-    def fisher(change: Tensor) -> Tensor:
-        return back_slot @ (information(by_slot @ change @ by_subcarrier) @ back_subcarrier)
-
     ridge = 1 / (prior.variance * weight)
     diagonal = information.diagonal * prior.window.grid.size
+    unseen = (identity(by_slot) - back_slot @ by_slot * (1 / len(prior.window.by_slot))) * (diagonal * _WITHIN_SLOTS)
+
+    def fisher(change: Tensor) -> Tensor:
+        return back_slot @ (information(by_slot @ change @ by_subcarrier) @ back_subcarrier) + unseen @ change
+
     scaling = 1 / (diagonal + ridge)
-    tiny = score.real.new_full((), 1e-6)
-    change, image = conjugate_gradients(
-        fisher, ridge, scaling, score - ridge * coefficients, _STEPS, tiny, (-3, -2, -1)
-    )
-    return change, coefficients + change + (score - image) / diagonal
+    change, image = conjugate_gradients(fisher, ridge, scaling, score - ridge * coefficients, steps, 1e-6, (-3, -2, -1))
+    return change, coefficients + change + (score - image) * (1 / diagonal)
 
 
 def _mean(cells: Tensor) -> Tensor:
