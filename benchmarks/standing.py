@@ -1,6 +1,6 @@
 """`python -m benchmarks.standing [METHOD ...]`: count the suite's shipped results, for these methods or for all.
 
-Only what is missing is counted. To count a method again, name it.
+Only what is missing is counted. To count a method again, name it. A task's name stands for what that task lacks.
 """
 
 import json
@@ -12,40 +12,55 @@ from otfs_torch.cli import shell
 from otfs_torch.counting.processes import Alone
 from otfs_torch.counting.runner import count_batch
 from otfs_torch.detectors import DETECTORS
+from otfs_torch.experiment.compared_methods import Entrant
 from otfs_torch.experiment.options import Experiment
-from otfs_torch.experiment.plan import Plan
-from otfs_torch.methods.presets import METHODS
+from otfs_torch.methods.naming import Method
+from otfs_torch.methods.presets import AUTO, ESTIMATORS, METHODS
 from otfs_torch.store.counts import STATE, read_store
 from otfs_torch.store.keys import parse_key
-from otfs_torch.suite.tasks import SUITE, count_task, tasks
+from otfs_torch.suite.tasks import REFUSALS, SUITE, CannotRun, count_task, plan_task, tasks
 
 SHIPPED_METHODS = (*METHODS, *(f"no_pilot:detector={name}" for name in DETECTORS))
-FIRST_FRAMES = SUITE / "first_frames.json"
+TUNED_METHODS = tuple(f"{name}:pdr_db={AUTO}" for name in (*ESTIMATORS, "oracle"))
+FIRST_FRAMES = "first_frames.json"
 
 
 def first_frame(task: Experiment, method: str) -> list[float]:
     """A quick fingerprint: the task's lowest SNR, and the bit errors and the channel's error in its first frame."""
-    point = Plan(replace(task, methods=(method,), snr=task.snr[:1])).points[0]
+    point = plan_task(replace(task, snr=task.snr[:1]), Entrant(method, Method(method))).points[0]
     with warnings.catch_warnings(action="ignore"):
         tally = count_batch(point, task.seed, range(1))
     return [task.snr[0], tally.bit_errors, float(f"{tally.error:.4g}")]
 
 
-def main(again: list[str]) -> None:
-    firsts = json.loads(FIRST_FRAMES.read_text()) if FIRST_FRAMES.exists() else {}
-    for name, task in tasks().items():
-        if again and (SUITE / name / STATE).exists():
-            _forget(SUITE / name, again)
-        for method in again or SHIPPED_METHODS:
-            count_task(replace(task, methods=(method,), device="cpu"), Alone("cpu"), SUITE / name, None, shown=True)
-            known = firsts.setdefault(name, {}).get(method)
-            if method in again or not known or known[0] != task.snr[0]:
-                firsts[name][method] = first_frame(task, method)
-        FIRST_FRAMES.write_text(json.dumps(firsts) + "\n")
+def main(names: list[str]) -> None:
+    again = [name for name in names if name not in tasks()]
+    for name in [name for name in names if name in tasks()] or tasks():
+        _count(replace(tasks()[name], device="cpu"), SUITE / name, again)
+
+
+def _count(task: Experiment, folder: Path, again: list[str]) -> None:
+    folder.mkdir(exist_ok=True)
+    if again and (folder / STATE).exists():
+        _forget(folder, again)
+    firsts, refused = (json.loads((folder / FIRST_FRAMES).read_text()) if (folder / FIRST_FRAMES).exists() else {}), {}
+    for method in (*SHIPPED_METHODS, *TUNED_METHODS):
+        if method.removesuffix(f":pdr_db={AUTO}") in refused:
+            continue
+        try:
+            count_task(task, Alone("cpu"), folder, Entrant(method, Method(method)), shown=True)
+        except CannotRun as error:
+            refused[method] = " ".join(str(error).split())
+        else:
+            if method in SHIPPED_METHODS and (method in again or method not in firsts):
+                firsts[method] = first_frame(task, method)
+    (folder / FIRST_FRAMES).write_text(json.dumps(firsts) + "\n")
+    if refused:
+        (folder / REFUSALS).write_text(json.dumps(refused, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
 
 
 def _forget(folder: Path, methods: list[str]) -> None:
-    store = read_store(folder)
+    store, methods = read_store(folder), [*methods, *(f"{method}:pdr_db={AUTO}" for method in methods)]
     for table in (store.tallies, store.stamps, store.rows):
         for key in [key for key in table if parse_key(key).label in methods]:
             del table[key]

@@ -110,11 +110,7 @@ class Runner:
         if point.choices:
             point = self._best_scheme(index, list(point.choices), stronger_db)
         if point.pdr_from == AUTO:
-            frames = (
-                min(TUNING_FRAMES, max(point.experiment.frames or TUNING_FRAMES, FIRST_FRAMES))
-                if point.choices
-                else TUNING_FRAMES
-            )
+            frames = _tuning_frames(point)
 
             def errors(pdr_db: float) -> tuple[float, float]:
                 tally = self._tune(Job(index, range(frames), pdr_db, mcs=point.mcs))
@@ -226,6 +222,14 @@ def running(team: Any, points: Sequence[Point]) -> Iterator[Runner]:
         cores = min([cores, *(batching.at_once for batching in tried.values())]) if points else 1
         with workers(work, cores) as mapper:
             yield Runner(team, points, mapper, sizes, cores)
+
+
+def _tuning_frames(point: Point) -> int:
+    """Where a choice is made for each of many schemes or methods, it need be no finer than the count."""
+    counted = point.experiment.frames or TUNING_FRAMES
+    if point.experiment.suite:
+        return min(TUNING_FRAMES, counted // 2)
+    return min(TUNING_FRAMES, max(counted, FIRST_FRAMES)) if point.choices else TUNING_FRAMES
 
 
 def _tuning_seed(point: Point) -> str:

@@ -9,24 +9,34 @@ from otfs_torch.report.chart import Style
 from otfs_torch.report.page import document, html_figure, html_table
 from otfs_torch.report.text import TextTable, cell, make_table, numbered_warnings, untrained
 
+FAILS, CANNOT_RUN = "fails", "cannot run"
 _HOW = (
     "The gap is the SNR that a method needs for the task's error rate, less that of no_pilot, which knows the channel "
-    "and sends no pilot. ± is its 95% interval, from the frames that both saw. A method with fewer bits a frame has "
-    "more energy for each, and pays in throughput. The time is the receiver's on one core, in draws of 32 × 1024 "
-    "complex noise samples. Detectors are given the true channel. ◀ marks your methods."
+    "and sends no pilot. ± is its 95% interval, from the frames that both saw. A method with a guard sends fewer "
+    "bits with more energy each, so read its gap beside its spectral efficiency in bit/s/Hz. With :pdr_db=auto, each "
+    "SNR has its best pilot-to-data energy ratio, chosen on other frames. The time is the receiver's on one core, "
+    "in draws of 32 × 1024 complex noise samples. Detectors are given the true channel. ◀ marks your methods."
 )
 
 
+def cannot_run(line: Row) -> bool:
+    """Whether its method refuses the task."""
+    return (line["outcome"] or "").startswith(CANNOT_RUN)
+
+
 def ranking_table(lines: Sequence[Row], goal: str, kind: str) -> TextTable:
-    """One task's estimators or detectors, best first."""
+    """One task's estimators or detectors, best first. Those that cannot run it are named underneath."""
+    apart = [f"{line['method']}{' ◀' * line['yours']}" for line in lines if cannot_run(line)]
+    lines = [line for line in lines if not cannot_run(line)]
     mark, legend = numbered_warnings(lines)
+    legend += f"\nThese cannot run this task, and leaderboard.csv says why: {', '.join(apart)}." * bool(apart)
     columns = {
         kind: cell("method"),
         " ": lambda line: "◀" * line["yours"],
         "weights": untrained,
         "SNR": cell("snr_db", ".2f"),
         "gap": _gap,
-        "bits a frame": cell("bits_per_frame", ","),
+        "bit/s/Hz": _efficiency,
         "PAPR": cell("papr_db", ".1f"),
         "parameters": cell("parameters", ","),
         "time": lambda line: f"{float(format(line['noise_draws'], '.2g')):g}" if line["noise_draws"] else "",
@@ -41,10 +51,10 @@ def summary_table(contests: Sequence[Sequence[Row]]) -> TextTable:
     lines = []
     for ranked in contests:
         best = next(line for line in ranked if not line["yours"])
-        rivals = sum(not line["yours"] for line in ranked)
+        rivals = sum(not (line["yours"] or cannot_run(line)) for line in ranked)
         for at, line in enumerate(ranked):
             ahead = sum(not other["yours"] for other in ranked[:at])
-            place = "" if (line["outcome"] or "").startswith("fails") else f"{ahead + 1} of {rivals + 1}"
+            place = "" if (line["outcome"] or "").startswith((FAILS, CANNOT_RUN)) else f"{ahead + 1} of {rivals + 1}"
             lines += [line | {"place": place, "best": best}] * line["yours"]
     mark, legend = numbered_warnings(lines)
     columns = {
@@ -53,10 +63,12 @@ def summary_table(contests: Sequence[Sequence[Row]]) -> TextTable:
         "weights": untrained,
         "place": cell("place"),
         "gap": _gap,
+        "bit/s/Hz": _efficiency,
         "best built-in": lambda line: line["best"]["method"],
         "its gap": lambda line: _gap(line["best"]),
+        "its bit/s/Hz": lambda line: _efficiency(line["best"]),
         "warning": mark,
-        "outcome": lambda line: (line["outcome"] or "")[:80],
+        "outcome": lambda line: CANNOT_RUN if cannot_run(line) else (line["outcome"] or "")[:40],
     }
     return make_table(columns, lines, f"A gap is the SNR in dB that a method needs beyond no_pilot's.{legend}")
 
@@ -83,6 +95,9 @@ def page(
     ending = f"<h2>The config that repeats this run</h2><pre>{escape(config)}</pre>"
     body = f"<p>{_HOW}</p>{said}{rankings}<h2>Sources, and where we depart from them</h2><dl>{cited}</dl>{ending}"
     return document(f"otfs-torch suite, version {version}", body)
+
+
+_efficiency = cell("spectral_efficiency", ".2f")
 
 
 def _gap(line: Row) -> str:

@@ -14,6 +14,8 @@ from otfs_torch.experiment.config import CONFIG
 from otfs_torch.experiment.options import Experiment
 from otfs_torch.inputs.files import write_text
 from otfs_torch.link.assumptions import AssumptionWarning
+from otfs_torch.methods.naming import Method
+from otfs_torch.methods.presets import AUTO
 from otfs_torch.methods.sources import SOURCES
 from otfs_torch.metrics.leaderboard import highest_crossing
 from otfs_torch.metrics.ranking import Gap, gap_between
@@ -21,9 +23,10 @@ from otfs_torch.metrics.rows import COLUMNS, Row
 from otfs_torch.metrics.tally import Tally
 from otfs_torch.report import curves, suite_page, text
 from otfs_torch.report.chart import Chart
-from otfs_torch.store.counts import Store
+from otfs_torch.report.suite_page import CANNOT_RUN, FAILS
+from otfs_torch.store.counts import Store, read_store
 from otfs_torch.store.keys import parse_key
-from otfs_torch.suite.tasks import REFERENCE, version
+from otfs_torch.suite.tasks import REFERENCE, SUITE, refusals, version
 
 _RIVALS_DRAWN = 5
 _AGAIN = " (run again)"
@@ -33,7 +36,7 @@ class Standings(Results):
     """`rows` hold the shipped results and the user's. `leaderboard` has a line for each method on each task.
 
     A line's `kind` is "estimator", or "detector" for a method that is handed the true channel. Its `outcome` is
-    empty where the method reaches the task's target, and else says how it fails.
+    empty where the method reaches the task's target, and else begins with "fails" or "cannot run".
     """
 
     def __init__(self, experiment: Experiment) -> None:
@@ -42,10 +45,9 @@ class Standings(Results):
         self.notes: list[str] = []
         self._tasks: dict[str, Experiment] = {}
 
-    def add(
-        self, name: str, task: Experiment, shipped: Store, own: Sequence[Store], failures: dict[Entrant, str]
-    ) -> None:
-        """Rank one task."""
+    def add(self, name: str, task: Experiment, own: Sequence[Store], outcomes: dict[Entrant, str]) -> None:
+        """Rank one task. The user's methods have rows in their `own` stores, or else `outcomes`."""
+        shipped = read_store(SUITE / name)
         by_method: dict[str, dict[float, tuple[Row, Tally]]] = defaultdict(dict)
         for store in (shipped, *own):
             for key, row in store.rows.items():
@@ -57,10 +59,11 @@ class Standings(Results):
         for counted in (list(points.values()) for points in by_method.values()):
             self.rows += [{column: row.get(column) for column in COLUMNS} for row, _ in counted]
             lines.append(_line([row for row, _ in counted], gap_between(counted, reference, task.target_ber), task))
-        for entrant, reason in failures.items():
-            kind = "detector" if entrant.method.true_channel else "estimator"
-            failed = {"scenario": name, "kind": kind, "method": entrant.label, "yours": True}
-            lines.append(dict.fromkeys(lines[0]) | failed | {"outcome": f"fails: {reason}"})
+        refused = {Entrant(label, Method(label)): f"{CANNOT_RUN}: {why}" for label, why in refusals(name).items()}
+        for entrant, outcome in (refused | outcomes).items():
+            kind = "detector" if entrant.method.true_channel and entrant.method.source != "oracle" else "estimator"
+            known = {"scenario": name, "kind": kind, "method": entrant.label, "yours": entrant in outcomes}
+            lines.append(dict.fromkeys(lines[0]) | known | {"outcome": outcome})
         self.leaderboard += sorted(lines, key=_place)
         self._tasks[name] = task
 
@@ -68,7 +71,11 @@ class Standings(Results):
         """For each task and kind: the user's methods, the reference, and the best of ours."""
         found = []
         for (name, kind), lines in self._contests().items():
-            best = [line["method"] for line in lines if not line["yours"]][:_RIVALS_DRAWN]
+            each_once = {line["method"].removesuffix(f":pdr_db={AUTO}"): None for line in lines if not line["yours"]}
+            best = [
+                next(line["method"] for line in lines if line["method"] in (rival, f"{rival}:pdr_db={AUTO}"))
+                for rival in list(each_once)[:_RIVALS_DRAWN]
+            ]
             drawn = {REFERENCE, *best, *(line["method"] for line in lines if line["yours"])}
             rows = [row for row in self.rows if row["scenario"] == name and row["method"] in drawn]
             rate = "bler" if self._tasks[name].code_rate else "ber"
@@ -135,10 +142,11 @@ def _line(rows: list[Row], gap: Gap, task: Experiment) -> Row:
         "gap_db": gap.gap_db,
         "gap_low_db": None if gap.gap_db is None or gap.margin_db is None else gap.gap_db - gap.margin_db,
         "gap_high_db": None if gap.gap_db is None or gap.margin_db is None else gap.gap_db + gap.margin_db,
-        "outcome": f"fails: {rate:.1e} at {last['snr_db']:g} dB" if missed else outcome,
+        "outcome": f"{FAILS}: {rate:.1e} at {last['snr_db']:g} dB" if missed else outcome,
         "reached_db": None if missed else highest_crossing(rows, column, task.target_ber),
         "last_rate": rate,
         "bits_per_frame": first["bits"] // first["frames"],
+        "spectral_efficiency": max(row["spectral_efficiency"] / (1 - (row["bler"] or 0) or 1) for row in rows),
         "papr_db": first["papr_db"],
         "parameters": first["parameters"],
         "noise_draws": sum(row["noise_draws"] for row in rows) / len(rows),
@@ -147,6 +155,11 @@ def _line(rows: list[Row], gap: Gap, task: Experiment) -> Row:
     }
 
 
-def _place(line: Row) -> tuple[bool, float, float]:
+def _place(line: Row) -> tuple[bool, bool, float, float]:
     needed, rate = line["snr_db"] if line["snr_db"] is not None else line["reached_db"], line["last_rate"]
-    return line["kind"] == "detector", math.inf if needed is None else needed, math.inf if rate is None else rate
+    return (
+        line["kind"] == "detector",
+        suite_page.cannot_run(line),
+        math.inf if needed is None else needed,
+        math.inf if rate is None else rate,
+    )

@@ -2,6 +2,7 @@
 
 import importlib.util
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +13,13 @@ from otfs_torch.experiment.options import Experiment, refuse_others
 from otfs_torch.inputs.errors import InputError, unknown
 from otfs_torch.inputs.files import new_folder, refuse_earlier_run, write_text
 from otfs_torch.inputs.yaml_file import to_yaml
+from otfs_torch.methods.presets import AUTO
+from otfs_torch.report.suite_page import CANNOT_RUN, FAILS
 from otfs_torch.store.counts import Store, read_store
 from otfs_torch.suite.rankings import Standings
-from otfs_torch.suite.tasks import SUITE, count_task, tasks, version, with_methods
+from otfs_torch.suite.tasks import REFERENCE, CannotRun, count_task, tasks, tuned, version
 
-_APPLY = ("suite", "tasks", "methods", "ckpt", "devices")
+_APPLY = ("suite", "tasks", "methods", "ckpt", "pdr", "devices")
 
 
 def run_suite(experiment: Experiment, as_command: bool) -> Standings | None:
@@ -24,8 +27,12 @@ def run_suite(experiment: Experiment, as_command: bool) -> Standings | None:
     refuse_others(experiment, _APPLY, "--suite")
     if strange := [name for name in experiment.tasks or () if name not in tasks()]:
         raise unknown("task", strange[0], tasks())
+    if experiment.pdr not in (None, (AUTO,)):
+        raise InputError("--suite takes only --pdr auto; give a method a PDR of its own as METHOD:pdr_db=DB")
     asked = experiment.methods or experiment.ckpt
     entrants = gather_entrants(experiment.methods or (), experiment.ckpt) if asked else []
+    with_pilots = [entrant for entrant in entrants if experiment.pdr and entrant.method.source != REFERENCE]
+    ranked = list({entrant.label: entrant for entrant in (*entrants, *map(tuned, with_pilots))}.values())
     folder = Path(experiment.out).expanduser() if experiment.out else None
     if folder and not (folder / "tasks").is_dir():
         refuse_earlier_run(folder)
@@ -44,8 +51,9 @@ def run_suite(experiment: Experiment, as_command: bool) -> Standings | None:
             warnings.warn(standings.notes[-1], stacklevel=1)
             continue
         home = folder / "tasks" / name if folder else None
-        own, failures = _count(with_methods(task, experiment), entrants, team, home, as_command)
-        standings.add(name, task, read_store(SUITE / name), own, failures)
+        here = replace(task, device=experiment.device, memory_gb=experiment.memory_gb)
+        own, outcomes = _count(here, ranked, team, home, as_command)
+        standings.add(name, task, own, outcomes)
     if not team.is_global_zero:
         return None
     if folder:
@@ -59,16 +67,17 @@ def run_suite(experiment: Experiment, as_command: bool) -> Standings | None:
 def _count(
     task: Experiment, entrants: list[Entrant], team: Any, folder: Path | None, shown: bool
 ) -> tuple[list[Store], dict[Entrant, str]]:
-    """The stores that hold the user's rows, and why each method that has none failed the task."""
-    stores, failures = [], {}
+    """The stores that hold the user's rows, and the outcome of each method that has none."""
+    stores, outcomes = [], {}
     for entrant in entrants:
         try:
-            stores.append(count_task(task, team, folder, entrant.label, shown))
+            stores.append(count_task(task, team, folder, entrant, shown))
         except InputError as error:
             if "holds a different experiment" in str(error):
                 raise
-            failures[entrant] = " ".join(str(error).split())
-            warnings.warn(f"{entrant.label} fails the task '{task.scenario[0]['name']}': {error}", stacklevel=1)
+            verdict = CANNOT_RUN if isinstance(error, CannotRun) else FAILS
+            outcomes[entrant] = f"{verdict}: {' '.join(str(error).split())}"
+            warnings.warn(f"{entrant.label} {verdict} the task '{task.scenario[0]['name']}': {error}", stacklevel=1)
     if folder and not stores and (folder / "state.json").exists():
         stores = [read_store(folder)]
-    return stores, failures
+    return stores, outcomes

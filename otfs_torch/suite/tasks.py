@@ -1,5 +1,6 @@
 """The suite's tasks, and counting a method on one of them."""
 
+import json
 import time
 from dataclasses import replace
 from functools import cache
@@ -10,15 +11,21 @@ import torch
 
 from otfs_torch.channel.scenario_file import scenario_entries
 from otfs_torch.evaluation.sweep import count_missing, open_store
+from otfs_torch.experiment.compared_methods import Entrant
 from otfs_torch.experiment.options import Experiment
 from otfs_torch.experiment.plan import Plan
+from otfs_torch.inputs import values
+from otfs_torch.inputs.errors import InputError
 from otfs_torch.inputs.files import SHIPPED
 from otfs_torch.inputs.machine import one_thread
 from otfs_torch.inputs.yaml_file import read_yaml
+from otfs_torch.methods.naming import Method
+from otfs_torch.methods.presets import AUTO, stored_name
 from otfs_torch.store.counts import Store
 
 SUITE = SHIPPED / "configs" / "suite"
 REFERENCE = "no_pilot"
+REFUSALS = "cannot_run.json"
 
 
 @cache
@@ -27,21 +34,61 @@ def version() -> str:
     return read_yaml(SUITE / "tasks.yaml")["version"]
 
 
+class CannotRun(InputError):
+    """A method refuses a task, or its first frame."""
+
+
 def tasks() -> dict[str, Experiment]:
     """Each task by its name, which its scenario has too."""
     found = {}
-    for name, entries in read_yaml(SUITE / "tasks.yaml")["tasks"].items():
+    for name, entries in _entries().items():
         scenario = scenario_entries(entries["scenario"]) | {"name": name}
-        found[name] = Experiment.from_mapping(entries | {"scenario": [scenario], "suite": True})
+        settings = {key: value for key, value in entries.items() if key != "waveform"}
+        found[name] = Experiment.from_mapping(settings | {"scenario": [scenario], "suite": True})
     return found
 
 
-def count_task(task: Experiment, team: Any, folder: Path | None, label: str | None, shown: bool) -> Store:
-    """Count the task's one method of this `label`, or all, into what any `folder` holds of the task already."""
-    plan = Plan(task, only=label)
+def refusals(name: str) -> dict[str, str]:
+    """Why each built-in method that has no results on this task cannot run it."""
+    path = SUITE / name / REFUSALS
+    return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+
+
+def tuned(entrant: Entrant) -> Entrant:
+    """The same with its best PDR at each point."""
+    if entrant.chooses_pdr(None):
+        return entrant
+    return replace(entrant, label=f"{entrant.label}:pdr_db={AUTO}", method=Method(entrant.method, pdr_db=AUTO))
+
+
+def plan_task(task: Experiment, entrant: Entrant) -> Plan:
+    """The entrant's points, with the task's waveform if it has one."""
+    if waveform := _entries()[task.scenario[0]["name"]].get("waveform"):
+        if values.name(own := entrant.method.common.get("waveform", waveform)) != waveform:
+            raise InputError(f"the task sends {waveform}, and it has the waveform {stored_name(own)}")
+        entrant = replace(entrant, method=Method(entrant.method, waveform=waveform))
+    return Plan(task, [entrant])
+
+
+def count_task(task: Experiment, team: Any, folder: Path | None, entrant: Entrant, shown: bool) -> Store:
+    """Count one method into what any `folder` holds of the task already."""
+    try:
+        plan = plan_task(task, entrant)
+    except InputError as error:
+        raise CannotRun(str(error)) from error
     store = team.broadcast(open_store(folder, plan))
     store.folder = folder if team.is_global_zero else None
-    count_missing(team, store, plan.points, store.save, shown)
+    begun = False
+
+    def begin() -> None:
+        nonlocal begun
+        begun = True
+        store.save()
+
+    try:
+        count_missing(team, store, plan.points, begin, shown)
+    except InputError as error:
+        raise error if begun else CannotRun(str(error)) from error.__cause__
     for point in plan.points:
         row = store.rows[point.key]
         row.setdefault("noise_draws", row["seconds"] / row["frames"] / noise_draw_seconds(team.device))
@@ -61,6 +108,6 @@ def noise_draw_seconds(device: torch.device) -> float:
     return sorted(times)[len(times) // 2]
 
 
-def with_methods(task: Experiment, asked: Experiment) -> Experiment:
-    """The task for the methods, checkpoints and machine of `asked`."""
-    return replace(task, **{key: getattr(asked, key) for key in ("methods", "ckpt", "device", "memory_gb")})
+@cache
+def _entries() -> dict[str, dict[str, Any]]:
+    return read_yaml(SUITE / "tasks.yaml")["tasks"]
