@@ -1,7 +1,6 @@
 """The channel as the operator that receivers iterate on: a few transforms, however many paths it has."""
 
 import itertools
-from collections.abc import Iterable
 from functools import cached_property, reduce
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from otfs_torch.phy import cells
 from otfs_torch.phy.grid import Grid
-from otfs_torch.phy.maths import by_frame, identity, power, summed
+from otfs_torch.phy.maths import by_frame, identity, power, sum_of_products, summed
 from otfs_torch.phy.zak import to_samples, to_spectrum
 
 _COMBS_AT_ONCE = 4
@@ -50,23 +49,23 @@ class Operator:
         spectrum = self._for_each_term(spectrum)
 
         def through(gains: Tensor, filters: Tensor) -> Tensor:
-            copies = spectrum * filters
-            copies = copies if self._shared_filters else self._over_streams(copies)
-            return summed(_times(torch.fft.ifft(copies, norm="forward"), gains), self._term_axis)
+            mixes = self.grid.streams > 1 and not self._shared_filters  # the streams add up before the transform
+            copies = _contract(spectrum, filters, -3) if mixes else spectrum * filters
+            return _contract(torch.fft.ifft(copies, norm="forward"), gains, self._term_axis)
 
-        return self.grid.as_slots(self._without_streams(reduce(Tensor.add_, itertools.starmap(through, self._terms))))
+        arrived = reduce(Tensor.add_, itertools.starmap(through, self._terms)).squeeze(self._term_axis)
+        return self.grid.as_slots(summed(arrived, -3) if self.grid.streams > 1 else arrived)
 
     def adjoint(self, samples: Tensor) -> Tensor:
         """Hᴴ·y."""
         samples = self.grid.for_streams(self.grid.as_blocks(samples)).unsqueeze(self._term_axis)
 
         def back(gains: Tensor, filters: Tensor) -> Tensor:
-            copies = samples * gains
-            if self._shared_filters:  # the antennas add up before the transform
-                copies = summed(copies, self._antenna_axis).unsqueeze(self._antenna_axis)
-            return summed(_times(torch.fft.fft(copies), filters), self._term_axis)
+            mixes = self._shared_filters  # the antennas add up before the transform
+            copies = _contract(samples, gains, self._antenna_axis) if mixes else samples * gains
+            return _contract(torch.fft.fft(copies), filters, self._term_axis)
 
-        spectrum = reduce(Tensor.add_, itertools.starmap(back, self._conjugate_terms))
+        spectrum = reduce(Tensor.add_, itertools.starmap(back, self._conjugate_terms)).squeeze(self._term_axis)
         return self._from_blocks(summed(spectrum, self._antenna_axis))
 
     def gram(self, spectra: Tensor) -> Tensor:
@@ -116,12 +115,6 @@ class Operator:
 
     def _for_each_term(self, spectrum: Tensor) -> Tensor:
         return self._to_blocks(spectrum).unsqueeze(self._antenna_axis).unsqueeze(self._term_axis)
-
-    def _over_streams(self, signals: Tensor) -> Tensor:
-        return self.grid.for_streams(self._without_streams(signals))
-
-    def _without_streams(self, signals: Tensor) -> Tensor:
-        return summed(signals, -3) if self.grid.streams > 1 else signals
 
     def _to_blocks(self, spectrum: Tensor) -> Tensor:
         if self.grid.format.slots_apart:
@@ -221,8 +214,8 @@ class FrameChannel(Operator):
             return super().gram(spectra)
         spectra = self._to_blocks(spectra)
         copies = [torch.fft.ifft(response * spectra, norm="forward") for response in self._filters.flatten(1)]
-        mixed = (torch.fft.fft(_sum_of_products(copies, products)) for products in self._gain_products)
-        return self._from_blocks(_sum_of_products(mixed, self._conjugates[1].flatten(1)))
+        mixed = (torch.fft.fft(sum_of_products(copies, products)) for products in self._gain_products)
+        return self._from_blocks(sum_of_products(mixed, self._conjugates[1].flatten(1)))
 
     @cached_property
     def strength(self) -> Tensor:
@@ -268,17 +261,13 @@ def signed_lags(grid: Grid, device: torch.device | None = None) -> Tensor:
     return (torch.arange(grid.delay_bins, device=device) - first_lag(grid)) % grid.delay_bins + first_lag(grid)
 
 
-def _times(fresh: Tensor, factors: Tensor) -> Tensor:
-    """In place where the shapes allow, which spares the cache."""
-    fits = all(own >= other for own, other in zip(fresh.shape[::-1], factors.shape[::-1], strict=False))
-    return fresh.mul_(factors) if fits else fresh * factors
+def _contract(first: Tensor, second: Tensor, axis: int) -> Tensor:
+    """The product, summed over an `axis` that is kept."""
+    if first.shape[axis] == 1:
+        return first * second
+    return sum_of_products(first.split(1, axis), second.split(1, axis))
 
 
 def _for_terms(basis: Tensor, like: Tensor) -> Tensor:
     """`[terms, bins]` with as many axes as `like`."""
     return basis.view(len(basis), *[1] * (like.ndim - 2), -1)
-
-
-def _sum_of_products(signals: Iterable[Tensor], factors: Tensor) -> Tensor:
-    """On a CPU a complex `addcmul` is slower than its two steps."""
-    return reduce(Tensor.add_, map(torch.mul, signals, factors))

@@ -3,18 +3,15 @@
 They are worked on entry by entry over all cells, which is many times faster than a library call for each.
 """
 
-from functools import reduce
-
 import torch
 from torch import Tensor
 
-from otfs_torch.phy.maths import identity
+from otfs_torch.phy.maths import identity, sum_of_products
 
 
 def product(first: Tensor, second: Tensor) -> Tensor:
     """first·second."""
-    pairs = zip(first.split(1, -3), second.split(1, -4), strict=True)
-    return reduce(Tensor.add_, (column * row for column, row in pairs))
+    return sum_of_products(first.split(1, -3), second.split(1, -4))
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -52,7 +49,9 @@ def inverse(matrix: Tensor) -> Tensor:
         row[:] = (pivot if at == index else entry * pivot for at, entry in enumerate(row))
         for other in entries[:index] + entries[index + 1 :]:
             factor = -other[index]
-            other[:] = (factor * row[at] if at == index else factor * row[at] + other[at] for at in range(size))
+            other[:] = (
+                factor * row[at] if at == index else torch.addcmul(other[at], factor, row[at]) for at in range(size)
+            )
     return torch.stack([entry for row in entries for entry in row], -3).unflatten(-3, (size, size))
 
 

@@ -1,6 +1,6 @@
 """Small operations on complex tensors, with finite gradients at zero."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache, reduce
 from typing import Any
 
@@ -25,6 +25,12 @@ def summed(x: Tensor, axis: int) -> Tensor:
         return x.squeeze(axis) if x.shape[axis] == 1 else x.sum(axis)
     first, second, *others = x.unbind(axis)
     return reduce(Tensor.add_, others, first + second)
+
+
+def sum_of_products(firsts: Iterable[Tensor], seconds: Iterable[Tensor]) -> Tensor:
+    """Σ first·second, with no temporary beside the sum."""
+    pairs = zip(firsts, seconds, strict=True)
+    return reduce(lambda total, pair: total.addcmul_(*pair), pairs, torch.mul(*next(pairs)))
 
 
 def blend(old: Tensor, new: Tensor, share: Tensor | float) -> Tensor:
