@@ -3,14 +3,12 @@
 Everything is timed in turn, round after round, and the medians are kept. Run it on an idle machine.
 """
 
-import math
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,18 +18,12 @@ import psutil
 import torch
 
 import otfs_torch as otfs
+from benchmarks.release import calls_table, release_table
+from benchmarks.timing import Job, evaluation, medians
 from benchmarks.yardsticks import SionnaOfdm, numpy_frame, sionna_decoder
 from otfs_torch.cli import shell
-from otfs_torch.counting.processes import Alone
-from otfs_torch.counting.runner import running
-from otfs_torch.experiment.options import Experiment
-from otfs_torch.experiment.plan import Plan
-from otfs_torch.metrics.tally import Tally
 from otfs_torch.phy.frames import FRAMES
 from otfs_torch.report.text import TextTable, plain_text
-
-ROUNDS = 5
-Job = tuple[Callable[[], object], int]
 
 _LARGE = {"delay_bins": 320, "doppler_bins": 32}
 _TEN_TIMES: dict[str, dict[str, Any]] = {
@@ -50,32 +42,6 @@ _TEN_TIMES_SISO: dict[str, dict[str, Any]] = {
 _CODED_POINTS = {"1/3": (1 / 3, 9.0), "1/2": (0.5, 12.5), "3/4": (0.75, 16.5), "0.9": (0.9, 19.5)}
 # The others get fewer frames.
 _AS_THEY_ARE = ({}, {"antennas": 320}, {"base": "siso"}, *({"base": "siso", "frame": name} for name in FRAMES))
-
-
-@contextmanager
-def evaluation(method: str, frames: int, scenario: Any = "paper", code_rate: float | None = None) -> Iterator[Job]:
-    """Simulate, estimate, detect and count, exactly as `eval.py` does. `frames` must fill several batches a core."""
-    snr_db = 15 - 10 * math.log10(otfs.load_scenario(scenario).antennas)
-    plan = Plan(
-        Experiment(
-            scenario=(scenario,), methods=(method,), snr=(snr_db,), frames=frames, code_rate=code_rate and (code_rate,)
-        )
-    )
-    with running(Alone("cpu"), plan.points) as runner:
-        yield lambda: runner.count(0, Tally(), lambda tally: None), frames
-
-
-def medians(jobs: dict[Any, Callable[[], AbstractContextManager[Job]]]) -> dict[Any, float]:
-    """Seconds a frame. Each job is set up anew in each round, and warmed up by a run that is not timed."""
-    times: dict[Any, list[float]] = {name: [] for name in jobs}
-    for _ in range(ROUNDS):
-        for name, prepare in jobs.items():
-            with prepare() as (run, frames):
-                run()
-                began = time.perf_counter()
-                run()
-                times[name].append((time.perf_counter() - began) / frames)
-    return {name: statistics.median(seconds) for name, seconds in times.items()}
 
 
 def speed_table() -> TextTable:
@@ -136,23 +102,43 @@ def ep_scaling_table() -> TextTable:
 
 def frame_cost_table() -> TextTable:
     """The frames against each other, and `rcp` at ten times the grid."""
-    frames = {"no_pilot": 64, "unfolded_ep": 40}
+    frames = {"no_pilot": 256, "unfolded_ep": 128}
     kinds = {f"`{frame}`": {"base": "siso", "frame": frame} for frame in ("cp", "rcp", "zp")}
     larger = {f"`rcp`, {name}": keys | {"frame": "rcp"} for name, keys in _TEN_TIMES_SISO.items() if "grid" in name}
     return _relative_costs(frames, kinds | larger)
 
 
 def link_cost_table() -> TextTable:
-    """Several streams, and a code."""
+    """Another frame, a code, and several streams."""
     links = {
-        "`siso`": (128, "siso", None),
-        "`siso` at code rate 1/2": (128, "siso", 0.5),
-        "`mimo`": (64, "mimo", None),
+        "`siso`": (512, "siso", None),
+        "`siso` with `rcp`": (256, {"base": "siso", "frame": "rcp"}, None),
+        "`siso` at code rate 1/2": (512, "siso", 0.5),
+        "`mimo`": (256, "mimo", None),
         "eight streams on 32 antennas": (4, {"base": "siso", "antennas": 32, "tx_antennas": 8}, None),
     }
     seconds = medians({name: partial(evaluation, "unfolded_ep", *link) for name, link in links.items()})
-    rows = [[name, f"{1e3 * each:.3g}", f"{each / seconds['`siso`']:.1f}"] for name, each in seconds.items()]
+    rows = [[name, f"{1e3 * each:,.1f}", f"{each / seconds['`siso`']:.1f}"] for name, each in seconds.items()]
     return TextTable(["A frame of `unfolded_ep` on", "ms", "times the first"], rows, "")
+
+
+def retry_cost_table() -> TextTable:
+    """`unfolded_ep` under distortion that no receiver is told of."""
+    faults: dict[str, dict[str, Any]] = {
+        "none": {},
+        "an amplifier at 3 dB of back-off": {"amplifier_backoff_db": 3},
+        "an amplifier at 0 dB": {"amplifier_backoff_db": 0},
+        "phase noise of 200 Hz": {"phase_noise_hz": 200},
+        "phase noise of 1 kHz": {"phase_noise_hz": 1000},
+    }
+    jobs = {
+        (name, qam): partial(evaluation, "unfolded_ep", 256, {"base": "siso"} | keys, qam=qam)
+        for name, keys in faults.items()
+        for qam in (4, 16)
+    }
+    seconds = medians(jobs, rounds=3)
+    rows = [[name, *(f"{seconds[name, qam] / seconds['none', qam]:.1f}" for qam in (4, 16))] for name in faults]
+    return TextTable(["Cost of a frame with", "4-QAM, 15 dB", "16-QAM, 25 dB"], rows, "")
 
 
 @torch.no_grad()
@@ -173,25 +159,6 @@ def decoder_table() -> TextTable:
         rows.append([name, *lost, *(f"{1e3 * each:.3g}" for each in seconds), f"{seconds[1] / seconds[0]:.0f}"])
     torch.set_num_threads(threads)
     return TextTable(["Code rate", "Blocks lost", "by Sionna's", "ms a frame", "Sionna's", "times as fast"], rows, "")
-
-
-def start_table() -> TextTable:
-    """A trivial run, figures included, against importing torch."""
-
-    @contextmanager
-    def command(*arguments: str) -> Iterator[Job]:
-        def run() -> None:
-            with tempfile.TemporaryDirectory() as folder:
-                words = [sys.executable, *(word.format(folder) for word in arguments)]
-                subprocess.run(words, check=True, capture_output=True)
-
-        yield run, 1
-
-    trivial = "eval.py --methods cross_mf --snr 0 --frames 8"
-    jobs = {"import torch": ("-c", "import torch"), trivial: (*trivial.split(), "--out", "{}")}
-    seconds = medians({name: partial(command, *words) for name, words in jobs.items()})
-    rows = [[f"`{name}`", f"{each:.1f}", f"{each / seconds['import torch']:.1f}"] for name, each in seconds.items()]
-    return TextTable(["Command", "seconds", "times the import"], rows, "")
 
 
 def peak_gb(command: list[str]) -> float:
@@ -237,12 +204,14 @@ def memory_table() -> TextTable:
 
 TABLES = {
     "speed": speed_table,
+    "release": release_table,
+    "calls": calls_table,
     "scaling": scaling_table,
     "ep_scaling": ep_scaling_table,
     "frame_cost": frame_cost_table,
     "link_cost": link_cost_table,
     "decoder": decoder_table,
-    "start": start_table,
+    "retry_cost": retry_cost_table,
     "memory": memory_table,
 }
 

@@ -58,7 +58,7 @@ def superimposed() -> Table:
 @table
 def one_antenna_headline() -> Table:
     lines = [["Method", "SNR for BER 1e-2, 4-QAM", "SNR for BER 1e-2, 16-QAM", "Bits a frame, 4-QAM"]]
-    for method in ("embedded", "sbl", "unfolded_ep", "no_pilot", "matched_bound"):
+    for method in ("embedded:pdr_db=-7.5", "sbl", "unfolded_ep", "no_pilot", "matched_bound"):
         needed = (needed_snr(method, "siso", 1e-2, snr, 384, qam=qam) for qam, snr in ((4, 11.5), (16, 19)))
         bits = otfs.load_method(method, "siso").transmitter.bits_per_frame
         lines.append([f"`{method}`", *(f"{decibels(snr)} dB" for snr in needed), f"{bits:,}"])

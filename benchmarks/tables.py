@@ -10,6 +10,7 @@ from benchmarks.runs import row, rows
 from otfs_torch.methods.presets import ESTIMATORS
 from otfs_torch.metrics.leaderboard import crossing
 from otfs_torch.metrics.published import read_published
+from otfs_torch.report.suite_page import cannot_run
 from otfs_torch.suite.tasks import tasks
 
 Table = list[list[str]]
@@ -271,10 +272,23 @@ def unfolded_chirp_card() -> Table:
 
 @table
 def suite() -> Table:
-    def gap(line: dict[str, Any]) -> str:
+    def gap(line: dict[str, Any] | None) -> str:
+        if line is None or cannot_run(line):
+            return ""
         return f"{line['gap_db']:+.1f}" if line["gap_db"] is not None else "–" if "fails" in line["outcome"] else "?"
 
-    gaps: dict[str, dict[str, str]] = {method: {} for method in ESTIMATORS}
-    for line in otfs.evaluate(suite=True).leaderboard:
-        gaps.get(line["method"], {})[line["scenario"]] = gap(line)
-    return [["Method", *(f"`{task}`" for task in tasks())]] + [[f"`{m}`", *own.values()] for m, own in gaps.items()]
+    lines = {(line["method"], line["scenario"]): line for line in otfs.evaluate(suite=True).leaderboard}
+
+    def cell(method: str, task: str) -> str:
+        both = [gap(lines.get((label, task))) for label in (method, f"{method}:pdr_db=auto")]
+        return " / ".join(dict.fromkeys(both))
+
+    header = ["Method", "bit/s/Hz on `siso`", *(f"`{task}`" for task in tasks())]
+    return [header] + [
+        [
+            f"`{method}`",
+            f"{lines[method, 'siso']['spectral_efficiency']:.2f}",
+            *(cell(method, task) for task in tasks()),
+        ]
+        for method in ESTIMATORS
+    ]

@@ -1,6 +1,6 @@
 """Small operations on complex tensors, with finite gradients at zero."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, reduce
 from typing import Any
 
@@ -90,6 +90,11 @@ def whitening(matrix: Tensor) -> tuple[Tensor, Tensor]:
 def steps(count: int, like: Tensor) -> Tensor:
     """0…count−1, real, on `like`'s device and in its precision."""
     return torch.arange(count, dtype=like.dtype.to_real(), device=like.device)
+
+
+def sent_to(numbers: Sequence[Any], like: Tensor) -> Tensor:
+    """On the real tensor `like`'s device and in its precision. Unlike `new_tensor`, it does not wait for the device."""
+    return torch.tensor(numbers, dtype=like.dtype).to(like.device, non_blocking=True)
 
 
 def fixed_phases(*shape: int, seed: int = 0) -> Tensor:

@@ -8,22 +8,31 @@ import pytest
 
 import otfs_torch as otfs
 from benchmarks import standing
+from otfs_torch.detectors.one_tap import OneTap
+from otfs_torch.experiment.compared_methods import Entrant
 from otfs_torch.methods.sources import SOURCES
 from otfs_torch.metrics.ranking import gap_between
 from otfs_torch.metrics.tally import Tally
 from otfs_torch.store.counts import read_store
+from otfs_torch.store.keys import parse_key
 from otfs_torch.suite import rankings, suite
-from otfs_torch.suite.tasks import SUITE, tasks
+from otfs_torch.suite.tasks import SUITE, plan_task, refusals, tasks
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(training range|fails the task|is skipped|untrained)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(training range|the task|is skipped|untrained)")
 
 
 @pytest.mark.parametrize("name", tasks())
 def test_the_code_still_gives_the_shipped_counts(name):
     """If this fails after a deliberate change, run `python -m benchmarks.standing METHOD`."""
-    task, store, firsts = tasks()[name], read_store(SUITE / name), json.loads(standing.FIRST_FRAMES.read_text())[name]
-    assert [row["frames"] for row in store.rows.values()] == [task.frames] * len(task.snr) * len(firsts)
-    assert set(firsts) == set(standing.SHIPPED_METHODS) and not store.outdated()
+    task, store, refused = tasks()[name], read_store(SUITE / name), refusals(name)
+    firsts = json.loads((SUITE / name / standing.FIRST_FRAMES).read_text())
+    assert set(firsts) | set(refused) == set(standing.SHIPPED_METHODS) and not store.outdated()
+    ranked = [*firsts, *(method for method in standing.TUNED_METHODS if method.partition(":")[0] in firsts)]
+    counted = [(parse_key(key).label, row["frames"]) for key, row in store.rows.items()]
+    assert sorted(counted) == sorted([(method, task.frames) for method in ranked] * len(task.snr))
+    for method in refused:
+        with pytest.raises(otfs.InputError):
+            standing.first_frame(task, method)
     # A method that loses its frames is chaotic: another CPU's rounding sends it elsewhere.
     last = (row for row in store.rows.values() if row["snr_db"] == task.snr[-1])
     lost = {row["method"] for row in last if row["warning"] and row["ber"] > 0.01}
@@ -36,7 +45,9 @@ def test_the_code_still_gives_the_shipped_counts(name):
 def test_only_the_users_method_is_simulated_and_on_the_shipped_frames(evaluate, counted, capsys):
     rows = evaluate("--suite --tasks paper --methods cross_mf:label=<Mine>", out="run")
     printed = capsys.readouterr().out.splitlines()
-    assert len(printed) < 10 and any(re.match(r"paper +<Mine> +1\d of 2\d +\+2\.9", line) for line in printed)
+    assert len(printed) < 10 and any(
+        re.match(r"paper +<Mine> +\d\d of 4\d +\+2\.9.* 1\.\d\d ", line) for line in printed
+    )
     assert {name for name, _, _ in counted} == {"<Mine>"}
     mine, shipped = ([int(r["bit_errors"]) for r in rows if r["method"] == name] for name in ("<Mine>", "cross_mf"))
     assert mine == pytest.approx(shipped, rel=0.02, abs=1) and {row["scenario"] for row in rows} == {"paper"}
@@ -47,13 +58,46 @@ def test_only_the_users_method_is_simulated_and_on_the_shipped_frames(evaluate, 
     assert evaluate("--config run/config.yaml", out="run") == rows and not counted
 
 
-def test_a_method_that_cannot_run_a_task_is_listed_as_failing_it():
+def test_a_method_that_cannot_run_a_task_is_shown_apart_from_one_that_fails_it(tmp_path):
     class Picky(otfs.Detector):
         def forward(self, observation, paths):
             raise ValueError("needs an array")
 
-    (line,) = (line for line in otfs.evaluate(Picky(), suite=True, tasks="siso").leaderboard if line["yours"])
-    assert line["kind"] == "detector" and line["outcome"].startswith("fails") and "needs an array" in line["outcome"]
+    class Breaking(OneTap):
+        def forward(self, observation, paths):
+            if observation.frames > 1:
+                raise ValueError("out of luck")
+            return super().forward(observation, paths)
+
+    results = otfs.evaluate([Picky(), Breaking()], suite=True, tasks="small", out=tmp_path)
+    outcomes = {line["method"]: line["outcome"] for line in results.leaderboard}
+    assert re.match("cannot run.*needs an array", outcomes["Picky"]) and outcomes["Breaking"].startswith("fails")
+    assert outcomes["profile_net"].startswith("cannot run") and outcomes["multi_pilot"].startswith("fails")
+    estimators, detectors = results.tables()
+    assert "profile_net" in estimators.note and "Picky" in detectors.note
+    assert {"Picky", "Breaking"} & {row[0] for row in detectors.rows} == {"Breaking"}
+
+
+def test_the_afdm_task_lays_its_waveform_over_a_method_but_not_over_the_methods_own():
+    task = tasks()["afdm"]
+    link = plan_task(task, Entrant("mine", otfs.Method("sbl"))).points[0].link
+    assert (link.name, link.transmitter.waveform.name, link.scenario.frame) == ("mine", "afdm", "rcp")
+    with pytest.raises(otfs.InputError, match="has the waveform otsm"):
+        plan_task(task, Entrant("mine", otfs.Method("sbl:waveform=otsm")))
+
+
+def test_a_users_method_is_tuned_only_on_request_and_then_as_ours_are(evaluate, refusal):
+    rows = evaluate("--suite --tasks small --methods ls:label=mine --pdr auto")
+
+    def of(method):
+        return [
+            (row["pdr_db"], pytest.approx(int(row["bit_errors"]), rel=0.02)) for row in rows if row["method"] == method
+        ]
+
+    for suffix in ("", ":pdr_db=auto"):
+        mine = [(row["pdr_db"], int(row["bit_errors"])) for row in rows if row["method"] == f"mine{suffix}"]
+        assert len(mine) == 6 and mine == of(f"ls{suffix}")
+    assert "only --pdr auto" in refusal(evaluate, "--suite --methods sbl --pdr -5")
 
 
 def test_without_the_extra_the_coded_task_is_skipped_with_a_note(monkeypatch):

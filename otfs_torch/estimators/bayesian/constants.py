@@ -1,13 +1,12 @@
 """The constants of one layer of `unfolded_ep`."""
 
-import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from otfs_torch.estimators.bayesian.prior import Learning
+from otfs_torch.phy.maths import sent_to
 
 
 class Constants(NamedTuple):
@@ -81,13 +80,6 @@ Tuner = Callable[[Tensor], Tensor]
 def constants(features: Tensor, tuner: Tuner | None, changes: Mapping[str, float] | None = None) -> Constants:
     """The plain constants with any `changes`, moved by what `tuner` makes of the `features` `[frames, ·]`."""
     plain = [((changes or {}).get(name, PLAIN[name][0]), PLAIN[name][1]) for name in Constants._fields]
-    if tuner is None:
-        return Constants(
-            *torch.tensor(plain, dtype=features.dtype)[:, :1, None, None].to(features.device, non_blocking=True)
-        )
-    logarithm, reach = (
-        torch.tensor([(math.log(value), reach) for value, reach in plain], dtype=features.dtype)
-        .to(features.device, non_blocking=True)
-        .unbind(1)
-    )
-    return Constants(*torch.addcmul(logarithm, tuner(features), reach).exp().T.contiguous()[..., None, None])
+    values, reach = sent_to(plain, features).T
+    moved = values[None] if tuner is None else values * (tuner(features) * reach).exp()
+    return Constants(*moved.T.contiguous()[..., None, None])

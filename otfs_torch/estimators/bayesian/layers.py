@@ -25,7 +25,7 @@ from otfs_torch.estimators.bayesian.prior import (
 from otfs_torch.estimators.bayesian.scoring import SCORING_STEPS, Information, StreamInformation, scoring_step
 from otfs_torch.frontend.beams import Beams
 from otfs_torch.phy import cells
-from otfs_torch.phy.maths import EMPTY, blend, identity, power, total_power
+from otfs_torch.phy.maths import EMPTY, blend, identity, power, sent_to, total_power
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.zak import to_spectrum
 
@@ -348,8 +348,7 @@ class BlindFit:
         stages = index < 0, index < gaussian, index == layers - 1, index == layers
         settings = 2 * index / layers - 1, max(qam.bits_per_symbol, 2) / 2 - 2, *map(float, stages)
         columns = torch.stack([_of_frame(x) for x in ratios], 1).flatten(1).clamp(*_FEATURE_RANGE).log() / 2
-        fixed = torch.tensor(settings, dtype=columns.dtype).to(columns.device, non_blocking=True)
-        return torch.cat([columns, fixed.expand(len(columns), -1)], 1)
+        return torch.cat([columns, sent_to(settings, columns).expand(len(columns), -1)], 1)
 
 
 def _of_frame(values: Tensor) -> Tensor:

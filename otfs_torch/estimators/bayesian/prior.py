@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel.window import Window
-from otfs_torch.phy.maths import EMPTY, as_pairs, from_pairs, identity, power
+from otfs_torch.phy.maths import EMPTY, as_pairs, from_pairs, identity, power, sent_to
 
 # A tap's power as a share of its beam's, and how often that is, before a frame has shown its own.
 _TAP_POWERS = {0.0: 0.7, 0.003: 0.05, 0.01: 0.06, 0.03: 0.07, 0.1: 0.07, 0.3: 0.04, 1.0: 0.01}
@@ -162,7 +162,7 @@ class TapPrior(Prior):
         The new variance is the one whose Wiener gain gives that mixture's posterior mean.
         """
         noise, heard = noise * learning.noise * _TAP_NOISE, power(measured)
-        scales, usual = (heard.new_tensor(x).view(-1, 1, 1, 1, 1) for x in zip(*_TAP_POWERS.items(), strict=True))
+        scales, usual = sent_to(list(_TAP_POWERS.items()), heard).T[..., None, None, None, None]
         total, taps = scales * limits[1] + noise, heard[0, 0].numel()
         evidence = -total.log() - heard / total + (scales > 0) * self._odds_of_a_path(noise, learning.expected)
         weights = usual

@@ -1,0 +1,135 @@
+"""`otfs-check`: whether a GPU gives the CPU's results, and how much faster."""
+
+import importlib.util
+import math
+import time
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from otfs_torch.channel.scenario_file import load_scenario
+from otfs_torch.cli import shell
+from otfs_torch.counting.processes import Alone
+from otfs_torch.counting.runner import running
+from otfs_torch.experiment.options import Experiment
+from otfs_torch.experiment.plan import Plan, Point
+from otfs_torch.inputs.machine import choose_accelerator
+from otfs_torch.metrics.scores import ber, nmse
+from otfs_torch.metrics.tally import Tally
+from otfs_torch.phy.maths import total_power
+from otfs_torch.report.text import TextTable, plain_text
+
+# A method, its scenario and its code rate. Between them they have each family of receivers, and each kind of frame.
+_CASES = (
+    ("cross_mf", "paper", None),
+    ("unfolded", "paper", None),
+    ("joint", "cdl_c", None),
+    ("sbl", "siso", None),
+    ("cnn", "siso", None),
+    ("ofdm_ici", "siso", None),
+    ("unfolded_ep", "siso", None),
+    ("unfolded_ep", "zak", None),
+    ("unfolded_ep", "mimo", None),
+    ("unfolded_ep:waveform=afdm", "siso", None),
+    ("no_pilot", "siso", 0.5),
+)
+_SNR_DB = 12  # after the array's gain
+_COMPARED_FRAMES = 8
+_LIMITS_DB = {"samples": -70, "symbols": -35, "gradient": -15}
+_TIMED_SECONDS = 1.0
+
+
+class Outcome(NamedTuple):
+    """What one device made of the compared frames. Each tensor has a row for each frame, or one in all."""
+
+    samples: Tensor
+    symbols: Tensor
+    gradient: Tensor | None
+    ber: float
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Print the comparison. The exit status is 1 if the device disagrees."""
+    shell.run(_check, arguments)
+
+
+def _check(arguments: list[str]) -> None:
+    parser = shell.Parser(description="Check that a GPU gives the CPU's results on the same frames, and time both.")
+    parser.add_argument("--device", default="cuda", help="cuda (default), or cpu to try the check itself")
+    parser.add_argument("--methods", help="A,B: in place of the usual cases")
+    parser.add_argument("--scenario", default="siso", help="for those methods (default: siso)")
+    parser.add_argument("--memory-gb", default=2.0, help="as in eval.py; a GPU is faster with more (default: 2)")
+    flags = parser.parse_args(arguments)
+    asked = Experiment.from_mapping({key: value for key, value in vars(flags).items() if value is not None})
+    device, coded = choose_accelerator(asked.device), importlib.util.find_spec("sionna") is not None
+    cases = [(method, flags.scenario, None) for method in asked.methods or ()] or _CASES
+    rows = [_row(name, source, rate, device, asked.memory_gb) for name, source, rate in cases if coded or not rate]
+    header = ["method", "scenario", *_LIMITS_DB, "BER: CPU", "device", "ms: CPU", "device", "times as fast", "verdict"]
+    limits = ", ".join(f"{limit} for the {name}" for name, limit in _LIMITS_DB.items())
+    note = f"Differences are in dB, and agree up to {limits}. A time is a whole frame's, on all cores or one GPU."
+    title = f"{torch.cuda.get_device_name() if device == 'cuda' else 'The CPU'}, with torch {torch.__version__}"
+    print(plain_text(TextTable(header, rows, note, title)))
+    if any(row[-1] != "agrees" for row in rows):
+        raise SystemExit(1)
+
+
+def _row(method: str, source: str, code_rate: float | None, device: str, memory_gb: float) -> list[str]:
+    def point(frames: int) -> Point:
+        snr_db = _SNR_DB - 10 * math.log10(load_scenario(source).antennas)
+        settings = {"snr": snr_db, "frames": frames, "code_rate": code_rate, "memory_gb": memory_gb}
+        return Plan(Experiment.from_mapping({"methods": method, "scenario": source} | settings)).points[0]
+
+    def seconds_a_frame(on: str) -> float:
+        frames, seconds = _COMPARED_FRAMES, 0.0
+        while seconds < _TIMED_SECONDS:
+            frames *= 4
+            with running(Alone(on), [point(frames)]) as runner:
+                began = time.perf_counter()
+                runner.count(0, Tally(), lambda tally: None)
+                seconds = time.perf_counter() - began
+        return seconds / frames
+
+    with warnings.catch_warnings(action="ignore"):
+        own, other = (outcome(point(_COMPARED_FRAMES), on) for on in ("cpu", device))
+        slow, fast = map(seconds_a_frame, ("cpu", device))
+    apart = {name: _apart_db(getattr(own, name), getattr(other, name)) for name in _LIMITS_DB}
+    wrong = [name for name, level in apart.items() if level is not None and not level <= _LIMITS_DB[name]]
+    return [
+        method + f" at rate {code_rate}" * bool(code_rate),
+        load_scenario(source).name,
+        *("" if level is None else f"{level:.0f}" for level in apart.values()),
+        *(f"{side.ber:.2e}" for side in (own, other)),
+        *(f"{1e3 * seconds:.3g}" for seconds in (slow, fast)),
+        f"{slow / fast:.1f}",
+        f"DIFFERS in the {' and '.join(wrong)}" if wrong else "agrees",
+    ]
+
+
+def outcome(point: Point, device: str) -> Outcome:
+    """Simulate on `device` from the CPU's random draws, and receive. The gradient is the NMSE's, as in training."""
+    link = point.link.to(device)
+    link.draws_on_cpu = True
+    frames = link.simulate(_COMPARED_FRAMES, point.snr_db)
+    result = link.receive(frames.observation, None if link.estimator else frames.paths)
+    gradient, loss = None, nmse(result.paths, frames.paths)
+    if loss.requires_grad:
+        parts = torch.autograd.grad(loss, [x for x in link.parameters() if x.requires_grad], allow_unused=True)
+        gradient = torch.cat([part.flatten() for part in parts if part is not None])[None] + 0j
+    decided, sent = (result.bits, frames.bits) if frames.payload is None else (result.payload, frames.payload)
+    assert decided is not None
+    return Outcome(frames.observation.samples, result.symbols, gradient, float(ber(decided, sent)))
+
+
+def _apart_db(own: Tensor | None, other: Tensor | None) -> float | None:
+    """The median over the rows, since rounding can send a frame that is barely received another way."""
+    if own is None or other is None:
+        return None
+    own, other = (x.detach().cpu().flatten(1) for x in (own, other))
+    return float(10 * (total_power(other - own) / total_power(own) + 1e-20).median().log10())
+
+
+if __name__ == "__main__":
+    main()
