@@ -41,6 +41,7 @@ _DENSE_RETRIES = ((Schedule(16, 0, _DENSE_STEPS, dense=True), False),)
 # Two tries agree if the power between their channels, over half the constellation's spacing squared, is under
 # a share of the misfit that loosens with each retry; and under `_AGREEING` where the misfit is no guide.
 _FIRST_AGREEING, _LOOSENING, _AGREEING = 0.04, 4, 0.1
+_LOCKED = 0.7  # of `BlindFit.doubt`, in the same unit
 _DENSEST_TUNED = 64  # the QAM order that constants from lower ones still serve
 _FURTHEST_MOVE = 3  # of the network's outputs
 _STEEPEST_FRAME = 4.0  # dB of a frame's NMSE for a unit of one layer's outputs
@@ -166,7 +167,9 @@ class UnfoldedEp(Estimator):
             )
             fit = BlindFit(observation.transmitter, beams[0].of(frames), schedule, tuner, self._expected(observation))
             apart, left = keep_better(frames, fit) / qam.half_spacing**2, misfit[frames]
-            near = (left * first_agreeing * _LOOSENING**attempt).clamp_min(_AGREEING * by_doubt)
+            # The first retry has the first try's constants. If it has not locked, it may only be stuck alike.
+            counts = doubt[frames] < (math.inf if attempt else _LOCKED * qam.half_spacing**2)
+            near = (left * counts * first_agreeing * _LOOSENING**attempt).clamp_min(_AGREEING * by_doubt)
             misfit = misfit.index_copy(0, frames, left.masked_fill(apart < near, 0))
         return coefficients, error
 
