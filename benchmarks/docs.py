@@ -22,6 +22,7 @@ from benchmarks import (  # noqa: F401 (they add tables)
     tables,
     textbook,
 )
+from benchmarks.abbreviations import spelt_out
 from otfs_torch.cli import shell
 from otfs_torch.inputs import machine
 
@@ -59,7 +60,7 @@ def main(names: list[str]) -> None:
         for name in _BLOCK.findall(text):
             if not names or {name, page.stem} & set(names):
                 text = re.sub(rf"(?s)<!-- table: {name} -->.*?<!-- end -->", lambda _, name=name: markdown(name), text)
-        page.write_text(text, encoding="utf-8")
+        page.write_text(spelt_out(text), encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -1,14 +1,12 @@
 """The tables on several streams."""
 
 import math
-import statistics
 from typing import Any
 
 from benchmarks.adaptation import adapted
-from benchmarks.points import decibels, floor_cells, frame_bers, point
+from benchmarks.points import decibels, floor_cells, frame_bers, needed_snr, point
 from benchmarks.reviewer import throughputs
 from benchmarks.tables import Table, table
-from otfs_torch.metrics.leaderboard import crossing
 
 # Each link's keys, its QAM order, and about the SNR at which no_pilot has a BER of 1e-2 on siso's channel.
 _LINKS: dict[str, tuple[dict[str, Any], int, float]] = {
@@ -19,24 +17,13 @@ _LINKS: dict[str, tuple[dict[str, Any], int, float]] = {
     "3 users × 4, 4-QAM": ({"users": 3, "user_power_db": [0, -3, -6], "antennas": 4}, 4, 9),
 }
 _CHANNELS = ("siso", "tdl_a", "tdl_b", "tdl_c", "tdl_d", "tdl_e")
-_TARGET, _STEP_DB, _FURTHEST_STEPS = 1e-2, 1.5, 8
 _SNRS_DB = (5, 10, 15, 20)
 _RIVALS = ("unfolded_ep", "sbl", "ofdm_ici")
 _WEAK_SNR_DB = 4
 
 
 def _needed_snr(method: str, scenario: dict[str, Any], qam: int, start_db: float) -> float | None:
-    frames = 64 if scenario["antennas"] == 2 else 32
-
-    def row(snr_db: float) -> dict[str, float]:
-        rate = statistics.fmean(frame_bers(method, scenario, qam, snr_db, frames))
-        return {"snr_db": snr_db, "ber": rate, "bits": 2048 * frames}
-
-    rows = [row(start_db)]
-    above = rows[0]["ber"] > _TARGET
-    while (rows[-1]["ber"] > _TARGET) == above and len(rows) <= _FURTHEST_STEPS:
-        rows.append(row(rows[-1]["snr_db"] + (_STEP_DB if above else -_STEP_DB)))
-    return crossing(rows, "ber", _TARGET).snr_db
+    return needed_snr(method, scenario, 1e-2, start_db, 64 if scenario["antennas"] == 2 else 32, qam=qam)
 
 
 def _gaps(frame: str) -> Table:

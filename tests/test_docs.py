@@ -8,6 +8,7 @@ import pytest
 
 import otfs_torch as otfs
 from benchmarks import docs
+from benchmarks.abbreviations import spelt_out
 from otfs_torch.api import with_config
 from otfs_torch.cli import evaluate as evaluate_command
 from otfs_torch.cli import train, train_options
@@ -73,3 +74,11 @@ def test_every_export_is_documented():
     text, reference = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("extending.md", "api.rst"))
     assert [name for name in otfs.__all__ if f"otfs_torch.{name}\n" not in reference] == []
     assert [name for name in otfs.__all__ if f"`{name}`" not in text] == []
+
+
+def test_every_page_spells_out_its_abbreviations():
+    """If this fails, run `python -m benchmarks.docs none`."""
+    assert spelt_out("The BER of least squares (LS), and `SNR`.\n").endswith("<sub>BER: bit error rate.</sub>\n")
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("models/*.md")):
+        text = page.read_text(encoding="utf-8")
+        assert spelt_out(text) == text, page.name

@@ -7,12 +7,10 @@ from nbclient import NotebookClient
 from tests.reference import ROOT
 
 SMALL = """
-FRAMES, STEPS = 2, 2
+FRAMES, STEPS, TASKS = 2, 2, ["paper"]
 from otfs_torch import Results
-from otfs_torch.suite import suite, tasks
 from otfs_torch.training import module as training
 training.baselines_for = lambda *_, **__: {}
-suite.tasks = lambda: {"paper": tasks.tasks()["paper"]}
 Results.charts = lambda self, charts=Results.charts: charts(self)[:1]
 """
 

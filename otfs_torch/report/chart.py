@@ -44,14 +44,20 @@ _OTHERS = ("#e7298a", "#17becf", "#4d9221", "#3f37c9", "#b5651d", "#2f4f4f", "#b
 
 
 def styles(labels: Iterable[str]) -> dict[str, Style]:
-    """A style for each method. A built-in one has the same in every run, and no two in a run look alike in grey."""
+    """A style for each method. No two in a run look alike in grey.
+
+    A built-in one has the same in every run, with options too unless it stands there twice.
+    """
     labels = list(dict.fromkeys(labels))
-    taken = {style[1:] for label, style in _BUILT_IN.items() if label in labels}
+    names = [label.partition(":")[0] for label in labels]
+    alone = {label: name for label, name in zip(labels, names, strict=True) if names.count(name) == 1}
+    known = _BUILT_IN | {label: _BUILT_IN[name] for label, name in alone.items() if name in _BUILT_IN}
+    taken = {style[1:] for label, style in known.items() if label in labels}
     shapes = [(marker, dashes) for dashes in ("-", "--", "-.", ":") for marker in "p^osD<>"]
     used = {marker for marker, _ in taken}
     free = sorted((shape for shape in shapes if shape not in taken), key=lambda shape: shape[0] in used)
-    others = [label for label in labels if label not in _BUILT_IN]
-    return _BUILT_IN | {label: Style(_colour(at), *free[at % len(free)]) for at, label in enumerate(others)}
+    others = [label for label in labels if label not in known]
+    return known | {label: Style(_colour(at), *free[at % len(free)]) for at, label in enumerate(others)}
 
 
 def _colour(index: int) -> str:

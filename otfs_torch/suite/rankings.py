@@ -5,7 +5,9 @@ import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from otfs_torch.evaluation.report_files import write_figures
 from otfs_torch.evaluation.results import Results
@@ -21,14 +23,15 @@ from otfs_torch.metrics.leaderboard import highest_crossing
 from otfs_torch.metrics.ranking import Gap, gap_between
 from otfs_torch.metrics.rows import COLUMNS, Row
 from otfs_torch.metrics.tally import Tally
-from otfs_torch.report import curves, suite_page, text
-from otfs_torch.report.chart import Chart
+from otfs_torch.report import curves, page, suite_page, text
+from otfs_torch.report.chart import Chart, Style, styles
 from otfs_torch.report.suite_page import CANNOT_RUN, FAILS
 from otfs_torch.store.counts import Store, read_store
 from otfs_torch.store.keys import parse_key
 from otfs_torch.suite.tasks import REFERENCE, SUITE, refusals, version
 
 _RIVALS_DRAWN = 5
+_TUNED = f":pdr_db={AUTO}"
 _AGAIN = " (run again)"
 
 
@@ -67,13 +70,20 @@ class Standings(Results):
         self.leaderboard += sorted(lines, key=_place)
         self._tasks[name] = task
 
+    @cached_property
+    def looks(self) -> dict[str, Style]:
+        """A built-in method looks the same tuned, since a chart has only the better of the two."""
+        tuned = {line["method"] for line in self.leaderboard if not line["yours"] and line["method"].endswith(_TUNED)}
+        looks = styles(row["method"] for row in self.rows if row["method"] not in tuned)
+        return looks | {label: looks[label.removesuffix(_TUNED)] for label in tuned}
+
     def charts(self) -> list[Chart]:
         """For each task and kind: the user's methods, the reference, and the best of ours."""
         found = []
         for (name, kind), lines in self._contests().items():
-            each_once = {line["method"].removesuffix(f":pdr_db={AUTO}"): None for line in lines if not line["yours"]}
+            each_once = {line["method"].removesuffix(_TUNED): None for line in lines if not line["yours"]}
             best = [
-                next(line["method"] for line in lines if line["method"] in (rival, f"{rival}:pdr_db={AUTO}"))
+                next(line["method"] for line in lines if line["method"] in (rival, rival + _TUNED))
                 for rival in list(each_once)[:_RIVALS_DRAWN]
             ]
             drawn = {REFERENCE, *best, *(line["method"] for line in lines if line["yours"])}
@@ -90,9 +100,18 @@ class Standings(Results):
 
     def __repr__(self) -> str:
         """Where the user's methods stand. Without any, all rankings."""
-        if not any(line["yours"] for line in self.leaderboard):
-            return super().__repr__()
-        return text.plain_text(suite_page.summary_table(list(self._contests().values())))
+        return "\n\n".join(map(text.plain_text, self._shown()))
+
+    def _repr_html_(self) -> str:
+        """The same, with the charts that the user's methods are in."""
+        figures: Any = self.plot()
+        charts = zip(figures, self._contests().values(), strict=True)
+        own = type(figures)(figure for figure, lines in charts if any(line["yours"] for line in lines))
+        return page.in_notebook(self._shown(), self.looks) + (own or figures)._repr_html_()
+
+    def _shown(self) -> list[text.TextTable]:
+        yours = any(line["yours"] for line in self.leaderboard)
+        return [suite_page.summary_table(list(self._contests().values()))] if yours else self.tables()
 
     def warn(self) -> None:
         """Only the user's own rows are news."""

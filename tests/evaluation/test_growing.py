@@ -1,12 +1,16 @@
 """Extending and merging runs."""
 
 import csv
+import json
 import shutil
 from pathlib import Path
 
 import pytest
 
+import otfs_torch as otfs
 from otfs_torch.counting import runner
+from otfs_torch.store.corrections import outdated_by
+from otfs_torch.store.keys import Key
 from tests.reference import ROOT
 
 RELEASE = ROOT / "tests" / "formats" / "v1" / "release" / "run"
@@ -109,3 +113,19 @@ def test_extending_a_released_run_recounts_what_is_outdated_and_keeps_the_old_ta
     assert Path("run/results.before-correction.csv").read_bytes() == (RELEASE / "results.csv").read_bytes()
     assert "cross_mf" not in {method for method, _, _ in counted}
     assert len(rows) == 20 and counts(rows) == counts(evaluate("--config run/config.yaml"))
+
+
+@pytest.mark.parametrize(
+    ("label", "pdr_db", "keys", "outdated"),
+    [
+        ("unfolded_ep", -11.5, {}, True),
+        ("ofdm_ici:comb=2", -10.0, {}, True),
+        ("sbl", -20.0, {}, True),
+        ("sbl", -7.5, {}, False),
+        ("cnn", -3.0, {"doa": "estimated"}, True),
+        ("no_pilot", None, {"doa": "estimated"}, False),
+    ],
+)
+def test_only_counts_that_took_steps_of_fisher_scoring_are_outdated_by_its_correction(label, pdr_db, keys, outdated):
+    scenario = json.loads(json.dumps(otfs.load_scenario("siso", **keys).by_content()))
+    assert bool(outdated_by(3, Key("siso", label, 4, pdr_db, 10.0), scenario, None)) == outdated
