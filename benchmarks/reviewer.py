@@ -44,7 +44,21 @@ def _figure(name: str, title: str, axis: str, metric: str, xs: Sequence[float], 
     if metric == "throughput":
         bounds = [Mark(x, row["outage_bound"]) for x, row in zip(xs, next(iter(curves.values())), strict=True)]
         drawn.append(Curve("Outage bound", BOUND_STYLE, bounds, "bound"))
-    write_figures(FOLDER / name, [Chart(name, title, axis, _LABELS[metric], metric != "throughput", drawn)], {})
+    write_figures(
+        FOLDER / name,
+        [
+            Chart(
+                name,
+                title,
+                axis,
+                _LABELS[metric],
+                metric != "throughput",
+                drawn,
+                x_unit=axis.partition("(")[2].rstrip(")"),
+            )
+        ],
+        {},
+    )
     shutil.copy(FOLDER / name / "figures" / f"{name}.png", "docs/figures")
 
 
