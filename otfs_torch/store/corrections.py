@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.channel.scenario_file import stored_scenario
-from otfs_torch.methods.presets import METHODS, TRUE_CHANNEL, is_reference
+from otfs_torch.methods.presets import AUTO, METHODS, TRUE_CHANNEL, is_reference
 from otfs_torch.store.keys import Key
 
 STAMP = 4
@@ -93,6 +93,7 @@ CORRECTIONS = (
     ),
     Correction(3, "the estimate of ofdm_ici no longer floors", lambda old: old.method == "ofdm_ici"),
     Correction(4, "its fit of the channel no longer overshoots at high speed", _fits_blindly),
+    Correction(4, "auto keeps away from PDRs that lose frames", lambda old: old.pdr_db == AUTO),
 )
 
 
