@@ -42,13 +42,20 @@ def test_axes_that_contradict_are_refused(flags, cause, evaluate, refusal):
 
 
 def test_the_search_finds_the_least_errors_and_a_tie_keeps_the_default():
-    assert [best_pdr(lambda pdr, x=x: (0, 1 + abs(pdr - x)), -7.5) for x in (-13.4, -7, 0, 50)] == [
+    assert [best_pdr(lambda pdr, x=x: (0, 100 + abs(pdr - x)), -7.5) for x in (-13.4, -7, 0, 50)] == [
         -13.5,
         -7.5,
         0.5,
         8.5,
     ]
     assert best_pdr(lambda pdr: (0, 0), -7.5) == -7.5
+
+
+def test_the_search_steps_back_from_where_frames_get_lost_but_never_past_the_default():
+    def errors(pdr_db):
+        return 0, 9000 if pdr_db < -16 else 1000 + pdr_db
+
+    assert (best_pdr(errors, -10), best_pdr(errors, -16)) == (-14, -16)
 
 
 def test_auto_takes_a_better_pdr_from_frames_that_are_not_counted(evaluate, counted):
