@@ -15,13 +15,13 @@ from otfs_torch.detectors import DETECTORS
 from otfs_torch.experiment.compared_methods import Entrant
 from otfs_torch.experiment.options import Experiment
 from otfs_torch.methods.naming import Method
-from otfs_torch.methods.presets import AUTO, ESTIMATORS, METHODS
+from otfs_torch.methods.presets import ESTIMATORS, METHODS
 from otfs_torch.store.counts import STATE, read_store
 from otfs_torch.store.keys import parse_key
-from otfs_torch.suite.tasks import REFUSALS, SUITE, CannotRun, count_task, plan_task, tasks
+from otfs_torch.suite.tasks import REFUSALS, SUITE, TUNED, CannotRun, count_task, plan_task, tasks
 
 SHIPPED_METHODS = (*METHODS, *(f"no_pilot:detector={name}" for name in DETECTORS))
-TUNED_METHODS = tuple(f"{name}:pdr_db={AUTO}" for name in (*ESTIMATORS, "oracle"))
+TUNED_METHODS = tuple(name + TUNED for name in (*ESTIMATORS, "oracle"))
 FIRST_FRAMES = "first_frames.json"
 
 
@@ -45,7 +45,7 @@ def _count(task: Experiment, folder: Path, again: list[str]) -> None:
         _forget(folder, again)
     firsts, refused = (json.loads((folder / FIRST_FRAMES).read_text()) if (folder / FIRST_FRAMES).exists() else {}), {}
     for method in (*SHIPPED_METHODS, *TUNED_METHODS):
-        if method.removesuffix(f":pdr_db={AUTO}") in refused:
+        if method.removesuffix(TUNED) in refused:
             continue
         try:
             count_task(task, Alone("cpu"), folder, Entrant(method, Method(method)), shown=True)
@@ -60,7 +60,7 @@ def _count(task: Experiment, folder: Path, again: list[str]) -> None:
 
 
 def _forget(folder: Path, methods: list[str]) -> None:
-    store, methods = read_store(folder), [*methods, *(f"{method}:pdr_db={AUTO}" for method in methods)]
+    store, methods = read_store(folder), [*methods, *(method + TUNED for method in methods)]
     for table in (store.tallies, store.stamps, store.rows):
         for key in [key for key in table if parse_key(key).label in methods]:
             del table[key]

@@ -11,7 +11,7 @@ from otfs_torch.methods.presets import ESTIMATORS
 from otfs_torch.metrics.leaderboard import crossing
 from otfs_torch.metrics.published import read_published
 from otfs_torch.report.suite_page import cannot_run
-from otfs_torch.suite.tasks import tasks
+from otfs_torch.suite.tasks import TUNED, tasks
 
 Table = list[list[str]]
 TABLES: dict[str, Callable[[], Table]] = {}
@@ -280,7 +280,7 @@ def suite() -> Table:
     lines = {(line["method"], line["scenario"]): line for line in otfs.evaluate(suite=True).leaderboard}
 
     def cell(method: str, task: str) -> str:
-        both = [gap(lines.get((label, task))) for label in (method, f"{method}:pdr_db=auto")]
+        both = [gap(lines.get((label, task))) for label in (method, method + TUNED)]
         return " / ".join(dict.fromkeys(both))
 
     header = ["Method", "bit/s/Hz on `siso`", *(f"`{task}`" for task in tasks())]

@@ -67,7 +67,7 @@ class Basis(NamedTuple):
         grid = self.grid
         sent, received = grid.to_blocks(sent).unsqueeze(2), grid.for_streams(grid.as_blocks(received))
         if not grid.format.slots_apart and self._delays_are_cheaper(received.shape[2]):
-            # The conjugate of the sum, since that leaves only small tensors to conjugate.
+            # The conjugate of the sum, so that a frame is conjugated once, and not for each delay.
             heard, ramps = received.conj().resolve_conj(), self.ramps * self.ramps.shape[1] ** -0.5
             products = (summed(heard * torch.fft.ifft(sent * ramp, norm="forward"), 0).flatten(1, -3) for ramp in ramps)
             return torch.cat([product @ self.times.mT for product in products], 2).mH.resolve_conj()

@@ -223,10 +223,7 @@ class Grid:
 
     def shift(self, spectrum: Tensor, delay: Tensor, doppler: Tensor) -> Tensor:
         """Send `[..., slots, subcarriers]` through paths of gain 1, to `[..., slots, samples]`."""
-        samples = self.delayed(spectrum, delay)
-        if doppler.shape != samples.shape[:-2] or self.doppler_rolloff:
-            return self.turn(samples, doppler)
-        return samples.mul_(self.sample_ramp(doppler).unsqueeze(-2)).mul_(self.slot_ramp(doppler).unsqueeze(-1))
+        return self.turn(self.delayed(spectrum, delay), doppler)
 
     def match(self, samples: Tensor, delay: Tensor, doppler: Tensor) -> Tensor:
         """The adjoint of `shift`: each path's matched filter."""

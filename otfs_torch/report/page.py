@@ -65,7 +65,7 @@ def page(
 
 def in_notebook(tables: Sequence[TextTable], styles: Mapping[str, Style]) -> str:
     """Tables under their titles, with a style that touches nothing around them."""
-    # Headings and remarks may wrap, since a notebook's column is narrow. Numbers have no spaces to wrap at.
+    # Headings and remarks may wrap, since a notebook's column is narrow.
     cells = ".otfs th, .otfs td { padding: .1em .4em; text-align: right } .otfs .note { white-space: pre-line }"
     cells += " .otfs td:not(:last-child) { white-space: nowrap }"
     style = f"<style>{cells} .otfs {{ font-size: 90% }} .otfs .scroll {{ overflow-x: auto }}</style>"

@@ -17,7 +17,6 @@ from otfs_torch.experiment.options import Experiment
 from otfs_torch.inputs.files import write_text
 from otfs_torch.link.assumptions import AssumptionWarning
 from otfs_torch.methods.naming import Method
-from otfs_torch.methods.presets import AUTO
 from otfs_torch.methods.sources import SOURCES
 from otfs_torch.metrics.leaderboard import highest_crossing
 from otfs_torch.metrics.ranking import Gap, gap_between
@@ -28,10 +27,9 @@ from otfs_torch.report.chart import Chart, Style, styles
 from otfs_torch.report.suite_page import CANNOT_RUN, FAILS
 from otfs_torch.store.counts import Store, read_store
 from otfs_torch.store.keys import parse_key
-from otfs_torch.suite.tasks import REFERENCE, SUITE, refusals, version
+from otfs_torch.suite.tasks import REFERENCE, SUITE, TUNED, refusals, version
 
 _RIVALS_DRAWN = 5
-_TUNED = f":pdr_db={AUTO}"
 _AGAIN = " (run again)"
 
 
@@ -73,17 +71,17 @@ class Standings(Results):
     @cached_property
     def looks(self) -> dict[str, Style]:
         """A built-in method looks the same tuned, since a chart has only the better of the two."""
-        tuned = {line["method"] for line in self.leaderboard if not line["yours"] and line["method"].endswith(_TUNED)}
+        tuned = {line["method"] for line in self.leaderboard if not line["yours"] and line["method"].endswith(TUNED)}
         looks = styles(row["method"] for row in self.rows if row["method"] not in tuned)
-        return looks | {label: looks[label.removesuffix(_TUNED)] for label in tuned}
+        return looks | {label: looks[label.removesuffix(TUNED)] for label in tuned}
 
     def charts(self) -> list[Chart]:
         """For each task and kind: the user's methods, the reference, and the best of ours."""
         found = []
         for (name, kind), lines in self._contests().items():
-            each_once = {line["method"].removesuffix(_TUNED): None for line in lines if not line["yours"]}
+            each_once = {line["method"].removesuffix(TUNED): None for line in lines if not line["yours"]}
             best = [
-                next(line["method"] for line in lines if line["method"] in (rival, rival + _TUNED))
+                next(line["method"] for line in lines if line["method"] in (rival, rival + TUNED))
                 for rival in list(each_once)[:_RIVALS_DRAWN]
             ]
             drawn = {REFERENCE, *best, *(line["method"] for line in lines if line["yours"])}

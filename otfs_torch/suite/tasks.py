@@ -26,6 +26,7 @@ from otfs_torch.store.counts import Store
 SUITE = SHIPPED / "configs" / "suite"
 REFERENCE = "no_pilot"
 REFUSALS = "cannot_run.json"
+TUNED = f":pdr_db={AUTO}"  # after a label
 
 
 @cache
@@ -58,7 +59,7 @@ def tuned(entrant: Entrant) -> Entrant:
     """The same with its best PDR at each point."""
     if entrant.chooses_pdr(None):
         return entrant
-    return replace(entrant, label=f"{entrant.label}:pdr_db={AUTO}", method=Method(entrant.method, pdr_db=AUTO))
+    return replace(entrant, label=entrant.label + TUNED, method=Method(entrant.method, pdr_db=AUTO))
 
 
 def plan_task(task: Experiment, entrant: Entrant) -> Plan:
