@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from otfs_torch.channel.models.user import UserChannel
 from otfs_torch.counting.auto_pdr import TUNING_FRAMES, best_pdr
 from otfs_torch.counting.link_adaptation import FIRST_FRAMES, SURVEYED_FRAMES, USUAL_SHARE, best_scheme, share_delivered
 from otfs_torch.counting.row_warnings import Twin, twin_of
@@ -198,7 +199,8 @@ def running(team: Any, points: Sequence[Point]) -> Iterator[Runner]:
         point, seed = point if job.twin is None else twin_of(point, job.twin), point.experiment.seed
         count = partial(count_batch, point, _tuning_seed(point) if job.tuning else seed)
         # It saves a tenth of each call's cost. A user's class may need gradients inside.
-        with torch.inference_mode(not users_modules(point.link)):
+        users_code = users_modules(point.link) or isinstance(point.link.scenario.channel, UserChannel)
+        with torch.inference_mode(not users_code):
             return sum(shrinking[point.entrant, point.title](count, job.frames), Tally())
 
     def one_frame(point: Point) -> None:

@@ -1,8 +1,8 @@
 """A Bayesian channel estimate inside expectation propagation, unfolded into layers with learned constants."""
 
-import itertools
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,34 +14,22 @@ from otfs_torch.estimators.bayesian.constants import Constants, Tuner
 from otfs_torch.estimators.bayesian.hyperprior import Hyperprior
 from otfs_torch.estimators.bayesian.layers import FEATURES, BlindFit, Schedule
 from otfs_torch.estimators.bayesian.prior import Expected
-from otfs_torch.estimators.bayesian.weak_streams import from_strong_to_weak
+from otfs_torch.estimators.bayesian.retries import DENSE_STEPS, USUAL_BINS, BestTry
 from otfs_torch.estimators.networks import correction_net
 from otfs_torch.frontend.beams import Beams, form_beams
 from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.grid import Grid
-from otfs_torch.phy.maths import by_frame, total_power
 
 _PDR_DB = {2: -11.5, 4: -11.5, 16: -9.5, 64: -6.0, 256: -4.5}  # on one antenna
 _DEPTH = {2: 1, 4: 1, 16: 1, 64: 2, 256: 3}  # a denser constellation takes longer to lock onto
 _ON_LARGE_ARRAYS = 0.625  # of the layers
 _ON_WHOLE_TAPS = 2
-_USUAL_BINS = 1024  # the frame on which those PDRs were chosen
 _SMALL_GRID_RISE = 1.2  # dB of PDR for each dB that a frame is smaller
 _RISE_FOR_STREAMS = 1.0  # dB of PDR for twice the streams
 _STRONGEST_PDR_DB = 0.0
-_UNCONVERGED = 0.03  # of `BlindFit.misfit`
 _LAYERS_PER_GAUSSIAN = 6
 _ABSORBED_ERROR = 2  # the symbols have absorbed about as much again as the fit's own error
-# Each retry's schedule up to 16-QAM, and whether it has the learned constants.
-# The Gaussian layers rescue most frames, and are what leads a few astray.
-_RETRIES = (Schedule(16, 2), True), (Schedule(24, 0, 3), False), (Schedule(20, 4, 3), False)
-_DENSE_STEPS = 4
-_DENSE_RETRIES = ((Schedule(16, 0, _DENSE_STEPS, dense=True), False),)
-# Two tries agree if the power between their channels, over half the constellation's spacing squared, is under
-# a share of the misfit that loosens with each retry; and under `_AGREEING` where the misfit is no guide.
-_FIRST_AGREEING, _LOOSENING, _AGREEING = 0.04, 4, 0.1
-_LOCKED = 0.7  # of `BlindFit.doubt`, in the same unit
 _DENSEST_TUNED = 64  # the QAM order that constants from lower ones still serve
 _FURTHEST_MOVE = 3  # of the network's outputs
 _STEEPEST_FRAME = 4.0  # dB of a frame's NMSE for a unit of one layer's outputs
@@ -96,7 +84,7 @@ class UnfoldedEp(Estimator):
         So do several streams, each of whose pilots must stand out of the others' data.
         """
         pdr_db += round(2 * _RISE_FOR_STREAMS * math.log2(grid.streams)) / 2
-        rise = _SMALL_GRID_RISE * 10 * math.log10(max(_USUAL_BINS / grid.size, 1))
+        rise = _SMALL_GRID_RISE * 10 * math.log10(max(USUAL_BINS / grid.size, 1))
         return min(pdr_db + round(2 * rise) / 2, max(pdr_db, _STRONGEST_PDR_DB))
 
     def default_pdr_db(self, antennas: int, qam: int) -> float:
@@ -113,65 +101,23 @@ class UnfoldedEp(Estimator):
         steps = Schedule._field_defaults["equaliser_steps"] + (0 if quick else _coupling_steps(observation))
         schedule = Schedule(layers, layers // _LAYERS_PER_GAUSSIAN, steps, quick=quick)
         if self._needs_dense_constants(observation):
-            schedule = Schedule(layers, 0, _DENSE_STEPS + _coupling_steps(observation), dense=True)
+            schedule = Schedule(layers, 0, DENSE_STEPS + _coupling_steps(observation), dense=True)
         fit = BlindFit(transmitter, beams[0], schedule, tuner, self._expected(observation))
-        coefficients, error = fit.on_antennas(*beams[1:]), fit.error
-        if self.retries and not (self.training and torch.is_grad_enabled()) and not error.is_meta:
-            coefficients, error = self._retry(observation, beams, fit, coefficients)
-        paths = fit.window.paths(coefficients)
-        paths.error = _ABSORBED_ERROR * error.flatten() * beams[0].scale.flatten()
+        best = BestTry(fit, beams[1:])
+        if self.retries and not (self.training and torch.is_grad_enabled()) and not best.error.is_meta:
+            best.retry(self.retries, partial(self._fit_again, observation))
+        paths = fit.window.paths(best.coefficients)
+        paths.error = _ABSORBED_ERROR * best.error.flatten() * beams[0].scale.flatten()
         return paths
 
-    def _retry(
-        self, observation: Observation, beams: list[Beams], fit: BlindFit, coefficients: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Each frame keeps the try that explains its samples best, and is left alone once two tries agree.
-
-        What is still unexplained then is distortion, which no further try would remove. With several streams or close
-        points, wrong symbols explain the samples as well, so there the try whose symbols are surest is kept.
-        """
-        qam, streams = observation.transmitter.qam, observation.grid.streams
-        depth, by_doubt = _DEPTH[qam.order], _DEPTH[qam.order] * streams > 1
-        # On a small frame, two tries often end at the same wrong channel.
-        first_agreeing = _FIRST_AGREEING * min(observation.grid.size / _USUAL_BINS, 1) ** 3
-        misfit, doubt, error, last = fit.misfit(), fit.doubt, fit.error, coefficients
-
-        def keep_better(frames: Tensor, fit: BlindFit) -> Tensor:
-            """It returns how far this channel is from the kept one or the last, whichever is nearer."""
-            nonlocal misfit, doubt, coefficients, error, last
-            fresh = fit.misfit(), fit.doubt, fit.on_antennas(*(wide.of(frames) for wide in beams[1:])), fit.error
-            better = fit.doubt < doubt[frames] if by_doubt else fresh[0] < misfit[frames]
-            apart = torch.minimum(*(total_power(fresh[2] - other[frames], 3) for other in (coefficients, last)))
-            last = last.index_copy(0, frames, fresh[2])
-            misfit, doubt, coefficients, error = (
-                old.index_copy(0, frames, torch.where(by_frame(better, new), new, old[frames]))
-                for old, new in zip((misfit, doubt, coefficients, error), fresh, strict=True)
-            )
-            return apart / total_power(fresh[2], 3)
-
-        for frames, later in from_strong_to_weak(fit):
-            keep_better(frames, later)
-        for attempt, (schedule, learned) in zip(
-            range(self.retries), itertools.cycle(_DENSE_RETRIES * (depth > 1) + _RETRIES)
-        ):
-            (frames,) = (misfit > _UNCONVERGED).nonzero(as_tuple=True)
-            if not len(frames):
-                break
-            tuner = self._tuner(observation) if learned else None
-            steps = schedule.equaliser_steps + _coupling_steps(observation)
-            schedule = schedule._replace(
-                layers=schedule.layers * depth,
-                equaliser_steps=steps,
-                nudge=attempt + 1,
-                quick=_may_be_quick(observation),
-            )
-            fit = BlindFit(observation.transmitter, beams[0].of(frames), schedule, tuner, self._expected(observation))
-            apart, left = keep_better(frames, fit) / qam.half_spacing**2, misfit[frames]
-            # The first retry has the first try's constants. If it has not locked, it may only be stuck alike.
-            counts = doubt[frames] < (math.inf if attempt else _LOCKED * qam.half_spacing**2)
-            near = (left * counts * first_agreeing * _LOOSENING**attempt).clamp_min(_AGREEING * by_doubt)
-            misfit = misfit.index_copy(0, frames, left.masked_fill(apart < near, 0))
-        return coefficients, error
+    def _fit_again(self, observation: Observation, beams: Beams, schedule: Schedule, learned: bool) -> BlindFit:
+        schedule = schedule._replace(
+            layers=schedule.layers * _DEPTH[observation.transmitter.qam.order],
+            equaliser_steps=schedule.equaliser_steps + _coupling_steps(observation),
+            quick=_may_be_quick(observation),
+        )
+        tuner = self._tuner(observation) if learned else None
+        return BlindFit(observation.transmitter, beams, schedule, tuner, self._expected(observation))
 
     def _expected(self, observation: Observation) -> Expected | None:
         return None if self.hyperprior is None else self.hyperprior(observation.grid)

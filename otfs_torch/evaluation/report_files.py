@@ -79,6 +79,8 @@ def save_drawings(
     folder: Path, drawings: Mapping[str, Callable[[], Any]], style: Mapping[str, Any]
 ) -> dict[str, bytes]:
     """Draw each figure, and write it as PDF and PNG. Returns the PNGs."""
+    import matplotlib.backends.backend_pdf  # noqa: F401 (once, and not in each worker)
+
     from otfs_torch.report.drawing import laid_out, render
 
     def save(name: str) -> bytes:

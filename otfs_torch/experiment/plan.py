@@ -68,8 +68,8 @@ class Point:
 class Plan:
     """An experiment with its defaults filled in, and its `points` in the table's order."""
 
-    def __init__(self, experiment: Experiment, entrants: Sequence[Entrant] = ()) -> None:
-        """Any `entrants` take the place of the experiment's methods and checkpoints."""
+    def __init__(self, experiment: Experiment, only: str | None = None, entrants: Sequence[Entrant] = ()) -> None:
+        """Any `entrants` replace the experiment's methods and checkpoints. With `only`, just that label gets points."""
         self.variants = load_variants(experiment)
         defaults = [scenario.defaults or Defaults() for _, scenario in self.variants]
         ranges = [getattr(experiment, experiment.level) or own.snr or _DEFAULT_SNR for own in defaults]
@@ -83,6 +83,7 @@ class Plan:
         self.entrants = list(entrants) or gather_entrants(
             experiment.methods or (), experiment.ckpt, experiment.detector
         )
+        self.entrants = [entrant for entrant in self.entrants if only in (None, entrant.label)]
         schemes = list(itertools.product(experiment.qam or (4,), experiment.code_rate or (None,)))
         senders = list(itertools.product(schemes, self.entrants, experiment.pdr or (None,)))
         _check_count(len(senders) * sum(map(len, ranges)) * len(experiment.pilot_snr or [0]), experiment)

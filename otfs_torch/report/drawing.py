@@ -23,6 +23,7 @@ STYLE: dict[str, Any] = {
     **dict.fromkeys(("font.size", "axes.titlesize", "axes.labelsize", "legend.fontsize", "figure.titlesize"), 8),
     **{"figure.figsize": (3.5, 2.55), "savefig.dpi": 220, "text.usetex": False, "pdf.fonttype": 42, "ps.fonttype": 42},
     **{"axes.axisbelow": True, "axes.grid": True, "grid.alpha": 0.35, "axes.linewidth": 0.6, "grid.linewidth": 0.5},
+    "axes.titley": 1.0,  # else each drawing measures all ticks to place the title
     **{"lines.linewidth": 1.0, "lines.markersize": 3.6, "lines.markeredgewidth": 0.8},
     **{"legend.frameon": False, "legend.handlelength": 2.6, "legend.columnspacing": 1.0, "legend.labelspacing": 0.25},
 }

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 from otfs_torch.evaluation.report_files import write_figures
 from otfs_torch.evaluation.results import Results
@@ -102,10 +101,13 @@ class Standings(Results):
 
     def _repr_html_(self) -> str:
         """The same, with the charts that the user's methods are in."""
-        figures: Any = self.plot()
-        charts = zip(figures, self._contests().values(), strict=True)
-        own = type(figures)(figure for figure, lines in charts if any(line["yours"] for line in lines))
-        return page.in_notebook(self._shown(), self.looks) + (own or figures)._repr_html_()
+        from otfs_torch.report.drawing import Figures, draw
+
+        charts = self.charts()
+        contests = zip(charts, self._contests().values(), strict=True)
+        own = [chart for chart, lines in contests if any(line["yours"] for line in lines)]
+        figures = Figures(draw(chart, self.style) for chart in own or charts)
+        return page.in_notebook(self._shown(), self.looks) + figures._repr_html_()
 
     def _shown(self) -> list[text.TextTable]:
         yours = any(line["yours"] for line in self.leaderboard)

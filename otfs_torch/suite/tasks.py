@@ -68,7 +68,7 @@ def plan_task(task: Experiment, entrant: Entrant) -> Plan:
         if values.name(own := entrant.method.common.get("waveform", waveform)) != waveform:
             raise InputError(f"the task sends {waveform}, and it has the waveform {stored_name(own)}")
         entrant = replace(entrant, method=Method(entrant.method, waveform=waveform))
-    return Plan(task, [entrant])
+    return Plan(task, entrants=[entrant])
 
 
 def count_task(task: Experiment, team: Any, folder: Path | None, entrant: Entrant, shown: bool) -> Store:

@@ -94,6 +94,21 @@ def test_a_mistake_names_the_users_class(workdir, old, new, message):
         otfs.evaluate("parts.py:Matched", TINY | {"channel": {"kind": "parts.py:Flat"}}, snr=0, frames=2)
 
 
+def test_a_users_channel_may_take_gradients(cell):
+    class Descending(cell["Flat"]):
+        def draw(self, scenario, frames, generator):
+            with torch.enable_grad():
+                delay = torch.ones((), requires_grad=True)
+                self.delay = float(torch.autograd.grad(delay.square() / 4, delay)[0])
+            return super().draw(scenario, frames, generator)
+
+    rows = [
+        otfs.evaluate("no_pilot", TINY | {"channel": channel}, snr=0, frames=8).rows[0]
+        for channel in (Descending(), cell["Flat"](0.5))
+    ]
+    assert rows[0]["bit_errors"] == rows[1]["bit_errors"] > 0
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
-from scipy.optimize import nnls
 from torch import Tensor
 
 from otfs_torch.phy.grid import Grid
@@ -50,6 +49,8 @@ class DopplerProfile:
 
     def powers(self, response: Tensor, delays: Sequence[float], draws: int) -> Tensor:
         """`[dopplers]`: the power of paths at the `delays`, or 0 where a mean of so many `draws` could be chance."""
+        from scipy.optimize import nnls  # slow to import
+
         shapes = torch.cat([self._shapes(delay) for delay in delays]).flatten(1)
         floor, peak = float(response.quantile(0.1)), shapes.amax(1, keepdim=True) + TINY
         costs = _NEAREST_ALIAS * self.dopplers.abs().repeat(len(delays))

@@ -303,7 +303,7 @@ class BlindFit:
         shares = ((1 - _FLAT_SHARE) * weights @ x + _FLAT_SHARE / x.shape[-1] for x in self._profiles[1:])
         learning = self._learning(self._constants(self.schedule.layers))
         profiles = type(self._profiles)(limits[1] / window.grid.streams, *shares)
-        return self._learn(profiles, measured, noise, learning, limits).shrink(measured, noise)
+        return self._learn(profiles, measured, noise, learning, limits, fitted=True).shrink(measured, noise)
 
     def _learn(
         self,
@@ -312,11 +312,13 @@ class BlindFit:
         noise: Tensor,
         learning: Learning,
         limits: tuple[Tensor, Tensor],
+        fitted: bool = False,
     ) -> Prior:
+        """A quick fit finds new eigenvectors in every other step, from the second on if the `profiles` are `fitted`."""
         prior = prior_of(self.window, profiles)
-        for left in reversed(range(self.schedule.prior_steps)):
+        for step in range(self.schedule.prior_steps):
             profiles = prior.learn(prior.into(measured), noise, learning, limits)
-            prior = prior_of(self.window, profiles, prior if self.schedule.quick and left % 2 else None)
+            prior = prior_of(self.window, profiles, prior if self.schedule.quick and (step + fitted) % 2 else None)
         return prior
 
     def _learning(self, tuning: Constants) -> Learning:

@@ -5,7 +5,6 @@ from typing import Self
 
 import numpy as np
 import torch
-from scipy.linalg import hadamard
 from torch import Tensor
 
 from otfs_torch.inputs.errors import InputError
@@ -86,5 +85,7 @@ class Otsm(Waveform):
 
 @lru_cache(maxsize=16)
 def _walsh(size: int) -> np.ndarray:
+    from scipy.linalg import hadamard  # slow to import
+
     rows = hadamard(size, float)
     return rows[np.count_nonzero(np.diff(rows), axis=1).argsort()] / size**0.5
