@@ -35,6 +35,7 @@ def run(command: Callable[[list[str]], None], arguments: Sequence[str] | None) -
     _keep_freed_memory()
     if arguments is None:  # else each collection walks all of torch again, and copies its pages in every worker
         gc.freeze()
+        gc.enable()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a label must not end a run on a legacy console
     try:

@@ -10,7 +10,7 @@ from otfs_torch.store.keys import Key
 
 STAMP = 4
 OUTDATED = "it was counted before a correction"
-_WEAK_PILOT = 32  # samples' worth of the data's energy
+_WEAK_PILOT = 32  # symbols' worth of energy. It errs toward counting again: `sparse.passes` draws the line at 25.
 _KEEP_THEIR_DETECTOR = ("cross_mf", "multi_pilot", "profile_net", "joint", f"{TRUE_CHANNEL}joint")
 _FIT_CROWDED_BEAMS = ("embedded", "multi_pilot_tuned", "single_pilot")
 
