@@ -137,7 +137,8 @@ def _count(runner: Runner, store: Store, shown: bool) -> None:
                 store.rows[point.key] = _row(point, tally, references, limits, warning)
         finally:
             store.save()
-        bar.update(task, completed=len(runner.points), description=f"{len(runner.points)} points")
+        total = len(runner.points)
+        bar.update(task, completed=total, description=f"{total} point{'s' * (total != 1)}")
 
 
 def _row(point: Point, tally: Tally, references: References, limits: Limits, warning: str) -> dict[str, Any]:

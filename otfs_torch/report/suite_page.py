@@ -47,9 +47,10 @@ def ranking_table(lines: Sequence[Row], goal: str, kind: str) -> TextTable:
 
 
 def summary_table(contests: Sequence[Sequence[Row]]) -> TextTable:
-    """A line for each of the user's methods in each ranking, beside the best built-in method."""
+    """A line for each of the user's methods in each ranking, beside the best built-in method that is no oracle."""
     lines = []
-    for ranked in contests:
+    for contest in contests:
+        ranked = [line for line in contest if line["yours"] or line["method"].partition(":")[0] != "oracle"]
         best = next(line for line in ranked if not line["yours"])
         rivals = sum(not (line["yours"] or cannot_run(line)) for line in ranked)
         for at, line in enumerate(ranked):

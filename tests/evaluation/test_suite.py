@@ -58,6 +58,12 @@ def test_only_the_users_method_is_simulated_and_on_the_shipped_frames(evaluate, 
     assert evaluate("--config run/config.yaml", out="run") == rows and not counted
 
 
+def test_the_oracle_is_no_rival_in_the_summary():
+    results = otfs.evaluate("ls:label=mine", suite=True, tasks="small")
+    assert results.leaderboard[0]["method"].startswith("oracle")
+    assert "mine" in repr(results) and "oracle" not in repr(results)
+
+
 def test_a_method_that_cannot_run_a_task_is_shown_apart_from_one_that_fails_it(tmp_path):
     class Picky(otfs.Detector):
         def forward(self, observation, paths):
