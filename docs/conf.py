@@ -13,6 +13,7 @@ include_patterns = ["README.md", "docs/*.md", "docs/*.rst", "models/*.md", "tuto
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.viewcode"]
 html_theme = "furo"
 html_show_copyright = False
+html_static_path, html_css_files = ["static"], ["site.css"]
 
 default_role = "literal"
 autodoc_member_order = "bysource"

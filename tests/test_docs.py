@@ -1,6 +1,8 @@
 """Every example in the docs runs, cut down to a few frames and steps."""
 
 import importlib
+import inspect
+import pkgutil
 import re
 import shlex
 
@@ -74,6 +76,13 @@ def test_every_export_is_documented():
     text, reference = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("extending.md", "api.rst"))
     assert [name for name in otfs.__all__ if f"otfs_torch.{name}\n" not in reference] == []
     assert [name for name in otfs.__all__ if f"`{name}`" not in text] == []
+
+
+def test_the_reference_names_one_thing_in_each_entry():
+    """Sphinx takes all names of an entry but the last for its type."""
+    reference = (ROOT / "docs" / "api.rst").read_text(encoding="utf-8")
+    for name in re.findall(r":: (otfs_torch\S+)", reference):
+        assert not re.findall(r"(?m)^ +\w+(?:, \w+)+: .*", inspect.getdoc(pkgutil.resolve_name(name)) or ""), name
 
 
 def test_every_page_spells_out_its_abbreviations():

@@ -30,7 +30,8 @@ class Decoded:
     """What a receiver made of a capture, on the CPU and in the capture's own scale.
 
     Attributes:
-        bits, llr: `[frames, bits]`, before any decoding. An LLR is positive for a one.
+        bits: `[frames, bits]`, before any decoding.
+        llr: of those bits, positive for a one.
         noise_var: `[frames]`, as given or as estimated.
         payload: `[frames, payload bits]` after decoding, on a coded link.
         warning: empty, or each assumption that the settings or the samples break, and what to do.
@@ -169,7 +170,8 @@ def decode(
     Args:
         samples: a complex array or tensor `[frames, antennas, N·M]`, or one frame without the first axis.
             Pairs of I and Q on a last axis of 2 do too.
-        method, scenario, settings: the transmitter and the receiver, as for `load_method`; or a `Link`.
+        method: the transmitter and the receiver, as for `load_method`; or a `Link`.
+        scenario: as for `load_method`, and so are any further keywords.
         noise_var: one antenna's noise power in the samples' scale, a number or `[frames]`. Else estimated.
         angles_deg: `[paths]` or `[frames, paths]`, with NaN for no path. Else estimated.
 

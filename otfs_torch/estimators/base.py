@@ -21,8 +21,8 @@ class Estimator(Part):
             "none"), a tensor `[doppler bins, delay bins]`, a `Pilot`, or a method from the `Grid` to one of these two.
             A tensor that is an `nn.Parameter`, or is made from one, is learned at constant energy.
         pdr_db: the pilot-to-data energy ratio to send where the user names none.
-        detector, dense_detector: the default detector on channels of separate paths, and on dense ones.
-            A class that sets neither gets `ep` wherever paths may share a beam.
+        detector: the default detector on channels of separate paths.
+        dense_detector: that on dense ones. A class that sets neither gets `ep` wherever paths may share a beam.
         default_waveform: the name of the waveform to send where the user names none.
         uses_prior: whether it reads `observation.prior`, and so runs again in each turbo round. A user's class does.
         one_path_a_beam: whether it assumes that each path has a beam of its own. If so, a link warns where not.

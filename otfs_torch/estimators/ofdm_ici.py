@@ -52,7 +52,8 @@ class OfdmIci(Ofdm):
     Commun., 2005), with the search window's basis in place of their straight lines. Its detector is `ep`.
 
     Args:
-        symbols, comb: as for `ofdm`.
+        symbols: as for `ofdm`.
+        comb: as for `ofdm`.
         passes: of detecting and refitting.
     """
 

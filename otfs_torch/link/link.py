@@ -53,7 +53,9 @@ class Link(Block):
         estimator: `None` for a reference, which is handed the true channel.
         oracle: of the reference `oracle`, what makes an estimate of the true channel that it is handed.
         detection: the `Detector`, whose name is `detector`.
-        transmitter, scenario, code: the other parts. `code` is `None` on an uncoded link.
+        transmitter: the `Transmitter`.
+        scenario: the `Scenario`.
+        code: the LDPC code, or `None` on an uncoded link.
         draws_on_cpu: set it for the same frames on a GPU as on a CPU, at some cost in speed.
     """
 

@@ -26,7 +26,8 @@ class Method:
     Attributes:
         source: the estimator's name without `perfect_csi@`, or its instance.
         true_channel: whether it stands for `perfect_csi@` that estimator.
-        common, own: the options that every method takes, and those of the estimator.
+        common: the options that every method takes.
+        own: those of the estimator.
 
     >>> Method("sbl:passes=2", detector="lmmse").label
     'sbl:passes=2:detector=lmmse'

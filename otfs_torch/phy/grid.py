@@ -24,10 +24,14 @@ class Grid:
     Attributes:
         prefix: the cyclic prefix in samples, T_CP·M·Δf.
         centred: subcarriers −M/2…M/2−1 as radios send them, and not the paper's 0…M−1.
-        min_delay, max_delay, max_doppler: the window in which a receiver searches.
+        min_delay: where the window starts in which a receiver searches.
+        max_delay: where it ends.
+        max_doppler: its reach on either side of zero.
         frame: "cp" for a prefix on each slot, "rcp" for one before the frame, or "zp" for zeros at each slot's end.
-        rolloff, doppler_rolloff: of the matched root-raised-cosine pulses in delay and in Doppler.
-        whole_delays, whole_dopplers: the receiver is told that these are integers.
+        rolloff: of the matched root-raised-cosine pulse in delay.
+        doppler_rolloff: the same in Doppler.
+        whole_delays: the receiver is told that the delays are integers.
+        whole_dopplers: the same for the Dopplers.
         streams: S, the senders' antennas together. With more than one, what is sent has an axis of S before the slots.
         tx_antennas: how many streams in a row are one user's, and so share their delays and Dopplers.
     """
