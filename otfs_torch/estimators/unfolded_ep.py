@@ -98,7 +98,8 @@ class UnfoldedEp(Estimator):
         layers *= _ON_WHOLE_TAPS if observation.grid.whole_taps else 1
         layers = math.ceil(layers * observation.grid.streams**0.5)
         tuner, quick = self._tuner(observation), _may_be_quick(observation)
-        steps = Schedule._field_defaults["equaliser_steps"] + (0 if quick else _coupling_steps(observation))
+        sturdy = quick and transmitter.qam.order <= 4  # its first try converges on coupled slots with no more steps
+        steps = Schedule._field_defaults["equaliser_steps"] + (0 if sturdy else _coupling_steps(observation))
         schedule = Schedule(layers, layers // _LAYERS_PER_GAUSSIAN, steps, quick=quick)
         if self._needs_dense_constants(observation):
             schedule = Schedule(layers, 0, DENSE_STEPS + _coupling_steps(observation), dense=True)
