@@ -29,6 +29,10 @@ def test_the_steps_do_not_overshoot_when_the_channel_changes_within_a_slot(metho
     assert nmse_db(method, {"base": "siso", "speed_kmh": 1500}, 4, 20, 12, seed=5) < -20
 
 
+def test_16_qam_converges_on_coupled_slots():
+    assert nmse_db("unfolded_ep:frame=rcp", "tdl_c", 16, 19, 1, seed=5, start=103) < -25
+
+
 def test_distortion_costs_one_retry(tries):
     nmse_db("unfolded_ep", {"base": "siso", "amplifier_backoff_db": 3}, 16, 25, 6, seed=7)
     assert tries == [6, 6]
