@@ -2,16 +2,18 @@
 
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
+from timeit import timeit
 from typing import Any
 
-from benchmarks.timing import Job, medians
+from benchmarks.timing import Job
 from otfs_torch.report.text import TextTable
 
 _COMMIT = "aba25fb"
@@ -30,18 +32,23 @@ Ask = Callable[..., Any]
 def release_table() -> TextTable:
     """Whole frames, and a trivial run with its figures and report."""
     with _both() as trees:
-        jobs: dict[Any, Any] = {
-            (f"`{method}` on `{scenario}`", tree): partial(_frames, ask, method, scenario, frames)
-            for method, scenario, frames in _TIMED
-            for tree, ask in trees.items()
-        }
-        seconds = medians(jobs | {(f"`{_TRIVIAL}`", tree): partial(_trivial_run, tree) for tree in trees}, rounds=9)
-    rows = []
-    for name in dict.fromkeys(name for name, _ in seconds):
-        then, now = (seconds[name, tree] for tree in trees)
-        cells = (f"{each:.1f} s" if each > 1 else f"{1e3 * each:.3g} ms" for each in (then, now))
-        rows.append([name, *cells, f"{then / now:.2f}"])
-    return TextTable(["A frame, or a run, of", "Release 0.2", "Now", "Times as fast"], rows, "")
+        rows = [
+            _side_by_side(f"`{method}` on `{on}`", [_frames(ask, method, on, frames) for ask in trees.values()], 15)
+            for method, on, frames in _TIMED
+        ]
+        rows.append(_side_by_side(f"`{_TRIVIAL}`", [_trivial_run(tree) for tree in trees], 7))
+    return TextTable(["A frame, or a run, of", "Release 0.2", "Now", "Times as fast", "Its quartiles"], rows, "")
+
+
+def _side_by_side(name: str, versions: list[AbstractContextManager[Job]], rounds: int) -> list[str]:
+    """Each ratio is of two runs back to back, since a shared machine's speed drifts within seconds."""
+    with ExitStack() as stack:
+        jobs = [stack.enter_context(version) for version in versions]
+        _, *pairs = [[timeit(run, number=1) / frames for run, frames in jobs] for _ in range(rounds + 1)]
+    low, ratio, high = statistics.quantiles(then / now for then, now in pairs)
+    seconds = map(statistics.median, zip(*pairs, strict=True))
+    cells = (f"{each:.1f} s" if each > 1 else f"{1e3 * each:.3g} ms" for each in seconds)
+    return [name, *cells, f"{ratio:.2f}", f"{low:.2f} to {high:.2f}"]
 
 
 def calls_table() -> TextTable:
