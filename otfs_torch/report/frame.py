@@ -72,7 +72,7 @@ def draw_frame(view: FrameView, style: Mapping[str, Any] | None = None) -> Figur
         width = matplotlib.rcParams["figure.figsize"][0]
         figure = Figure((width, 1.9 * width))
         figure.suptitle(view.title, y=0.995)
-        places = {"left": 0.17, "right": 0.84, "bottom": 0.06, "top": 0.935, "hspace": 0.72}
+        places = {"left": 0.17, "right": 0.8, "bottom": 0.06, "top": 0.935, "hspace": 0.72}
         received, window, *profiles = figure.subplots(4, gridspec_kw=places)
         _image(received, view.received, (-0.5, samples - 0.5, -0.5, slots - 0.5))
         received.set(title="Received grid")
