@@ -198,8 +198,8 @@ def running(team: Any, points: Sequence[Point]) -> Iterator[Runner]:
         point = point if job.pdr_db is None else point.at_pdr(job.pdr_db)
         point, seed = point if job.twin is None else twin_of(point, job.twin), point.experiment.seed
         count = partial(count_batch, point, _tuning_seed(point) if job.tuning else seed)
-        # It saves a tenth of each call's cost. A user's class may need gradients inside.
         users_code = users_modules(point.link) or isinstance(point.link.scenario.channel, UserChannel)
+        # It saves a tenth of each call's cost. A user's class may need gradients inside.
         with torch.inference_mode(not users_code):
             return sum(shrinking[point.entrant, point.title](count, job.frames), Tally())
 

@@ -38,7 +38,8 @@ class BestTry:
     def __init__(self, first: BlindFit, wide: list[Beams]) -> None:
         """`wide` holds the beams for `BlindFit.on_antennas`, if there are any."""
         self._first, self._wide, self._qam = first, wide, first.transmitter.qam
-        self._by_doubt = self._qam.order > 16 or first.window.grid.streams > 1
+        self._dense = self._qam.order > 16
+        self._by_doubt = self._dense or first.window.grid.streams > 1
         self.coefficients, self.error = first.on_antennas(*wide), first.error
 
     def retry(self, retries: int, fit_again: Callable[[Beams, Schedule, bool], BlindFit]) -> None:
@@ -52,7 +53,7 @@ class BestTry:
         first_agreeing = _FIRST_AGREEING * min(first.window.grid.size / USUAL_BINS, 1) ** 3
         for frames, later in from_strong_to_weak(first):
             self._keep_better(frames, later)
-        schedules = itertools.cycle(_DENSE_RETRIES * (self._qam.order > 16) + _RETRIES)
+        schedules = itertools.cycle(_DENSE_RETRIES * self._dense + _RETRIES)
         for attempt, (schedule, learned) in enumerate(itertools.islice(schedules, retries)):
             (frames,) = (self._misfit > _UNCONVERGED).nonzero(as_tuple=True)
             if not len(frames):
