@@ -11,10 +11,11 @@ import torch
 
 import otfs_torch as otfs
 from otfs_torch.detectors.core.slots import SlotSystem
+from tests.helpers import scores
 from tests.reference import EXAMPLE
 
-FIRST, SECOND = (Path(__file__).parent / version / "release" for version in ("v1", "v2"))
-each_release = pytest.mark.parametrize("release", [FIRST, SECOND], ids=lambda path: path.parent.name)
+FIRST, SECOND, THIRD = (Path(__file__).parent / version / "release" for version in ("v1", "v2", "v3"))
+each_release = pytest.mark.parametrize("release", [FIRST, SECOND, THIRD], ids=lambda path: path.parent.name)
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
@@ -61,12 +62,13 @@ def test_a_run_of_the_second_release_grows_and_keeps_its_counts(evaluate, counte
     [
         (FIRST, []),
         (SECOND, ["--methods", "unfolded_ep:waveform=dft_s_ofdm", "--ckpt", SECOND / "unfolded_ep.ckpt"]),
+        (THIRD, []),
     ],
 )
 def test_a_matlab_export_gives_its_counts_back(release, flags, evaluate):
     rows = evaluate("--capture", release / "export.mat", *flags)
     for row, then in zip(rows, read(release / "export_results.csv"), strict=True):
-        if release == SECOND:  # unfolded_ep, whose fit has since been corrected
+        if release != FIRST:  # unfolded_ep, which may get better
             assert int(row["bit_errors"]) <= int(then["bit_errors"]) * 1.02
             continue
         assert int(row["bit_errors"]) == pytest.approx(int(then["bit_errors"]), abs=1)
@@ -87,3 +89,28 @@ def test_the_slot_wise_system_of_the_second_release_is_right_or_refused():
     frames = otfs.load_method("no_pilot:frame=rcp", "siso").simulate(2, 60.0)
     with pytest.raises(otfs.InputError, match="frame=cp"):
         SlotSystem(frames.observation, frames.paths)
+
+
+def test_an_adapted_run_of_the_third_release_opens_and_grows(evaluate, counted):
+    shutil.copytree(THIRD / "adapted", "run")
+    rows = evaluate("--config run/config.yaml --methods ofdm,no_pilot,matched_bound", out="run")
+    for row, then in zip(rows, read(THIRD / "adapted" / "results.csv"), strict=False):
+        assert then.items() <= row.items()
+    assert len(rows) == 3 and {method for method, *_ in counted} == {"matched_bound"}
+
+
+@pytest.mark.parametrize("name", ["profile_net.ckpt", "unfolded_ep.ckpt", "waveform.ckpt"])
+def test_a_checkpoint_of_the_third_release_means_the_same(name):
+    then = json.loads((THIRD / "checkpoints.json").read_text())[name]
+    link = otfs.load_method(then["method"], then["scenario"], checkpoint=THIRD / name)
+    assert sum(x.double().abs().sum().item() for x in link.parameters()) == pytest.approx(then["weights"])
+    ber, nmse_db = scores(then["method"], then["snr_db"], 16, then["scenario"], 4, checkpoint=THIRD / name)
+    assert ber <= then["ber"] * 1.02 + 1e-4
+    assert 10 ** (nmse_db / 10) <= then["nmse"] * 1.02 + 1e-6
+
+
+def test_a_transmission_of_the_third_release_is_still_received(evaluate):
+    flags = "--capture", THIRD / "heard.cf32", "--sent", THIRD / "sent.sigmf-meta"
+    (row,), (then,) = evaluate("--sample-rate 720000", *flags), read(THIRD / "heard_results.csv")
+    assert row["frames"] == then["frames"]
+    assert 0 < int(row["bit_errors"]) <= int(then["bit_errors"]) * 1.1
