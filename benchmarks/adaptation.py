@@ -4,7 +4,7 @@ from typing import Any
 
 import otfs_torch as otfs
 from benchmarks.points import kept
-from otfs_torch.metrics.rows import Row
+from otfs_torch.benchmark.measures.rows import Row
 
 # OFDM's reference signals may also be as sparse as the window's delays allow. It gets the better of the two.
 _DENSITIES = {"ofdm_ici": ("", ":comb=10")}

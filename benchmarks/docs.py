@@ -10,8 +10,10 @@ from functools import cache
 from pathlib import Path
 
 from benchmarks import (  # noqa: F401 (they add tables)
+    heads,
     limits,
     one_antenna,
+    paper,
     recordings,
     reviewer,
     runs,
@@ -24,7 +26,7 @@ from benchmarks import (  # noqa: F401 (they add tables)
 )
 from benchmarks.abbreviations import spelt_out
 from otfs_torch.cli import shell
-from otfs_torch.inputs import machine
+from otfs_torch.runtime import machine
 
 FIGURES = {
     "paper_snr": ["ber_snr_qam4", "ber_snr_qam16"],

@@ -8,7 +8,7 @@ import otfs_torch as otfs
 from benchmarks.adaptation import adapted
 from benchmarks.points import kept, point
 from benchmarks.tables import Table, table
-from otfs_torch.metrics.information import mutual_information, outage_bound
+from otfs_torch.benchmark.measures.information import mutual_information, outage_bound
 from otfs_torch.phy.mcs import MCS_TABLE
 
 _SNRS_DB = (5, 15, 25)

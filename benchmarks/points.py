@@ -10,9 +10,9 @@ import torch
 
 import otfs_torch as otfs
 from benchmarks.runs import FOLDER
+from otfs_torch.benchmark.measures.crossings import crossing
+from otfs_torch.benchmark.measures.rows import Row
 from otfs_torch.inputs.files import file_name, write_text
-from otfs_torch.metrics.leaderboard import crossing
-from otfs_torch.metrics.rows import Row
 
 _FURTHEST_STEPS = 12
 

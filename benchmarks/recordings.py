@@ -21,10 +21,10 @@ import otfs_torch as otfs
 from benchmarks.points import kept
 from benchmarks.speed import peak_gb
 from benchmarks.tables import Table, table
+from otfs_torch.benchmark.evaluation.radio_run import RadioRun
+from otfs_torch.benchmark.planning.options import Experiment
 from otfs_torch.captures.radio.reception import Reception
 from otfs_torch.captures.radio.sigmf_file import open_recording
-from otfs_torch.evaluation.radio_run import RadioRun
-from otfs_torch.experiment.options import Experiment
 from tests import impairments as air
 from tests.reference import noise
 

@@ -14,7 +14,7 @@ from timeit import timeit
 from typing import Any
 
 from benchmarks.timing import Job
-from otfs_torch.report.text import TextTable
+from otfs_torch.benchmark.report.text import TextTable
 
 _COMMIT = "aba25fb"
 _CHECKOUT = Path(__file__).parent.parent

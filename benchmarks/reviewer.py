@@ -11,11 +11,11 @@ from benchmarks.points import decibels, floor_cells, frame_bers, kept, needed_sn
 from benchmarks.runs import FOLDER
 from benchmarks.tables import Table, ber, table
 from benchmarks.yardsticks import interpolation_errors_db
-from otfs_torch.evaluation.report_files import write_figures
-from otfs_torch.metrics.leaderboard import crossing
-from otfs_torch.metrics.rows import Row
+from otfs_torch.benchmark.evaluation.report_files import write_figures
+from otfs_torch.benchmark.measures.crossings import crossing
+from otfs_torch.benchmark.measures.rows import Row
+from otfs_torch.benchmark.report.chart import BOUND_STYLE, Chart, Curve, Mark, styles
 from otfs_torch.phy import hardware
-from otfs_torch.report.chart import BOUND_STYLE, Chart, Curve, Mark, styles
 
 SISO = {"base": "siso"}
 _FRAMES, _FEEDBACK_FRAMES = 96, 256

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from benchmarks.points import point
+from otfs_torch.benchmark.measures.rows import Row
 from otfs_torch.cli import shell
-from otfs_torch.methods.presets import ESTIMATORS
-from otfs_torch.metrics.rows import Row
+from otfs_torch.link.catalogue.presets import ESTIMATORS
 
 METHODS = (*ESTIMATORS, "sbl:pilot=spread", "perfect_csi", "no_pilot:detector=ep", "no_pilot:detector=mrc_ic")
 SNRS_DB = (5, 25, 40)

@@ -21,9 +21,9 @@ import otfs_torch as otfs
 from benchmarks.release import calls_table, release_table
 from benchmarks.timing import Job, evaluation, medians
 from benchmarks.yardsticks import SionnaOfdm, numpy_frame, sionna_decoder
+from otfs_torch.benchmark.report.text import TextTable, plain_text
 from otfs_torch.cli import shell
 from otfs_torch.phy.frames import FRAMES
-from otfs_torch.report.text import TextTable, plain_text
 
 _LARGE = {"delay_bins": 320, "doppler_bins": 32}
 _TEN_TIMES: dict[str, dict[str, Any]] = {

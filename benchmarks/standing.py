@@ -8,17 +8,17 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
+from otfs_torch.benchmark.counting.processes import Alone
+from otfs_torch.benchmark.counting.runner import count_batch
+from otfs_torch.benchmark.planning.compared_methods import Entrant
+from otfs_torch.benchmark.planning.options import Experiment
+from otfs_torch.benchmark.store.counts import STATE, read_store
+from otfs_torch.benchmark.store.keys import parse_key
+from otfs_torch.benchmark.suite.tasks import REFUSALS, SUITE, TUNED, CannotRun, count_task, plan_task, tasks
 from otfs_torch.cli import shell
-from otfs_torch.counting.processes import Alone
-from otfs_torch.counting.runner import count_batch
-from otfs_torch.detectors import DETECTORS
-from otfs_torch.experiment.compared_methods import Entrant
-from otfs_torch.experiment.options import Experiment
-from otfs_torch.methods.naming import Method
-from otfs_torch.methods.presets import ESTIMATORS, METHODS
-from otfs_torch.store.counts import STATE, read_store
-from otfs_torch.store.keys import parse_key
-from otfs_torch.suite.tasks import REFUSALS, SUITE, TUNED, CannotRun, count_task, plan_task, tasks
+from otfs_torch.link.catalogue.naming import Method
+from otfs_torch.link.catalogue.presets import ESTIMATORS, METHODS
+from otfs_torch.receivers.detectors import DETECTORS
 
 SHIPPED_METHODS = (*METHODS, *(f"no_pilot:detector={name}" for name in DETECTORS))
 TUNED_METHODS = tuple(name + TUNED for name in (*ESTIMATORS, "oracle"))

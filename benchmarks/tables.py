@@ -7,11 +7,10 @@ from typing import Any
 
 import otfs_torch as otfs
 from benchmarks.runs import row, rows
-from otfs_torch.methods.presets import ESTIMATORS
-from otfs_torch.metrics.leaderboard import crossing
-from otfs_torch.metrics.published import read_published
-from otfs_torch.report.suite_page import cannot_run
-from otfs_torch.suite.tasks import TUNED, tasks
+from otfs_torch.benchmark.measures.crossings import crossing
+from otfs_torch.benchmark.report.suite_page import cannot_run
+from otfs_torch.benchmark.suite.tasks import TUNED, tasks
+from otfs_torch.link.catalogue.presets import ESTIMATORS
 
 Table = list[list[str]]
 TABLES: dict[str, Callable[[], Table]] = {}
@@ -51,40 +50,6 @@ def ablation(methods: Sequence[tuple[str, str, str]]) -> Table:
         time = row(run, method, "leaderboard", qam=16)["ms_per_frame"]
         rate = row(run, method, qam=16, snr_db=-2.5)["ber"]
         lines.append([label, *(f"{db:.1f}" for db in nmse), f"{mean(nmse):.1f}", f"{rate:.2e}", f"{time:.2f}"])
-    return lines
-
-
-def _against_the_paper(run: str, axis: str, factor: float, margin: float) -> Table:
-    lines = [["Method", "QAM", f"{axis[:3].upper()} (dB)", "BER, paper", "BER, ours", "Ratio", "Holds"]]
-    for theirs in read_published(f"configs/published/{run}.csv"):
-        ours = row(run, theirs["method"], qam=theirs["qam"], **{axis: theirs[axis]})
-        ratio = ours["ber"] / theirs["ber"] if theirs["ber"] else math.inf
-        holds = 1 / factor <= ratio <= factor or abs(ours["ber"] - theirs["ber"]) <= margin
-        line = [f"`{theirs['method']}`", str(theirs["qam"]), f"{theirs[axis]:g}", f"{theirs['ber']:.1e}", ber(ours)]
-        lines.append([*line, f"{ratio:.2f}" if theirs["ber"] else "", "yes" if holds else "**no**"])
-    return lines
-
-
-@table
-def paper_snr() -> Table:
-    return _against_the_paper("paper_snr", "snr_db", 1.5, 1e-3)
-
-
-@table
-def paper_pdr() -> Table:
-    return _against_the_paper("paper_pdr", "pdr_db", 2, 1e-2)
-
-
-@table
-def paper_papr() -> Table:
-    lines = [["Method", "PDR (dB)", "PAPR, paper", "PAPR, ours", "Holds"]]
-    for theirs in read_published("configs/published/paper_pdr.csv"):
-        if theirs["qam"] == 4:
-            ours = row("paper_pdr", theirs["method"], qam=4, pdr_db=theirs["pdr_db"])["papr_db"]
-            holds = "yes" if abs(ours - theirs["papr_db"]) <= 0.4 else "**no**"
-            lines.append(
-                [f"`{theirs['method']}`", f"{theirs['pdr_db']:g}", f"{theirs['papr_db']:.2f}", f"{ours:.2f}", holds]
-            )
     return lines
 
 
@@ -275,7 +240,7 @@ def suite() -> Table:
     def gap(line: dict[str, Any] | None) -> str:
         if line is None or cannot_run(line):
             return ""
-        return f"{line['gap_db']:+.1f}" if line["gap_db"] is not None else "–" if "fails" in line["outcome"] else "?"
+        return f"{line['gap_db']:+.1f}" if line["gap_db"] is not None else "–" if line["verdict"] else "?"
 
     lines = {(line["method"], line["scenario"]): line for line in otfs.evaluate(suite=True).leaderboard}
 

@@ -8,11 +8,11 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import otfs_torch as otfs
-from otfs_torch.counting.processes import Alone
-from otfs_torch.counting.runner import running
-from otfs_torch.experiment.options import Experiment
-from otfs_torch.experiment.plan import Plan
-from otfs_torch.metrics.tally import Tally
+from otfs_torch.benchmark.counting.processes import Alone
+from otfs_torch.benchmark.counting.runner import running
+from otfs_torch.benchmark.measures.tally import Tally
+from otfs_torch.benchmark.planning.options import Experiment
+from otfs_torch.benchmark.planning.plan import Plan
 
 ROUNDS = 5
 Job = tuple[Callable[[], object], int]

@@ -17,6 +17,13 @@ def skip_coded_links(monkeypatch):
     monkeypatch.setattr("otfs_torch.phy.coding.TransportCode._codec", lambda *_: pytest.skip("needs the extra 'coded'"))
 
 
+@pytest.fixture(autouse=True)
+def quick_training(request, monkeypatch):
+    """The picture for TensorBoard takes a second, so only the tests that ask for it draw it."""
+    if "draws" not in request.keywords:
+        monkeypatch.setattr("otfs_torch.training.board.Board._draw", lambda *_: None)
+
+
 @pytest.fixture
 def workdir(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -26,15 +33,14 @@ def workdir(tmp_path, monkeypatch):
 @pytest.fixture
 def evaluate(workdir, monkeypatch):
     """Run eval.py and return the rows of its results. Figures take seconds, so they are drawn on request."""
+    from otfs_torch.benchmark.evaluation import sweep
     from otfs_torch.cli.evaluate import main
-    from otfs_torch.evaluation import merge, sweep
 
     numbers, write_outputs = itertools.count(), sweep.write_outputs
 
     def run(flags, *more, out=None, figures=False):
         out = out or f"out{next(numbers)}"
-        for module in (sweep, merge):
-            monkeypatch.setattr(module, "write_outputs", write_outputs if figures else lambda *_: None)
+        monkeypatch.setattr(sweep, "write_outputs", write_outputs if figures else lambda *_: None)
         main([*flags.split(), *map(str, more), "--out", str(out)])
         with Path(out, "results.csv").open(encoding="utf-8") as file:
             return list(csv.DictReader(file))
@@ -45,7 +51,7 @@ def evaluate(workdir, monkeypatch):
 @pytest.fixture
 def counted(monkeypatch):
     """Each (method, SNR, frame) that gets simulated, less the trial frames and those of the true-channel checks."""
-    from otfs_torch.counting import runner
+    from otfs_torch.benchmark.counting import runner
 
     count_batch, twin_of, seen, twins = runner.count_batch, runner.twin_of, [], []
 

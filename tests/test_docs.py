@@ -11,11 +11,11 @@ import pytest
 import otfs_torch as otfs
 from benchmarks import docs
 from benchmarks.abbreviations import spelt_out
-from otfs_torch.api import with_config
+from otfs_torch.benchmark.api import with_config
+from otfs_torch.benchmark.evaluation import sweep
+from otfs_torch.benchmark.planning.plan import Plan
 from otfs_torch.cli import evaluate as evaluate_command
 from otfs_torch.cli import train, train_options
-from otfs_torch.evaluation import merge, sweep
-from otfs_torch.experiment.plan import Plan
 from tests.reference import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *sorted((ROOT / "models").glob("*.md"))]
@@ -31,8 +31,7 @@ def blocks(page, language):
 
 @each_page
 def test_examples_run(page, workdir, monkeypatch):
-    for module in (sweep, merge):
-        monkeypatch.setattr(module, "write_outputs", lambda *_: None)
+    monkeypatch.setattr(sweep, "write_outputs", lambda *_: None)
     exec("\n".join(blocks(page, "python")), {"__name__": "example"})
     for line in "".join(blocks(page, "bash")).splitlines():
         program, *words = shlex.split(line, comments=True)
@@ -91,3 +90,11 @@ def test_every_page_spells_out_its_abbreviations():
     for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("models/*.md")):
         text = page.read_text(encoding="utf-8")
         assert spelt_out(text) == text, page.name
+
+
+def test_the_papers_steps_name_functions_and_tests_that_exist():
+    steps = re.findall(r"\| (`.*`) \| `(.*)::(.*)` \|", (ROOT / "docs" / "paper.md").read_text(encoding="utf-8"))
+    assert len(steps) > 5
+    for functions, file, test in steps:
+        assert all(pkgutil.resolve_name(f"otfs_torch.{name}") for name in re.findall(r"`(.*?)`", functions))
+        assert f"def {test}(" in (ROOT / "tests" / file).read_text(encoding="utf-8")

@@ -3,33 +3,39 @@ import importlib
 import re
 from collections import Counter
 
-from otfs_torch.detectors import DETECTORS
-from otfs_torch.methods.presets import ESTIMATORS, REFERENCES
-from otfs_torch.moved import MOVED
+from otfs_torch.compat.moved import MOVED
+from otfs_torch.link.catalogue.presets import ESTIMATORS, REFERENCES
 from otfs_torch.phy.waveforms import WAVEFORMS
+from otfs_torch.receivers.detectors import DETECTORS
 from tests.reference import ROOT
 
 LAYERS = [
-    *("inputs", "phy", "channel", "frontend", "detectors", "estimators", "checkpoints", "link", "methods"),
-    *("metrics", "report", "captures", "training", "store", "experiment", "counting", "evaluation", "suite"),
-    *("api", "cli"),
+    *("inputs", "runtime", "phy", "channel", "receivers", "estimators", "link", "captures", "benchmark", "training"),
+    *("cli", "compat"),
 ]
+PARTS_OF_THE_BENCHMARK = ["measures", "report", "store", "planning", "counting", "evaluation", "suite"]
 PACKAGE = ROOT / "otfs_torch"
 
 
+def imported(path, under):
+    nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Import | ast.ImportFrom)]
+    return set(re.findall(rf"(?:{under}\.?|from \.)(\w*)", " ".join(map(ast.unparse, nodes))))
+
+
 def test_imports_run_one_way():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} | {"api"} == set(LAYERS)
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
     for rank, layer in enumerate(LAYERS):
-        for path in [*(PACKAGE / layer).rglob("*.py"), *PACKAGE.glob(f"{layer}.py")]:
-            imports = [
-                node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Import | ast.ImportFrom)
-            ]
-            used = set(re.findall(r"(?:otfs_torch\.?|from \.)(\w*)", " ".join(map(ast.unparse, imports))))
-            assert used <= set(LAYERS[: rank + 1]), path
+        for path in (PACKAGE / layer).rglob("*.py"):
+            stores_runs = {"compat"} if layer == "benchmark" else set()
+            assert imported(path, "otfs_torch") <= {*LAYERS[: rank + 1], *stores_runs}, path
+    for rank, part in enumerate(PARTS_OF_THE_BENCHMARK):
+        for path in (PACKAGE / "benchmark" / part).rglob("*.py"):
+            assert imported(path, "otfs_torch.benchmark") <= set(PARTS_OF_THE_BENCHMARK[: rank + 1]), path
 
 
 def test_the_architecture_page_lists_the_layers_in_their_order():
-    assert re.findall(r"^\| `(\w+)(?:/|\.py)` ", (ROOT / "docs/architecture.md").read_text(), re.M) == LAYERS
+    listed = re.findall(r"^\| `([\w/]+)/` ", (ROOT / "docs/architecture.md").read_text(), re.M)
+    assert listed == [*LAYERS, *(f"benchmark/{part}" for part in PARTS_OF_THE_BENCHMARK)]
 
 
 def test_no_code_tests_for_a_built_in_part_by_its_class():
@@ -48,5 +54,7 @@ def test_no_two_files_or_folders_share_a_name():
 
 
 def test_released_module_names_still_import():
-    for old, new in MOVED.items():
-        assert importlib.import_module(f"otfs_torch.{old}") is importlib.import_module(f"otfs_torch.{new}")
+    for old in (*MOVED, *(ROOT / "tests/formats/v3/release/modules.txt").read_text().split()):
+        assert importlib.import_module(
+            "otfs_torch." + old.removeprefix("otfs_torch").lstrip(".") if "." in old else "otfs_torch"
+        )

@@ -9,8 +9,8 @@ from tests.reference import ROOT
 SMALL = """
 FRAMES, STEPS, TASKS = 2, 2, ["paper"]
 from otfs_torch import Results
-from otfs_torch.training import module as training
-training.baselines_for = lambda *_, **__: {}
+from otfs_torch.training import baselines as training
+training.baselines_for = lambda *_: []
 Results.charts = lambda self, charts=Results.charts: charts(self)[:1]
 """
 

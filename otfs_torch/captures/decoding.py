@@ -13,13 +13,13 @@ from otfs_torch.captures.mending import Mending
 from otfs_torch.captures.misfit import diagnose
 from otfs_torch.channel.paths import Paths, join_frames
 from otfs_torch.channel.scenario import Scenario
-from otfs_torch.frontend.observation import Observation
-from otfs_torch.frontend.samples import angles_per_frame, as_samples, count_frames, holds_pairs, noise_per_frame
 from otfs_torch.inputs.errors import InputError
+from otfs_torch.link.catalogue.loading import load_method
+from otfs_torch.link.catalogue.naming import MethodSource
 from otfs_torch.link.link import Link, broken_frames, refuse_broken
 from otfs_torch.link.memory import DEFAULT_BUDGET_GB, Shrinking, plan_batches
-from otfs_torch.methods.loading import load_method
-from otfs_torch.methods.naming import MethodSource
+from otfs_torch.receivers.observation import Observation
+from otfs_torch.receivers.samples import angles_per_frame, as_samples, count_frames, holds_pairs, noise_per_frame
 
 _CHECKED_AT_ONCE = 2**20
 _MOST_DIAGNOSED = 7

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
-from otfs_torch.frontend.observation import Observation
 from otfs_torch.phy.maths import phasor
 from otfs_torch.phy.zak import inverse_zak, to_samples
+from otfs_torch.receivers.observation import Observation
 
 _WIDER_BINS = 1.0  # an offset is known only as well as the paths' mean Doppler is zero
 

@@ -17,13 +17,13 @@ from otfs_torch.captures import symbol_check
 from otfs_torch.captures.mending import CONJUGATED, SLIPS, Mending
 from otfs_torch.captures.pilot_search import against, pilot_peak, timing_offsets
 from otfs_torch.channel.paths import Paths
-from otfs_torch.frontend import doa
-from otfs_torch.frontend.beams import form_beams
-from otfs_torch.frontend.observation import Observation
 from otfs_torch.link.link import Link
 from otfs_torch.phy.maths import TINY, identity, phasor, power, steps, total_power
 from otfs_torch.phy.precision import exact
 from otfs_torch.phy.zak import to_samples
+from otfs_torch.receivers import doa
+from otfs_torch.receivers.beams import form_beams
+from otfs_torch.receivers.observation import Observation
 
 _CLEARLY_HIGHER = 0.4  # the logarithm of a ratio of peaks
 _FAINTEST_PILOT = 0.3  # likewise. Few frames cannot prove a faint pilot, which does not make it absent

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from otfs_torch.frontend.observation import Observation
 from otfs_torch.phy.maths import TINY, fixed_phases, power, steps
 from otfs_torch.phy.zak import to_spectrum
+from otfs_torch.receivers.observation import Observation
 
 _DECOYS = 6
 _SIGNIFICANT = 3.5  # standard deviations

@@ -15,12 +15,12 @@ from otfs_torch.channel.models.unknown import UnknownChannel
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenario import Scenario, parse_whole_bins
 from otfs_torch.channel.scenario_file import merged
-from otfs_torch.frontend.samples import as_tensor
 from otfs_torch.inputs import values
 from otfs_torch.inputs.array_file import read_arrays
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.phy.frames import FRAMES
 from otfs_torch.phy.waveforms import ALIASES, WAVEFORMS
+from otfs_torch.receivers.samples import as_tensor
 
 _TRUTH = ("true_delay", "true_doppler", "true_weights")
 _SENDERS = ("tx_antennas", "users")

@@ -9,11 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from otfs_torch.detectors.core.interface import Detection
-from otfs_torch.detectors.ep import Ep
 from otfs_torch.estimators.bayesian.safe_start import safe_start
-from otfs_torch.frontend.beams import form_beams
-from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.bpsk import constellation
 from otfs_torch.phy.frames import FRAMES
@@ -22,6 +18,10 @@ from otfs_torch.phy.qam import QAM
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.waveforms import WAVEFORMS
 from otfs_torch.phy.zak import to_spectrum
+from otfs_torch.receivers.beams import form_beams
+from otfs_torch.receivers.detectors.core.interface import Detection
+from otfs_torch.receivers.detectors.ep import Ep
+from otfs_torch.receivers.observation import Observation
 
 # The symbols' mean squared distance from their nearest points, over half the spacing squared. Chance gives 2/3 or more.
 ON_THEIR_POINTS = 0.33

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
-from otfs_torch.inputs.machine import free_bytes
 from otfs_torch.phy.grid import Grid
+from otfs_torch.runtime.machine import free_bytes
 
 _parse_domain = values.choice("delay_doppler", "time")
 

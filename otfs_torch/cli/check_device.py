@@ -10,17 +10,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from otfs_torch.benchmark.counting.processes import Alone
+from otfs_torch.benchmark.counting.runner import running
+from otfs_torch.benchmark.measures.scores import ber, nmse
+from otfs_torch.benchmark.measures.tally import Tally
+from otfs_torch.benchmark.planning.options import Experiment
+from otfs_torch.benchmark.planning.plan import Plan, Point
+from otfs_torch.benchmark.report.text import TextTable, plain_text
 from otfs_torch.channel.scenario_file import load_scenario
 from otfs_torch.cli import shell
-from otfs_torch.counting.processes import Alone
-from otfs_torch.counting.runner import running
-from otfs_torch.experiment.options import Experiment
-from otfs_torch.experiment.plan import Plan, Point
-from otfs_torch.inputs.machine import choose_accelerator
-from otfs_torch.metrics.scores import ber, nmse
-from otfs_torch.metrics.tally import Tally
 from otfs_torch.phy.maths import total_power
-from otfs_torch.report.text import TextTable, plain_text
+from otfs_torch.runtime.machine import choose_accelerator
 
 # A method, its scenario and its code rate. Between them they have each family of receivers, and each kind of frame.
 _CASES = (

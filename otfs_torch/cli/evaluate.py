@@ -1,19 +1,16 @@
 """`eval.py`, installed as `otfs-eval`: its options."""
 
 import argparse
-import dataclasses
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
-from otfs_torch.api import run_experiment, with_config
+from otfs_torch.benchmark.api import run_experiment, with_config
+from otfs_torch.benchmark.planning.options import Experiment, flag
 from otfs_torch.cli import shell
-from otfs_torch.experiment.options import LEVELS, NEWEST, Experiment
 from otfs_torch.inputs.errors import InputError, unknown
-from otfs_torch.methods.loading import METHODS
+from otfs_torch.link.catalogue.loading import METHODS
 
-_OPTIONS = {field.name: field.metadata["about"] for field in dataclasses.fields(Experiment) if field.metadata["about"]}
-_BARE = {"ckpt": NEWEST, "suite": "true", "adapt": "true"}
+_OPTIONS = Experiment.traits("about")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -25,50 +22,28 @@ def parse(arguments: list[str]) -> Experiment:
     """The experiment of the config, if any, with the flags on top."""
     flags, rest = _parser().parse_known_args(arguments)
     if rest and rest[0].startswith("-"):
-        raise unknown("option", rest[0].partition("=")[0], ["--config", *map(_flag, _OPTIONS)])
+        raise unknown("option", rest[0].partition("=")[0], ["--config", *map(flag, _OPTIONS)])
     if rest:
         raise InputError(f"unexpected '{rest[0]}'; join an option's values with commas, and no spaces")
-    given: dict[str, Any] = {}
-    for key, typed in vars(flags).items():
-        if typed and key in (
-            "methods",
-            "scenario",
-            *LEVELS,
-            "pdr",
-            "pilot_snr",
-            "qam",
-            "code_rate",
-            "from_runs",
-            "tasks",
-        ):
+    given: dict[str, Any] = {key: typed for key, typed in vars(flags).items() if typed}
+    configs = given.pop("config", None)
+    for key, typed in given.items():
+        if key in Experiment.traits("joins"):
             given[key] = ",".join(typed)
-        elif typed:
-            given[key] = typed if key in ("ckpt", "set") else typed[-1]
-    return with_config(given, given.pop("config", None))
+        elif key not in Experiment.traits("repeats"):
+            given[key] = shell.last_of(flag(key), typed)
+    return with_config(given, configs)
 
 
 def _evaluate(arguments: list[str]) -> None:
     experiment = parse(arguments)
-    results = run_experiment(experiment, as_command=True)
-    if results is None or not (results.folder or experiment.transmit):
+    if (results := run_experiment(experiment, as_command=True)) is None:
         return
     print(results, flush=True)
-    if (folder := results.folder) is None:
-        return
-    if experiment.capture:
-        report = f" Open {folder / 'report.html'}; frames.csv has each frame." * bool(experiment.sent)
-        print(f"\nEach method's paths, bits and LLRs are in {folder}.{report}")
-        return
     if experiment.export:
         print(f"\nThe frames are in {experiment.export}.")
-    logs = "runs" if folder.resolve().is_relative_to(Path("runs").resolve()) else folder
-    print(
-        f"\nOpen {folder / 'report.html'}, with results.csv and figures/ beside it, or run: tensorboard --logdir {logs}"
-    )
-
-
-def _flag(key: str) -> str:
-    return "--from" if key == "from_runs" else "--" + key.replace("_", "-")
+    if where := results.where():
+        print(f"\n{where}")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -78,13 +53,17 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     parser.add_argument(
-        "--config", action="append", metavar="FILE", help="YAML with these options as keys; flags override it"
+        "--config",
+        action="append",
+        metavar="FILE",
+        help="YAML with these options as keys; may repeat, and later ones and flags win",
     )
+    when_bare = Experiment.traits("bare")
     for key, about in _OPTIONS.items():
         value, _, text = about.partition(": ")
-        bare: dict[str, Any] = {"nargs": "?", "const": _BARE[key]} if key in _BARE else {}
+        bare: dict[str, Any] = {"nargs": "?", "const": when_bare[key]} if key in when_bare else {}
         parser.add_argument(
-            _flag(key), dest=key, action="append", metavar=value.replace("[LABEL=]", "LABEL="), help=text, **bare
+            flag(key), dest=key, action="append", metavar=value.replace("[LABEL=]", "LABEL="), help=text, **bare
         )
         if "_" in key:
             parser.add_argument(f"--{key}", action="append", help=argparse.SUPPRESS)

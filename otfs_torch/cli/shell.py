@@ -10,9 +10,9 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
-from otfs_torch.inputs import machine
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.link.assumptions import AssumptionWarning
+from otfs_torch.runtime import machine
 
 
 class Parser(argparse.ArgumentParser):
@@ -50,6 +50,13 @@ def run(command: Callable[[list[str]], None], arguments: Sequence[str] | None) -
         raise SystemExit(2) from None
     except KeyboardInterrupt:
         raise SystemExit(130) from None
+
+
+def last_of(flag: str, typed: Sequence[str]) -> str:
+    """The value of a flag that takes one."""
+    if len(set(typed)) > 1:
+        warnings.warn(f"{flag} is given {len(typed)} times, and only the last counts, '{typed[-1]}'", stacklevel=1)
+    return typed[-1]
 
 
 def join_negative_values(arguments: Sequence[str]) -> list[str]:

@@ -6,11 +6,11 @@ from typing import Any, Self
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenario import Scenario
-from otfs_torch.detectors import Detector
-from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.block import Part
 from otfs_torch.phy.grid import Grid
+from otfs_torch.receivers.detectors import Detector
+from otfs_torch.receivers.observation import Observation
 
 
 class Estimator(Part):

@@ -7,11 +7,11 @@ from otfs_torch.channel.array import combine
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.window import Window
 from otfs_torch.estimators.base import Estimator
-from otfs_torch.frontend.beams import form_beams
-from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.maths import power, total_power
 from otfs_torch.phy.zak import to_spectrum
+from otfs_torch.receivers.beams import form_beams
+from otfs_torch.receivers.observation import Observation
 
 _PLANES = 8
 _DILATIONS = ((1, 2), (2, 4), (1, 8), (3, 1), (2, 2), (1, 1))

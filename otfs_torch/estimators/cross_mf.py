@@ -7,11 +7,11 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.estimators.base import Estimator
-from otfs_torch.frontend.observation import Observation
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import phasor, pick, power, ratio, steps
 from otfs_torch.phy.pilots import centre
 from otfs_torch.phy.zak import to_samples
+from otfs_torch.receivers.observation import Observation
 
 _FINE_POINTS = 33
 

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from otfs_torch.channel.paths import Paths
 from otfs_torch.estimators.ls import Ls, least_squares
 from otfs_torch.estimators.sparse.dictionary import Dictionary
-from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.maths import TINY, phasor, power
+from otfs_torch.receivers.observation import Observation
 
 _KERNEL = 5
 _FEATURES = 11

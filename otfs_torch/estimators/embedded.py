@@ -9,10 +9,10 @@ from otfs_torch.estimators.multi_pilot_tuned import significant_taps
 from otfs_torch.estimators.omp import Omp
 from otfs_torch.estimators.per_beam.ambiguity import acquire
 from otfs_torch.estimators.per_beam.cancelling import CancellingEstimator
-from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.grid import Grid
+from otfs_torch.receivers.observation import Observation
 
 
 class Embedded(CancellingEstimator):

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from otfs_torch.channel.array import combine
 from otfs_torch.channel.paths import Paths
-from otfs_torch.detectors.core.matched import symbol_variance
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.estimators.per_beam.ambiguity import (
     Fit,
@@ -21,10 +20,11 @@ from otfs_torch.estimators.per_beam.ambiguity import (
     separate_beams,
     slot_spectra,
 )
-from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import EMPTY, TINY, identity, phasor, power, ratio, total_power
+from otfs_torch.receivers.detectors.core.matched import symbol_variance
+from otfs_torch.receivers.observation import Observation
 
 _SEARCHING_PASSES = 2
 

@@ -8,16 +8,16 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenario import Scenario
-from otfs_torch.detectors.core.matched import symbol_variance
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.estimators.bayesian.safe_start import safe_start
 from otfs_torch.estimators.networks import LayerNets
 from otfs_torch.estimators.sparse.atoms import Atoms
-from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.maths import power, ratio, total_power
 from otfs_torch.phy.pilots import spread
 from otfs_torch.phy.zak import inverse_zak, to_spectrum
+from otfs_torch.receivers.detectors.core.matched import symbol_variance
+from otfs_torch.receivers.observation import Observation
 
 _FEWEST_ANTENNAS = 12  # fewer do not average the data out of the pilot
 _WEAKEST_PILOT = 40  # in symbol energies

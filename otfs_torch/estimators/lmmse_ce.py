@@ -12,10 +12,10 @@ from otfs_torch.channel.scenario import Scenario
 from otfs_torch.channel.window import Window
 from otfs_torch.estimators.sparse.dictionary import Dictionary, WindowDictionary
 from otfs_torch.estimators.sparse.passes import Measurement, SparseEstimator, SparseFit
-from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.maths import TINY, identity, solve, total_power
 from otfs_torch.phy.transmitter import Transmitter
+from otfs_torch.receivers.observation import Observation
 
 _MOST_CHANNELS = 8192
 _MOST_GAINS = 2**20  # over all those channels

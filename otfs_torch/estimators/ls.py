@@ -5,9 +5,9 @@ from torch import Tensor
 from otfs_torch.channel.paths import Paths
 from otfs_torch.estimators.base import Estimator, pdr_for_streams
 from otfs_torch.estimators.sparse.dictionary import Dictionary
-from otfs_torch.frontend.observation import Observation
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import identity, power, solve
+from otfs_torch.receivers.observation import Observation
 
 _RIDGE = 1e-5  # of the pilot's energy, for a pilot that cannot tell all taps apart
 

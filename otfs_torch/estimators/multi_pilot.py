@@ -8,10 +8,10 @@ from torch import Tensor
 from otfs_torch.channel.paths import Paths
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.estimators.per_beam.ambiguity import cross_ambiguity
-from otfs_torch.frontend.observation import Observation
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import steps
 from otfs_torch.phy.zak import zak
+from otfs_torch.receivers.observation import Observation
 
 THRESHOLD_DEVIATIONS = 3
 

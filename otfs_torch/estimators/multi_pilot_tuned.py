@@ -5,8 +5,8 @@ from torch import Tensor
 from otfs_torch.channel.paths import Paths
 from otfs_torch.estimators.multi_pilot import THRESHOLD_DEVIATIONS, tap_gains, tap_paths
 from otfs_torch.estimators.per_beam.cancelling import CancellingEstimator
-from otfs_torch.frontend.observation import Observation
 from otfs_torch.phy.maths import power
+from otfs_torch.receivers.observation import Observation
 
 
 def significant_taps(observation: Observation, beams: Tensor, disturbance: Tensor) -> Paths:

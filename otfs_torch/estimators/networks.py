@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.frontend.observation import Observation
+from otfs_torch.receivers.observation import Observation
 
 
 def correction_net(inputs: int, hidden: int, outputs: int) -> nn.Sequential:

@@ -12,14 +12,14 @@ from otfs_torch.channel.array import combine
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.window import Window, window_axes
 from otfs_torch.estimators.base import Estimator, pdr_for_streams
-from otfs_torch.frontend.beams import Beams, form_beams
-from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy import dmrs, pilots
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import power
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.zak import to_spectrum
+from otfs_torch.receivers.beams import Beams, form_beams
+from otfs_torch.receivers.observation import Observation
 
 
 @dataclass(frozen=True)

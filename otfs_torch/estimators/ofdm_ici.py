@@ -12,13 +12,13 @@ from otfs_torch.estimators.bayesian.constants import constants
 from otfs_torch.estimators.bayesian.prior import flat_profiles, limits_of, prior_of
 from otfs_torch.estimators.bayesian.scoring import CellInformation, scoring_step
 from otfs_torch.estimators.ofdm import Ofdm
-from otfs_torch.frontend.beams import Beams, form_beams
-from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy import cells
 from otfs_torch.phy.maths import power
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.zak import to_samples, to_spectrum
+from otfs_torch.receivers.beams import Beams, form_beams
+from otfs_torch.receivers.observation import Observation
 
 _CANCELLATIONS = 2  # in each pass
 # Of the data's information. On an array, unsure data still shows the channel's direction in full, and a step of over

@@ -1,7 +1,7 @@
 """The references, which are handed the true channel. Each says only what it sends, and how it detects."""
 
-from otfs_torch.detectors.genie import Genie
 from otfs_torch.estimators.base import Estimator
+from otfs_torch.receivers.detectors.genie import Genie
 
 
 class PerfectCsi(Estimator):

@@ -6,10 +6,10 @@ from otfs_torch.estimators.iterative import Iterative, Tuning
 from otfs_torch.estimators.networks import LayerNets
 from otfs_torch.estimators.per_beam.ambiguity import Fit, slot_spectra
 from otfs_torch.estimators.profile_net import ProfileNet
-from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.grid import Grid
+from otfs_torch.receivers.observation import Observation
 
 
 class Unfolded(Iterative):

@@ -16,10 +16,10 @@ from otfs_torch.estimators.bayesian.layers import FEATURES, BlindFit, Schedule
 from otfs_torch.estimators.bayesian.prior import Expected
 from otfs_torch.estimators.bayesian.retries import DENSE_STEPS, USUAL_BINS, BestTry
 from otfs_torch.estimators.networks import correction_net
-from otfs_torch.frontend.beams import Beams, form_beams
-from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.grid import Grid
+from otfs_torch.receivers.beams import Beams, form_beams
+from otfs_torch.receivers.observation import Observation
 
 _PDR_DB = {2: -11.5, 4: -11.5, 16: -9.5, 64: -6.0, 256: -4.5}  # on one antenna
 _DEPTH = {2: 1, 4: 1, 16: 1, 64: 2, 256: 3}  # a denser constellation takes longer to lock onto

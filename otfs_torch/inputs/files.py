@@ -1,6 +1,6 @@
 """Finding, decoding and replacing files."""
 
-import codecs
+import errno
 import glob
 import hashlib
 import os
@@ -10,6 +10,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+import charset_normalizer
 
 from otfs_torch.inputs.errors import InputError
 
@@ -23,12 +25,8 @@ _RUN_FILES = (
 )
 _WAITING = ".new"
 _PAUSES_S = (0, 0.05, 0.2)
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_LOCK = ".lock"
 
 
 def existing_file(name: str | Path, limit_mb: float = float("inf")) -> Path:
@@ -66,21 +64,12 @@ def class_beside(spec: str, folder: Path) -> str:
 
 def read_text(path: Path, limit_mb: float) -> str:
     """A text file in whichever encoding and line ends it was saved with."""
-    raw = existing_file(path, limit_mb).read_bytes()
-    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and raw[:200].count(0) > len(raw[:200]) // 5:
-        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(encoding, errors="surrogateescape")
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is not valid {encoding}, or is cut short; save it again as plain text") from None
-    # Bytes that are not UTF-8 come from a legacy code page. Keys and numbers are ASCII in all of those.
-    text = re.sub(
-        "[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) % 256]).decode("cp1252", "backslashreplace"), text
-    )
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file; save it as plain text")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    decoded = charset_normalizer.from_bytes(
+        existing_file(path, limit_mb).read_bytes(), cp_isolation=_ENCODINGS, threshold=1
+    ).best()
+    if decoded is None or "\0" in str(decoded):
+        raise InputError(f"{path} is not a text file, or is cut short; save it again as plain text, in UTF-8")
+    return str(decoded).rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
 @contextmanager
@@ -96,6 +85,12 @@ def replacing(path: Path) -> Iterator[Path]:
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
         _move(scratch, path)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise OSError(
+                error.errno, "the disk is full; make room, and run the same command again", str(path)
+            ) from None
+        raise
     finally:
         scratch.unlink(missing_ok=True)
 
@@ -145,6 +140,25 @@ def refuse_earlier_run(folder: Path, advice: str = "") -> None:
     for name in _RUN_FILES:
         if (folder / name).exists():
             raise InputError(f"{folder} already holds a run's {name}; choose another --out{advice}")
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other runs out of a folder. The system holds the lock, and so frees it however this process ends."""
+    import filelock
+
+    if folder.is_file():
+        raise InputError(f"{folder} is a file; give --out a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK):  # nothing can be written, so nothing can be mixed
+        yield
+        return
+    try:
+        held = filelock.FileLock(folder / _LOCK).acquire(blocking=False)
+    except filelock.Timeout:
+        raise InputError(f"another run is writing to {folder}; wait for it to end, or choose another --out") from None
+    with held:
+        yield
 
 
 def file_name(label: str) -> str:

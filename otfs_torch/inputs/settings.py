@@ -8,9 +8,9 @@ from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside, unknown
 
 
-def setting(default: Any, parse: values.Parser[Any], about: str = "") -> Any:
-    """A field of a `Settings` class. Its default must be immutable."""
-    return dataclasses.field(default=default, metadata={"parse": parse, "about": about})
+def setting(default: Any, parse: values.Parser[Any], about: str = "", **traits: Any) -> Any:
+    """A field of a `Settings` class. Its default must be immutable. `traits` are for whoever reads its class."""
+    return dataclasses.field(default=default, metadata={"parse": parse, "about": about} | traits)
 
 
 def tidy_keys(mapping: Any, known: Iterable[str] | None = None) -> dict[str, Any]:
@@ -56,6 +56,11 @@ class Settings:
         """In `__post_init__`: give a key that was left out the value that follows from the others."""
         if getattr(self, key) is None:
             object.__setattr__(self, key, (_DerivedInt if isinstance(value, int) else _DerivedFloat)(value))
+
+    @classmethod
+    def traits(cls, name: str) -> dict[str, Any]:
+        """By key, the value of a trait for the settings that have it."""
+        return {field.name: field.metadata[name] for field in dataclasses.fields(cls) if field.metadata.get(name)}
 
     @classmethod
     def from_mapping(cls, mapping: Any) -> Self:

@@ -3,10 +3,10 @@
 import math
 
 from otfs_torch.channel.scenario import Scenario
-from otfs_torch.detectors import Detector
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.link.pairing import detector_name
 from otfs_torch.phy.transmitter import Transmitter
+from otfs_torch.receivers.detectors import Detector
 
 _WEAKEST_GUARDED_PILOT = 8  # in symbol energies
 _WEAKEST_FOR_A_TAP = 0.75  # likewise, under the data: for each tap of the window, on one antenna

@@ -1,26 +1,38 @@
 """What a link sends, and what its receiver makes of it."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
+from typing import Any
 
+import torch
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from otfs_torch.channel.paths import Paths
-from otfs_torch.detectors.core.interface import Detection
-from otfs_torch.frontend.observation import Observation
+from otfs_torch.channel.scenario import Scenario
+from otfs_torch.inputs.errors import InputError
+from otfs_torch.link.frames_file import read_frames, write_frames
 from otfs_torch.phy.coding import TransportCode
 from otfs_torch.phy.precision import exact
 from otfs_torch.phy.transmitter import Transmitter
+from otfs_torch.receivers.detectors.core.interface import Detection
+from otfs_torch.receivers.observation import Observation
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)  # not frozen, since Lightning rebuilds a batch's dataclass when it changes precision
 class Frames:
     """Simulated frames: the truth, and the `observation` that is all a receiver may see.
+
+    They have a length and slices, and a `DataLoader` takes them as its data set.
 
     Attributes:
         bits: `[frames, bits]`, as mapped to symbols.
         sent: `[frames, slots, samples]`, without prefixes. Several streams have an axis before the slots.
         payload: `[frames, payload bits]` before coding, on a coded link.
+        scenario: what they were simulated in. A `LinkModule` sets its receiver up for it.
+        code_rate: on a coded link.
     """
 
     bits: Tensor
@@ -28,6 +40,53 @@ class Frames:
     observation: Observation
     sent: Tensor
     payload: Tensor | None = None
+    scenario: Scenario | None = field(default=None, repr=False)
+    code_rate: float | None = None
+
+    def __len__(self) -> int:
+        return len(self.bits)
+
+    def __getitem__(self, index: int | slice | Sequence[int] | Tensor) -> "Frames":
+        """These frames. A single one keeps its first axis."""
+        chosen = torch.arange(len(self), device=self.bits.device)[index].reshape(-1)
+        return self._changed(lambda x: x[chosen], self.paths.of(chosen), self.observation.of(chosen))
+
+    __getitems__ = __getitem__  # a DataLoader then fetches a whole batch at once
+
+    def to(self, device: Any = None, dtype: torch.dtype | None = None, non_blocking: bool = False) -> "Frames":
+        """The same frames on another device, or in the precision of `dtype`, which may also stand alone."""
+        if isinstance(device, torch.dtype):
+            device, dtype = None, device
+        device, dtype = device or self.bits.device, (dtype or self.sent.dtype).to_complex()
+
+        def moved(tensor: Tensor) -> Tensor:
+            return tensor.to(device, dtype if tensor.is_complex() else None, non_blocking=non_blocking)
+
+        return self._changed(moved, self.paths.to(device, dtype), self.observation.to(device, dtype))
+
+    def save(self, path: str | Path) -> Path:
+        """Write them as tensors and plain values, and return the path. A user's waveform is refused."""
+        return write_frames(Path(path).expanduser(), vars(self))
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Frames":
+        """Read what `save` wrote, onto the CPU. It runs no code."""
+        return cls(**read_frames(path))
+
+    def _changed(self, change: Callable[[Tensor], Tensor], paths: Paths, observation: Observation) -> "Frames":
+        payload = None if self.payload is None else change(self.payload)
+        return replace(
+            self, bits=change(self.bits), paths=paths, observation=observation, sent=change(self.sent), payload=payload
+        )
+
+
+def _collate(batch: Any, **_: Any) -> Frames:
+    if not isinstance(batch, Frames):
+        raise InputError("frames of several sets cannot share a batch; load whole batches, with batch_size=None")
+    return batch
+
+
+default_collate_fn_map[Frames] = _collate
 
 
 @dataclass(frozen=True)
@@ -47,6 +106,12 @@ class Result:
         symbols, variance, prior = (own.index_copy(0, frames, new) for own, new in pairs)
         paths = self.paths.with_frames(frames, others.paths)
         return Result(paths, Detection(symbols, variance), self._sender, self._code, prior)
+
+    def to(self, device: torch.device | str, non_blocking: bool = False) -> "Result":
+        """The same on another device."""
+        detection = Detection(*(part.to(device, non_blocking=non_blocking) for part in self._detection))
+        prior = None if self._prior is None else self._prior.to(device)
+        return replace(self, paths=self.paths.to(device), _detection=detection, _prior=prior)
 
     @property
     def symbols(self) -> Tensor:

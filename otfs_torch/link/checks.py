@@ -6,12 +6,12 @@ from torch import Tensor
 
 from otfs_torch.channel.basis import MARGIN
 from otfs_torch.channel.paths import Paths
-from otfs_torch.detectors.core.interface import Detection
-from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.block import Part
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.transmitter import Transmitter
+from otfs_torch.receivers.detectors.core.interface import Detection
+from otfs_torch.receivers.observation import Observation
 
 
 def refuse_streams(part: Part | None, name: str, grid: Grid, instead: str) -> None:

@@ -10,19 +10,13 @@ from torch import Tensor
 from otfs_torch.channel.basis import MARGIN
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenario import Scenario
-from otfs_torch.checkpoints.training_range import TrainingRange
-from otfs_torch.detectors.core.interface import Detection, Detector
 from otfs_torch.estimators.base import Estimator
-from otfs_torch.estimators.bayesian.safe_start import noise_under_data
 from otfs_torch.estimators.lmmse_ce import Oracle
-from otfs_torch.estimators.sbl import Sbl
-from otfs_torch.frontend.observation import NoiseEstimator, Observation
-from otfs_torch.frontend.samples import observation_of
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
-from otfs_torch.inputs.plugins import blaming, is_ours
 from otfs_torch.link.assumptions import AssumptionWarning, broken_assumptions
 from otfs_torch.link.batches import Frames, Result
+from otfs_torch.link.checkpoints.training_range import TrainingRange
 from otfs_torch.link.checks import (
     check_sender,
     check_true_paths,
@@ -31,6 +25,7 @@ from otfs_torch.link.checks import (
     paths_to_send,
     refuse_streams,
 )
+from otfs_torch.link.noise import noise_estimator_for
 from otfs_torch.link.pairing import build_detector, detector_name
 from otfs_torch.link.propagation import propagate
 from otfs_torch.phy.block import Block
@@ -38,6 +33,10 @@ from otfs_torch.phy.coding import TransportCode
 from otfs_torch.phy.draws import Draws
 from otfs_torch.phy.precision import exact
 from otfs_torch.phy.transmitter import Transmitter
+from otfs_torch.receivers.detectors.core.interface import Detection, Detector
+from otfs_torch.receivers.observation import NoiseEstimator, Observation
+from otfs_torch.receivers.samples import observation_of
+from otfs_torch.runtime.plugins import blaming, is_ours
 
 __all__ = ["Frames", "Link", "Result", "broken_frames", "refuse_broken"]
 
@@ -148,6 +147,11 @@ class Link(Block):
         pilot = self.transmitter.pilot
         draws = Draws(seed, frames, start, pilot.device, pilot.dtype.to_real(), self.draws_on_cpu)
         if isinstance(snr_db, Tensor):
+            if snr_db.shape not in ((), (1,), (frames,)) or snr_db.is_complex():
+                raise InputError(
+                    f"snr_db: expected a number, or a real tensor [{frames}] with one for each frame, found "
+                    f"{snr_db.dtype} of shape {list(snr_db.shape)}"
+                )
             noise_var = (10 ** (-snr_db.to(draws.device, draws.dtype) / 10)).expand(frames)
         else:
             with inside("snr_db"):
@@ -169,7 +173,7 @@ class Link(Block):
             given,
         )
         paths.sent = sent
-        return Frames(bits, paths, observation, sent, payload)
+        return Frames(bits, paths, observation, sent, payload, self.scenario, self.code.rate if self.code else None)
 
     def draw_bits(self, draws: Draws) -> tuple[Tensor | None, Tensor]:
         """The payload on a coded link, and the bits that are mapped to symbols."""
@@ -282,21 +286,17 @@ class Link(Block):
 
     @property
     def _noise_estimator(self) -> NoiseEstimator | None:
-        return _noise_from_residual if self.scenario.hides_noise and self.transmitter.pilot_energy else None
-
-
-def _noise_from_residual(observation: Observation) -> Tensor:
-    guarded = observation.transmitter.guarded
-    return Sbl(passes=5).noise_level(observation) if guarded else noise_under_data(observation)
+        return noise_estimator_for(self.scenario, self.transmitter)
 
 
 def broken_frames(result: Result) -> Tensor:
-    """`[frames]`: whether the paths or the symbols hold NaN or infinity. Read it after the batch, off the device."""
+    """`[frames]`: whether the paths or the symbols hold NaN or infinity, or the variance NaN."""
     paths, symbols = result.paths, torch.view_as_real(result.symbols.resolve_conj())
-    return ~((paths.power + paths.delay + paths.doppler).sum(1) + symbols.sum((1, 2))).isfinite()
+    unusable = result.variance.isnan().reshape(len(symbols), -1).any(1)  # an infinite variance erases its symbol
+    return ~((paths.power + paths.delay + paths.doppler).sum(1) + symbols.sum((1, 2))).isfinite() | unusable
 
 
 def refuse_broken(name: str, count: float) -> None:
     """Stop on `count` broken frames: their bits would pass for a result."""
     if count:
-        raise InputError(f"{name} gave NaN or infinite paths or symbols in {int(count)} frame(s); check its divisions")
+        raise InputError(f"{name} gave NaN or infinite values in {int(count)} frame(s); check its divisions and roots")

@@ -4,16 +4,16 @@ from collections.abc import Mapping
 from typing import Any
 
 from otfs_torch.channel.scenario import Scenario
-from otfs_torch.checkpoints.reading import read_checkpoint
-from otfs_torch.detectors import DETECTORS, Detector
-from otfs_torch.detectors.genie import Genie
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.files import SHIPPED
-from otfs_torch.inputs.plugins import construct, constructor_defaults, import_class
+from otfs_torch.link.checkpoints.reading import read_checkpoint
 from otfs_torch.phy.frames import FRAMES, parse_frame
 from otfs_torch.phy.waveforms import WAVEFORMS, Waveform, parse_waveform
+from otfs_torch.receivers.detectors import DETECTORS, Detector
+from otfs_torch.receivers.detectors.genie import Genie
+from otfs_torch.runtime.plugins import construct, constructor_defaults, import_class
 
 
 def parse_detector(value: Any) -> str:

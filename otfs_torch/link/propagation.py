@@ -10,12 +10,12 @@ from otfs_torch.channel.models.common import Rays
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.sampling import draw_channel
 from otfs_torch.channel.scenario import Scenario
-from otfs_torch.frontend.observation import NoiseEstimator, Observation
 from otfs_torch.phy import hardware
 from otfs_torch.phy.draws import Draws
 from otfs_torch.phy.maths import identity, phasor, pick, power
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.zak import to_spectrum
+from otfs_torch.receivers.observation import NoiseEstimator, Observation
 
 
 def propagate(

@@ -8,8 +8,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.inputs.plugins import Remembering, is_ours
 from otfs_torch.phy.precision import exact
+from otfs_torch.runtime.plugins import Remembering, is_ours
 
 
 class Block(Remembering, nn.Module):

@@ -73,8 +73,13 @@ class Transmitter(Block):
 
     def at_pdr(self, pdr_db: float) -> "Transmitter":
         """The same transmitter with another PDR."""
-        changed = Transmitter(self.grid, self.qam.order, self._choice[0], pdr_db, self.waveform)
+        changed = Transmitter(self.grid, self.qam.order, self.pilot_choice, pdr_db, self.waveform)
         return changed.to(self._pilot_parts.device, self._pilot_parts.dtype)
+
+    @property
+    def pilot_choice(self) -> PilotChoice:
+        """The pilot as it was given."""
+        return self._choice[0]
 
     @property
     def pilot(self) -> Tensor:

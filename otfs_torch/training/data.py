@@ -9,18 +9,19 @@ from typing import Any, ClassVar
 import torch
 
 from otfs_torch.channel.scenario import Scenario, parse_doa
-from otfs_torch.checkpoints.training_range import TrainingRange
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.settings import Settings, setting
+from otfs_torch.link.catalogue.loading import load_method
+from otfs_torch.link.catalogue.naming import Method, MethodSource
+from otfs_torch.link.checkpoints.training_range import TrainingRange
 from otfs_torch.link.link import Frames, Link
-from otfs_torch.methods.loading import load_method
-from otfs_torch.methods.naming import Method, MethodSource
 from otfs_torch.phy.draws import Draws
 from otfs_torch.phy.frames import parse_frame
 
 _COVERED = 16  # scenarios whose default PDR is looked up
+_Span = tuple[float, float]
 
 
 def _grid(value: Any) -> str:
@@ -114,19 +115,17 @@ class TrainingData(Settings):
 
     def covered(self, method: Estimator | Method, scenarios: Sequence[Scenario] = ()) -> TrainingRange:
         """The range that a checkpoint records."""
-        bins = [s.grid.size for s in scenarios] or [math.prod(map(int, grid.split("x"))) for grid in self.grids]
-        arrays, method = [scenario.antennas for scenario in scenarios] or self.antennas, Method(method)
-        pdrs = [_pdr_db(method, antennas, qam) for antennas in arrays for qam in self.qam]
-        links = (load_method(method, scenario, qam=qam) for scenario in scenarios[:_COVERED] for qam in set(self.qam))
-        pdrs += [link.transmitter.pdr_db for link in links if link.transmitter.pdr_db is not None]
-        (low, high), (weaker, stronger) = self.array_snr_db, self.pdr_offset_db
-        return TrainingRange(
-            array_snr_db=(low + self._raise_db(min(self.qam)), high + self._raise_db(max(self.qam))),
-            pdr_db=(min(pdrs) + weaker, max(pdrs) + stronger) if isinstance(method.source, Estimator) else None,
-            qam=(min(self.qam), max(self.qam)),
-            frame_bins=(min(bins), max(bins)),
-            antennas=(min(arrays), max(arrays)),
-        )
+        (low, high), method = self.array_snr_db, Method(method)
+        snr_db = low + self._raise_db(min(self.qam)), high + self._raise_db(max(self.qam))
+        if scenarios:
+            return covered_range(method, scenarios, self.qam, snr_db, self.pdr_offset_db)
+        bins = [math.prod(map(int, grid.split("x"))) for grid in self.grids]
+        pdrs = [_pdr_db(method, antennas, qam) for antennas in self.antennas for qam in self.qam]
+        return _range_of(method, snr_db, pdrs, self.pdr_offset_db, self.qam, bins, self.antennas)
+
+    def middle_snr_db(self, qam: int, antennas: int) -> float:
+        """Per antenna."""
+        return sum(self.array_snr_db) / 2 + self._raise_db(qam) - 10 * math.log10(antennas)
 
     def _raise_db(self, qam: int) -> float:
         return self.snr_db_per_bit * (math.log2(qam) - 2)
@@ -157,6 +156,29 @@ class TrainingData(Settings):
         if more.random() < self.whole_taps:
             return Scenario.from_mapping(entries | {"whole_bins": True, "channel": _taps(more, most, entries)})
         return Scenario.from_mapping(entries | {"cp_us": prefix})
+
+
+def covered_range(
+    method: Method,
+    scenarios: Sequence[Scenario],
+    qam: Sequence[int],
+    array_snr_db: _Span,
+    pdr_offset_db: _Span = (0, 0),
+) -> TrainingRange:
+    """The range that a checkpoint records of a training on these scenarios."""
+    arrays, bins = [scenario.antennas for scenario in scenarios], [scenario.grid.size for scenario in scenarios]
+    links = (load_method(method, scenario, qam=order) for scenario in scenarios[:_COVERED] for order in set(qam))
+    pdrs = [_pdr_db(method, antennas, order) for antennas in arrays for order in qam]
+    pdrs += [link.transmitter.pdr_db for link in links if link.transmitter.pdr_db is not None]
+    return _range_of(method, array_snr_db, pdrs, pdr_offset_db, qam, bins, arrays)
+
+
+def _range_of(
+    method: Method, array_snr_db: _Span, pdrs: list[float], offset_db: _Span, *counts: Sequence[int]
+) -> TrainingRange:
+    """The `counts` are of the QAM points, the bins and the antennas."""
+    pdr_db = (min(pdrs) + offset_db[0], max(pdrs) + offset_db[1]) if isinstance(method.source, Estimator) else None
+    return TrainingRange(array_snr_db, pdr_db, *((min(own), max(own)) for own in counts))
 
 
 def _taps(pick: random.Random, paths: int, grid: dict[str, Any]) -> dict[str, Any]:

@@ -1,148 +1,311 @@
-"""The LightningModule: any part with parameters, trained on the channel or on the bits."""
+"""`LinkModule`: any method as a LightningModule."""
 
 import math
-from collections import Counter, defaultdict
-from collections.abc import Sequence
-from typing import Any
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, Self
 
 import lightning
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from otfs_torch.channel.scenario import Scenario
-from otfs_torch.checkpoints.reading import HEADER_KEY
-from otfs_torch.inputs.errors import InputError
-from otfs_torch.link.link import Frames, Link, Result
-from otfs_torch.methods.naming import MethodSource
-from otfs_torch.methods.weights import Weights
-from otfs_torch.training.baselines import baselines_for, behind
-from otfs_torch.training.losses import log_cross_entropy, log_nmse
-from otfs_torch.training.recipe import Training
+from otfs_torch.benchmark.measures.tally import Tally
+from otfs_torch.benchmark.measures.terms import score
+from otfs_torch.benchmark.measures.user_metrics import load_metrics, parse_metrics
+from otfs_torch.inputs import values
+from otfs_torch.inputs.errors import InputError, inside
+from otfs_torch.link.batches import Frames, Result
+from otfs_torch.link.catalogue.loading import load_method, method_of, with_built_parts
+from otfs_torch.link.catalogue.naming import Method, MethodSource
+from otfs_torch.link.catalogue.presets import stored_name
+from otfs_torch.link.catalogue.weights import Weights
+from otfs_torch.link.checkpoints.reading import HEADER_KEY, read_checkpoint
+from otfs_torch.link.checkpoints.training_range import TrainingRange
+from otfs_torch.link.link import Link
+from otfs_torch.runtime import plugins
+from otfs_torch.training.link_data import Batch, LinkData
+from otfs_torch.training.losses import (
+    OURS,
+    TAGS,
+    Loss,
+    checked_loss,
+    log_nmse,
+    parse_loss,
+    stored_function,
+)
+from otfs_torch.training.quotient import Quotient, Sums, counted
 
-_WARM_UP = 0.03
-_TAGS = {"nmse": "nmse_db", "bits": "cross_entropy_db"}
+_WARM_UP = 0.03  # of the steps
+_OPEN_ENDED_WARM_UP_STEPS = 100
+_OUR_SCORES = ("loss", "ber", "bit_errors", "bler", "pooled_nmse_db", "gain_db", *TAGS.values())
 
 
-class EstimatorTraining(Weights, lightning.LightningModule):
-    """A batch is named by the seed, the step and the rank, so ranks differ and a resumed run goes on exactly.
+class LinkModule(Weights, lightning.LightningModule):
+    """A method, with or without parameters, for any `lightning.Trainer`. It takes `LinkData`, or loaders of `Frames`.
 
-    Attributes:
-        objective: "nmse" or "bits".
-        monitor: the validation score that picks the best checkpoint.
+    It logs `train/loss`, `val/loss`, `val/ber`, `test/ber`, `test/bit_errors`, and each metric under `val/` and
+    `test/`. `val/nmse_db` is the mean of the frames' decibels. `val/pooled_nmse_db` and `test/nmse_db` are the NMSE of
+    `evaluate`, the summed error over the summed energy, which the worst frames raise. `predict` returns `Result`s.
+
+    Args:
+        method: as for `load_method`. A name has its shipped weights unless it says `:trained=false`. An instance is
+            trained in place.
+        loss: "nmse", "bits", or `loss(result, frames)`, which gives a scalar. The default is "nmse" for an estimator.
+        optimizer: `optimizer(parameters)` returns whatever `configure_optimizers` may. The default is Adam, with a
+            short warm-up and a cosine decay over the trainer's steps.
+        metrics: by name, `function(result, frames)`, which gives `[frames]`.
+        learning_rate: the default optimiser's peak rate.
     """
 
-    def __init__(self, run: Training, scenarios: Sequence[Scenario]) -> None:
+    def __init__(
+        self,
+        method: MethodSource,
+        loss: str | Loss | None = None,
+        optimizer: Callable[[Iterator[nn.Parameter]], Any] | str | None = None,
+        metrics: Any = None,
+        learning_rate: float = 0.003,
+    ) -> None:
         super().__init__()
-        self.hold(run.whole_method(), run.seed)
-        self.run, self.data, self.scenarios = run, run.data, scenarios
-        on_bits = any(part is not None and _learns(part) for part in (self.detection, self.waveform))
-        if not _learns(self):
-            what = "is a reference, and has" if self.method.true_channel and self.detection is None else "has"
-            raise InputError(
-                f"{run.whole_method().label} {what} no parameters to train; evaluate it with eval.py --methods"
-            )
-        self.objective = run.loss or ("bits" if on_bits or self.estimator is None else "nmse")
-        if self.objective == "nmse" and (
-            self.estimator is None or (self.detection is not None and _learns(self.detection))
-        ):
-            raise InputError("the channel's NMSE does not depend on what is to be trained here; use --loss bits")
-        if scenarios and self.estimator is not None and not run.ckpt_path:
-            self.estimator.learn_statistics(scenarios)
-        self.monitor = f"val/{_TAGS[self.objective]}"
-        self.header: dict[str, Any] = {}
-        self.baseline_scores: dict[str, dict[str, float]] = {}
+        method = Method(method)
+        self.label = method.label
+        with inside(method.name):
+            self.hold(with_built_parts(method))
+        on_bits = self.estimator is None or _learns(self.detection) or _learns(self.waveform)
+        self.usual_objective = "bits" if on_bits else "nmse"
+        with inside("loss"):
+            loss = self.usual_objective if loss is None else parse_loss(loss)
+            self.objective = stored_function(loss)
+            # In a dict, so that a loss which is a module stays out of the checkpoint.
+            self._users = {"loss": None if self.objective in TAGS else plugins.import_function(loss)}
+        with inside("optimizer"):
+            self._users["optimizer"] = None if optimizer is None else plugins.import_function(optimizer)
+        with inside("learning_rate"):
+            self.learning_rate = values.number(0, 100)(learning_rate)
+        self.metrics = load_metrics(parse_metrics(metrics) if metrics else None)
+        if taken := [metric.name for metric in self.metrics if metric.name in _OUR_SCORES]:
+            raise InputError(f"metrics: '{taken[0]}' is logged already; give yours another name")
+        self.recipe: dict[str, Any] = {}  # what train.py adds to a checkpoint
+        self.has_ended = False
+        self._trained_on = TrainingRange()
+        self._earlier_loss: str | None = None
+        self._scores: dict[tuple[str, int], Quotient] = {}
+        self.save_hyperparameters(self._described())
 
-    def train_dataloader(self) -> range:
-        return range(self.trainer.max_steps * self.trainer.accumulate_grad_batches)
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | Path,
+        map_location: Any = None,
+        *,
+        method: MethodSource | None = None,
+        **options: Any,
+    ) -> Self:
+        """The module of any otfs-torch checkpoint. Loading runs no code, so a user's class must be given as `method`.
 
-    def val_dataloader(self) -> range:
-        return range(self.data.validation_batches)
+        `options` are the constructor's. Give a user's loss, optimiser and metrics again to use them.
+        """
+        stored = read_checkpoint(checkpoint_path)
+        if isinstance(method, type):
+            method = plugins.construct(method, stored.options_for(method))[0]
+        named = Method(method_of(stored) if method is None else method)
+        if stored.learns_pilot and "pilot" not in named.common:
+            named = Method(named, pilot=nn.Parameter(stored.common["pilot"]))
+        loss = stored.training.get("loss")
+        kept = {"loss": loss if loss in TAGS else None, "learning_rate": stored.training.get("learning_rate")}
+        options = {key: x for key, x in options.items() if key not in ("strict", "weights_only", "hparams_file")}
+        module = cls(with_built_parts(named, stored), **{k: x for k, x in kept.items() if x is not None} | options)
+        module.label, module._trained_on = named.label, stored.trained_on
+        module._earlier_loss = None if "loss" in options else loss
+        return module.to(map_location) if isinstance(map_location, str | torch.device) else module
 
-    def batch_key(self, index: int) -> str:
-        """The name of this rank's frames at this step."""
-        part = index % self.trainer.accumulate_grad_batches
-        return f"training/{self.run.seed}/{self.global_step}/{part}/{self.global_rank}"
+    def link(self, scenario: Any = "paper", **settings: Any) -> Link:
+        """Its link in a scenario, which shares its weights. `settings` are those of `load_method`."""
+        return load_method(self.method, scenario, **settings).to(self.device, self._precision)
 
-    def loss(self, key: str) -> Tensor:
-        """The loss on the batch that `key` names."""
-        link, frames = self._batch(self.method, key)
-        if self.objective == "nmse":
+    def forward(self, frames: Frames) -> Result:
+        """Receive these frames."""
+        link, _ = self.sent(frames)
+        return received(link, frames.to(self.device, self._precision))
+
+    def sent(self, batch: Batch | Frames) -> tuple[Link, Frames | None]:
+        """The link that receives a batch, and its frames."""
+        if isinstance(batch, Batch):
+            link, frames = batch.sent_by(self.method, self.device, self._precision)
+        elif isinstance(batch, Frames) and batch.scenario is not None:
+            sender, frames = batch.observation.transmitter, batch.to(self.device, self._precision)
+            link = self.link(batch.scenario, qam=sender.qam.order, pdr_db=sender.pdr_db, code_rate=batch.code_rate)
+            if link.transmitter.learns and self.training and torch.is_grad_enabled():
+                raise InputError(f"{self.label} learns what it sends, and these frames are sent already; use LinkData")
+        else:
+            raise InputError(f"expected LinkData, or Frames from a link's simulate, found {type(batch).__name__}")
+        link.name = self.label
+        return link, frames
+
+    def loss(self, batch: Batch | Frames) -> Tensor:
+        """The loss on a batch, checked."""
+        link, frames = self.sent(batch)
+        assert frames is not None
+        if self.objective == "nmse":  # it needs no detection
             loss = log_nmse(link.estimate(frames.observation), frames.paths)
         else:
-            loss = log_cross_entropy(_receive(link, frames).llr, frames.bits)
+            loss = self._loss_of(received(link, frames), frames)
+        blamed = self.label if self.objective in TAGS else f"{self.label} or its loss"
         if not loss.isfinite():
-            raise InputError(f"{link.name} gave NaN or infinite values; check its divisions, or lower learning_rate")
+            raise InputError(f"{blamed} gave NaN or infinite values; check its divisions, or lower learning_rate")
         if not loss.requires_grad:
-            raise InputError(f"no gradient reaches {link.name}'s parameters; compute its outputs from them in torch")
+            raise InputError(f"no gradient reaches {self.label}'s parameters; compute its outputs from them in torch")
         return loss
 
-    def training_step(self, _: int, index: int) -> Tensor:
-        loss = self.loss(self.batch_key(index))
-        self.log(f"train/{_TAGS[self.objective]}", loss.float(), prog_bar=True, batch_size=self.data.batch_size)
+    def refuse_untrainable(self) -> None:
+        """Raise an `InputError` if its loss cannot move any parameter."""
+        if not _learns(self):
+            what = "is a reference, and has" if self.method.true_channel and self.detection is None else "has"
+            raise InputError(f"{self.label} {what} no parameters to train; evaluate it with eval.py --methods")
+        if self.objective == "nmse" and (self.estimator is None or _learns(self.detection)):
+            raise InputError("the channel's NMSE does not depend on what is to be trained here; use --loss bits")
+        if self._earlier_loss not in (None, *TAGS):
+            raise InputError(_name_it_again("loss", str(self._earlier_loss)))
+
+    def setup(self, stage: str) -> None:
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if stage == "fit":
+            self.refuse_untrainable()
+            self._trained_on = data.covered(self.method) if isinstance(data, LinkData) else TrainingRange()
+        if isinstance(data, LinkData):
+            self.save_hyperparameters(dict(self.hparams) | {"seed": data.seed})
+
+    def training_step(self, batch: Batch | Frames, _: int) -> Tensor:
+        loss = self.loss(batch)
+        self.log("train/loss", loss.float(), prog_bar=True, batch_size=len(batch))
+        if self.objective in TAGS:
+            self.log(f"train/{TAGS[self.objective]}", loss.float(), batch_size=len(batch))
         return loss
 
-    def on_train_start(self) -> None:
-        """A resumed optimiser and schedule bring their old rate along, and the run's own must win."""
-        for config in self.trainer.lr_scheduler_configs:
-            schedule: Any = config.scheduler
-            schedule.base_lrs = [self.run.learning_rate]
-            rate = self.run.learning_rate * self._rate_factor(schedule.last_epoch)
-            schedule.optimizer.param_groups[0].update(initial_lr=self.run.learning_rate, lr=rate)
-        self.train()
+    def on_before_optimizer_step(self, _: Any) -> None:
+        sums = [parameter.grad.sum().abs() for parameter in self.parameters() if parameter.grad is not None]
+        if sums and not torch.stack(sums).isfinite().all():
+            raise InputError(
+                f"the gradient of {self.label} is NaN or infinite at step {self.global_step}, and was not applied; "
+                "abs, angle and sqrt have none at zero"
+            )
 
-    @torch.no_grad()
-    def on_validation_start(self) -> None:
-        """Score the baselines: once, unless what is sent is learned too."""
-        link, _ = self._batch(self.method, "validation/0")
-        if self.baseline_scores and not link.transmitter.learns:
-            return
-        baselines, totals = baselines_for(link, self._shares_beams), defaultdict[str, Counter[str]](Counter)
-        for index in self.val_dataloader():
-            link, frames = self._batch(self.method, f"validation/{index}")
-            for name, baseline in baselines.items():
-                totals[name].update({tag: float(x) for tag, x in self._scores(behind(link, baseline), frames).items()})
-        count = self.data.validation_batches
-        self.baseline_scores = {name: {tag: x / count for tag, x in own.items()} for name, own in totals.items()}
+    def validation_step(self, batch: Batch | Frames, _: int, dataloader_idx: int = 0) -> None:
+        self._log_sums(self.validation_sums(*self.sent(batch)), dataloader_idx)
 
-    def validation_step(self, _: int, index: int) -> None:
-        self.log_dict(self._scores(*self._batch(self.method, f"validation/{index}")), batch_size=1, sync_dist=True)
+    def validation_sums(self, link: Link, frames: Frames | None, of_baseline: bool = False) -> Sums:
+        """What one batch adds to each validation score. A user's functions may be tied to their model's paths."""
+        losses: dict[str, Loss] = {"val/nmse_db": OURS["nmse"]} if link.estimates else {}
+        if "bits" in (self.objective, self.usual_objective):
+            losses["val/cross_entropy_db"] = OURS["bits"]
+        if self.objective in OURS or not of_baseline:
+            losses["val/loss"] = self._loss_of
+        metrics = () if of_baseline else self.metrics
+        if frames is None:
+            return dict.fromkeys(losses, (0.0, 0.0)) | counted("val", link, Tally(), metrics)
+        result = received(link, frames)
+        means = {tag: (float(loss(result, frames)) * len(frames), float(len(frames))) for tag, loss in losses.items()}
+        return means | counted("val", link, score(link, result, frames, metrics=metrics), metrics)
+
+    def test_step(self, batch: Batch | Frames, _: int, dataloader_idx: int = 0) -> None:
+        link, frames = self.sent(batch)
+        tally = Tally() if frames is None else score(link, received(link, frames), frames, metrics=self.metrics)
+        self._log_sums(
+            counted("test", link, tally, self.metrics) | {"test/bit_errors": (tally.bit_errors, 0)}, dataloader_idx
+        )
+
+    def predict_step(self, batch: Batch | Frames, _: int = 0, dataloader_idx: int = 0) -> Result | None:
+        link, frames = self.sent(batch)
+        return None if frames is None else received(link, frames)
+
+    def on_validation_epoch_start(self) -> None:
+        self._forget_scores()
+
+    def on_test_epoch_start(self) -> None:
+        self._forget_scores()
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.parameters(), self.run.learning_rate, betas=(0.9, 0.99))
+        if users := self._users["optimizer"]:
+            with inside("optimizer"), plugins.blaming(users):
+                return users(self.parameters())
+        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.99))
+        self._steps = self.trainer.estimated_stepping_batches
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._rate_factor(step))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[HEADER_KEY] = self.header
+    def on_train_start(self) -> None:
+        """A resumed optimiser and schedule bring their old rate along, and the module's own must win."""
+        for config in () if self._users["optimizer"] else self.trainer.lr_scheduler_configs:
+            schedule: Any = config.scheduler
+            schedule.base_lrs = [self.learning_rate]
+            rate = self.learning_rate * self._rate_factor(schedule.last_epoch)
+            schedule.optimizer.param_groups[0].update(initial_lr=self.learning_rate, lr=rate)
+        self.train()
 
-    def _rate_factor(self, step: int) -> float:
-        done = min(step / self.trainer.max_steps, 1)
-        return min(1, (done + 1e-3) / _WARM_UP) * (0.51 + 0.49 * math.cos(math.pi * done))
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        training = {
+            key: self.hparams[key] for key in ("seed", "learning_rate", "loss", "optimizer") if key in self.hparams
+        }
+        training |= {"metrics": [metric.name for metric in self.metrics]} if self.metrics else {}
+        checkpoint[HEADER_KEY] = self.describe(self._trained_on, training | self.recipe) | {"ended": self.has_ended}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        then = checkpoint.get(HEADER_KEY, {}).get("training", {})
+        if self.trainer.state.fn != "fit":
+            return
+        for key, function in self._users.items():
+            if function is None and then.get(key) not in (None, *TAGS):
+                raise InputError(_name_it_again(key, then[key]))
+        if missing := set(then.get("metrics", ())) - {metric.name for metric in self.metrics}:
+            warnings.warn(_name_it_again("metrics", ", ".join(sorted(missing))), stacklevel=1)
 
     @property
-    def _shares_beams(self) -> bool:
-        if self.scenarios:
-            return any(scenario.shares_beams for scenario in self.scenarios)
-        return min(self.data.antennas) == 1 or max(self.data.rays) > 1 or self.data.whole_taps > 0
+    def _precision(self) -> torch.dtype:
+        like = next((x for x in self.parameters() if x.is_floating_point() or x.is_complex()), None)
+        return torch.empty(0, dtype=self.dtype if like is None else like.dtype).dtype.to_real()  # type: ignore[arg-type]
 
-    def _batch(self, method: MethodSource, key: str) -> tuple[Link, Frames]:
-        return self.data.batch(method, key, self.device, next(self.parameters()).dtype.to_real(), self.scenarios)
+    def _described(self) -> dict[str, Any]:
+        """Its hyperparameters, as plain values."""
+        head = self.describe(TrainingRange(), {})
+        options = head["options"] | {f"detector.{key}": x for key, x in head.get("detector_options", {}).items()}
+        options |= {key: x for key, x in head["common"].items() if not isinstance(x, Tensor) and key != "label"}
+        if self.detection is not None:
+            options["detector"] = stored_name(self.detection).removeprefix("user:")
+        users = self._users["optimizer"]
+        rate = {"optimizer": stored_function(users)} if users else {"learning_rate": self.learning_rate}
+        return options | {"method": head["method"].removeprefix("user:"), "loss": self.objective} | rate
 
-    @torch.no_grad()
-    def _scores(self, link: Link, frames: Frames) -> dict[str, Tensor]:
-        """The validation batches are the same for every run and seed."""
-        result = _receive(link, frames)
-        scores = {"val/ber": (result.bits != frames.bits).float().mean()}
-        if link.estimator is not None:
-            scores["val/nmse_db"] = log_nmse(result.paths, frames.paths).float()
-        if self.objective == "bits":
-            scores[self.monitor] = log_cross_entropy(result.llr, frames.bits).float()
-        return scores
+    def _loss_of(self, result: Result, frames: Frames) -> Tensor:
+        users = self._users["loss"]
+        return OURS[self.objective](result, frames) if users is None else checked_loss(users, result, frames)
+
+    def _log_sums(self, sums: Sums, loader: int) -> None:
+        for tag, parts in sums.items():
+            if (tag, loader) not in self._scores:
+                self._scores[tag, loader] = Quotient(tag).to(self.device)
+            self._scores[tag, loader].update(*parts)
+            self.log(tag, self._scores[tag, loader], batch_size=1, metric_attribute=tag)
+
+    def _forget_scores(self) -> None:
+        for quotient in self._scores.values():
+            quotient.reset()
+
+    def _rate_factor(self, step: int) -> float:
+        if not math.isfinite(self._steps) or self._steps < 1:
+            return min(1, (step + 1) / _OPEN_ENDED_WARM_UP_STEPS)
+        done = min(step / self._steps, 1)
+        return min(1, (done + 1e-3) / _WARM_UP) * (0.51 + 0.49 * math.cos(math.pi * done))
 
 
-def _receive(link: Link, frames: Frames) -> Result:
+def received(link: Link, frames: Frames) -> Result:
+    """A reference is handed the true channel."""
     return link.receive(frames.observation, None if link.estimator else frames.paths)
 
 
-def _learns(module: torch.nn.Module) -> bool:
-    return any(parameter.requires_grad for parameter in module.parameters())
+def _learns(module: nn.Module | None) -> bool:
+    return module is not None and any(parameter.requires_grad for parameter in module.parameters())
+
+
+def _name_it_again(what: str, name: str) -> str:
+    name = name.removeprefix("user:")
+    return f"the checkpoint was trained with the user's {what} '{name}', and holds no code; give {what}= again"

@@ -2,15 +2,23 @@
 
 import argparse
 import json
-from collections.abc import Mapping
+import traceback
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, NoReturn
 
 import jsonargparse
+import torch
 from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint, LearningRateMonitor, ProgressBar
+from lightning.pytorch.plugins.environments import ClusterEnvironment
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from otfs_torch.inputs import machine, values
+from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
+from otfs_torch.runtime import machine
+from otfs_torch.runtime.plugins import is_ours
 
 _DEFAULTS = {
     "max_steps": 1000,
@@ -58,7 +66,10 @@ def parse_trainer(entries: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def make_trainer(arguments: Mapping[str, Any], callbacks: list[Callback], may_fork: bool) -> Trainer:
-    """On one device unless told otherwise. With `may_fork`, CPU processes are forks, as a notebook needs."""
+    """On one device unless told otherwise. With `may_fork`, CPU processes are forks, as a notebook needs.
+
+    Of our `callbacks`, one that the user's own replaces or that has nowhere to write is left out.
+    """
     arguments = dict(arguments)
     objects = arguments.pop("objects", {})
     with inside("trainer.max_steps"):
@@ -76,18 +87,56 @@ def make_trainer(arguments: Mapping[str, Any], callbacks: list[Callback], may_fo
         arguments["devices"], machines = machine.process_shape(count)
         arguments["num_nodes"] = max(machines, arguments["num_nodes"])
         forks = may_fork and arguments["devices"] > 1 and arguments["accelerator"] == "cpu"
-        if forks and arguments["strategy"] == "auto" and machine.launcher_shape() in (None, (1, 1)):
-            arguments["strategy"] = "ddp_fork"
+        if arguments["strategy"] == "auto" and arguments["devices"] * arguments["num_nodes"] > 1:
+            kind = "ddp_fork" if forks and machine.launcher_shape() in (None, (1, 1)) else "ddp"
+            arguments["strategy"] = f"{kind}_find_unused_parameters_true"  # as on one device, a layer may lie idle
     parser = trainer_parser()
     built = parser.instantiate(parser.parse_object({"trainer": arguments})).trainer.as_dict() | objects
-    built |= {"callbacks": [*callbacks, *_listed(built["callbacks"])], "enable_checkpointing": False}
+    users = _listed(built["callbacks"])
+    has_bar = any(isinstance(callback, ProgressBar) for callback in users)
+    left_out = {ProgressBar: has_bar or not built["enable_progress_bar"], LearningRateMonitor: built["logger"] is False}
+    ours = [own for own in callbacks if not any(left_out[kind] for kind in left_out if isinstance(own, kind))]
+    built |= {"callbacks": [*ours, *users], "enable_progress_bar": has_bar or bool(built["enable_progress_bar"])}
+    built["enable_checkpointing"] = any(isinstance(callback, Checkpoint) for callback in users)
     built["default_root_dir"] = "runs"  # under SLURM, Lightning would resume any hpc_ckpt in the working folder
-    if not any("Environment" in type(plugin).__name__ for plugin in _listed(built["plugins"])):
+    if not any(isinstance(plugin, ClusterEnvironment) for plugin in _listed(built["plugins"])):
         built["plugins"] = [*_listed(built["plugins"]), machine.environment()]
     try:
         return Trainer(**built)
     except Exception as error:
         raise InputError(f"trainer: {error}") from error
+
+
+def will_fork(trainer: Trainer) -> bool:
+    """Whether its processes may be forks, which torch's threads do not survive."""
+    launcher = trainer.strategy.launcher
+    return launcher is not None and launcher.is_interactive_compatible
+
+
+@contextmanager
+def naming_the_cause(trainer: Trainer) -> Iterator[None]:
+    """Turn a setting that Lightning or one of its callbacks refuses on the way into one line."""
+    try:
+        yield
+    except InputError:
+        raise
+    except torch.OutOfMemoryError:
+        raise InputError(
+            "a batch does not fit the device's memory; halve --data.batch_size, double "
+            "--trainer.accumulate_grad_batches, and resume any last.ckpt"
+        ) from None
+    except Exception as error:
+        callers = [frame.f_locals.get("self") for frame, _ in traceback.walk_tb(error.__traceback__)]
+        callbacks = [type(x) for x in callers if isinstance(x, Callback) and not is_ours(type(x))]
+        if callbacks:
+            epochs = " A run is one epoch, unless trainer.limit_train_batches and trainer.max_epochs cut it up."
+            advice = epochs if trainer.max_epochs == -1 else ""
+            raise InputError(
+                f"the callback {callbacks[0].__name__} failed: {str(error).rstrip('.')}.{advice}"
+            ) from error
+        if isinstance(error, MisconfigurationException):
+            raise InputError(f"trainer: {error}") from error
+        raise
 
 
 def _listed(items: Any) -> list[Any]:

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import otfs_torch as otfs
+from otfs_torch.benchmark.measures.cramer_rao import cramer_rao
 from otfs_torch.channel.basis import operator_of
 from otfs_torch.channel.paths import squared_error
 from otfs_torch.channel.window import Window
-from otfs_torch.metrics.cramer_rao import cramer_rao
 from otfs_torch.phy import hardware
 from otfs_torch.phy.draws import Draws
 from otfs_torch.phy.zak import to_samples, to_spectrum

@@ -35,7 +35,7 @@ def test_given_phases_and_dopplers_are_used(paths_of):
     "saved",
     [
         CLEAN.encode("utf-8-sig"),
-        b"caf\xe9\n" + CLEAN.replace("-", "−").encode(),
+        "café\n" + CLEAN.replace("-", "−"),
         CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
         ("Messung Köln;;;\n\n" + CLEAN.replace(",", ";").replace(".", ",") + ";;;\n").encode("cp1252"),
         CLEAN.replace("-", "−").replace("\n2", "\n\n2").upper(),

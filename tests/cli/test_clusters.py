@@ -11,12 +11,12 @@ from pathlib import Path
 import pytest
 import torch
 
-import otfs_torch as otfs
-from otfs_torch.checkpoints.reading import read_checkpoint
-from otfs_torch.counting.runner import Job, Runner
-from otfs_torch.experiment.options import Experiment
-from otfs_torch.experiment.plan import Plan
-from otfs_torch.inputs import machine
+from otfs_torch.benchmark.counting.runner import Job, Runner
+from otfs_torch.benchmark.measures.tally import Tally
+from otfs_torch.benchmark.planning.options import Experiment
+from otfs_torch.benchmark.planning.plan import Plan
+from otfs_torch.link.checkpoints.reading import read_checkpoint
+from otfs_torch.runtime import machine
 from otfs_torch.training.trainer import make_trainer, parse_trainer
 from tests.reference import ROOT
 
@@ -70,7 +70,7 @@ def test_a_script_without_srun_runs_as_one_process_and_says_so(variables, train,
 def test_a_requeued_evaluation_finds_its_folder(variables, workdir, monkeypatch):
     from otfs_torch.cli.evaluate import main
 
-    monkeypatch.setattr("otfs_torch.evaluation.sweep.write_outputs", lambda *_: None)
+    monkeypatch.setattr("otfs_torch.benchmark.evaluation.sweep.write_outputs", lambda *_: None)
     for restarts in "01":
         variables.update(SLURM_JOB_ID="7", SLURM_RESTART_COUNT=restarts)
         main(["--methods", "no_pilot", "--snr", "0", "--frames", "2"])
@@ -116,12 +116,12 @@ def test_every_device_gets_a_share_of_a_point(monkeypatch):
         world_size, device = 4, torch.device("cpu")
         broadcast = staticmethod(lambda value: value)
 
-    monkeypatch.setattr(torch.distributed, "all_reduce", lambda table: None)
+    monkeypatch.setattr(torch.distributed, "all_gather_object", lambda into, own: into.__setitem__(slice(4), [own] * 4))
     shares, points = [], Plan(Experiment(methods=("cross_mf",), snr=(0,))).points
     for Team.global_rank in range(4):
-        Runner(
-            Team, points, lambda jobs: shares.append(jobs) or [otfs.metrics.tally.Tally()] * len(jobs), [4096], 1
-        )._share(Job(0, range(256, 512), None), 4096)
+        Runner(Team, points, lambda jobs: shares.append(jobs) or [Tally()] * len(jobs), [4096], 1)._share(
+            Job(0, range(256, 512), None), 4096
+        )
     assert [[job.frames for job in jobs] for jobs in shares] == [[range(at, at + 64)] for at in range(256, 512, 64)]
 
 

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import otfs_torch as otfs
+from otfs_torch.benchmark.counting import runner
 from otfs_torch.cli.evaluate import main
-from otfs_torch.counting import runner
 from otfs_torch.link.memory import plan_batches
 from tests.reference import EXAMPLE
 

@@ -5,10 +5,10 @@ import torch
 import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from otfs_torch.checkpoints.reading import read_checkpoint
 from otfs_torch.cli import train_options
 from otfs_torch.cli.train import main
-from otfs_torch.training.module import EstimatorTraining
+from otfs_torch.link.checkpoints.reading import read_checkpoint
+from otfs_torch.training.module import LinkModule
 from tests.helpers import scores
 from tests.reference import EXAMPLE
 
@@ -24,7 +24,7 @@ def test_train_then_evaluate_the_newest_run(train, evaluate):
     train()
     run = Path("runs/unfolded-001")
     assert {"best.ckpt", "last.ckpt", "config.yaml"} <= {path.name for path in run.iterdir()}
-    for folder in (run, run / "cross_mf", run / "iterative", run / "lmmse_ce"):
+    for folder in (run, run / "cross_mf", run / "iterative"):
         assert [point.step for point in EventAccumulator(str(folder)).Reload().Scalars("val/nmse_db")] == [1]
     rows = evaluate("--snr 0 --frames 2 --ckpt --ckpt heads=runs/profile_net-001/last.ckpt")
     assert [row["method"] for row in rows] == [
@@ -57,12 +57,10 @@ def test_the_saved_config_repeats_the_run(train, flags):
 
 
 def test_a_resumed_run_ends_with_the_same_weights(train, monkeypatch):
-    flags, step = "--trainer.max_steps 4 --trainer.val_check_interval 2", EstimatorTraining.training_step
+    flags, step = "--trainer.max_steps 4 --trainer.val_check_interval 2", LinkModule.training_step
     train(f"{flags} --out whole")
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(
-            EstimatorTraining, "training_step", lambda self, *a: step(self, *a) if self.global_step < 3 else 1 / 0
-        )
+        patch.setattr(LinkModule, "training_step", lambda self, *a: step(self, *a) if self.global_step < 3 else 1 / 0)
         train(f"{flags} --out killed")
     assert not torch.equal(weights("whole/last.ckpt"), weights("killed/last.ckpt"))
     main(["--ckpt_path", "killed/last.ckpt"])

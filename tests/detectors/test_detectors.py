@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 import otfs_torch as otfs
-from otfs_torch.detectors import DETECTORS
 from otfs_torch.phy.transmitter import Transmitter
+from otfs_torch.receivers.detectors import DETECTORS
 from tests import reference
 from tests.helpers import gaussian, random_paths, scores
 

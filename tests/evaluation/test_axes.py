@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import otfs_torch as otfs
-from otfs_torch.counting.auto_pdr import best_pdr
+from otfs_torch.benchmark.counting.auto_pdr import best_pdr
 from tests.helpers import gaussian
 from tests.reference import EXAMPLE
 

@@ -8,8 +8,8 @@ import torch
 from scipy import special
 
 import otfs_torch as otfs
-from otfs_torch.counting.link_adaptation import best_scheme, share_delivered
-from otfs_torch.metrics.information import mutual_information
+from otfs_torch.benchmark.counting.link_adaptation import best_scheme, share_delivered
+from otfs_torch.benchmark.measures.information import mutual_information
 from otfs_torch.phy.coding import TransportCode
 from otfs_torch.phy.mcs import MCS_TABLE
 from tests.helpers import received, scores

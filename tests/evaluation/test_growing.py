@@ -8,9 +8,9 @@ from pathlib import Path
 import pytest
 
 import otfs_torch as otfs
-from otfs_torch.counting import runner
-from otfs_torch.store.corrections import outdated_by
-from otfs_torch.store.keys import Key
+from otfs_torch.benchmark.counting import runner
+from otfs_torch.benchmark.store.keys import Key
+from otfs_torch.compat.corrections import outdated_by
 from tests.reference import ROOT
 
 RELEASE = ROOT / "tests" / "formats" / "v1" / "release" / "run"

@@ -65,7 +65,7 @@ def test_a_frame_of_a_users_channel_depends_on_the_seed_alone(cell):
 
 
 def test_an_instance_is_paired_labelled_and_left_as_it_was(cell, workdir, monkeypatch):
-    monkeypatch.setattr("otfs_torch.evaluation.sweep.write_outputs", lambda *_: None)
+    monkeypatch.setattr("otfs_torch.benchmark.evaluation.sweep.write_outputs", lambda *_: None)
     mine = cell["Matched"]()
     methods = [otfs.Method("no_pilot", detector=mine, label="=Mine"), otfs.Method("perfect_csi", detector=mine)]
     results = otfs.evaluate(methods, TINY, snr=0, frames=2, out="run")

@@ -8,15 +8,15 @@ import pytest
 
 import otfs_torch as otfs
 from benchmarks import standing
-from otfs_torch.detectors.one_tap import OneTap
-from otfs_torch.experiment.compared_methods import Entrant
-from otfs_torch.methods.sources import SOURCES
-from otfs_torch.metrics.ranking import gap_between
-from otfs_torch.metrics.tally import Tally
-from otfs_torch.store.counts import read_store
-from otfs_torch.store.keys import parse_key
-from otfs_torch.suite import rankings, suite
-from otfs_torch.suite.tasks import SUITE, plan_task, refusals, tasks
+from otfs_torch.benchmark.measures.ranking import gap_between
+from otfs_torch.benchmark.measures.tally import Tally
+from otfs_torch.benchmark.planning.compared_methods import Entrant
+from otfs_torch.benchmark.store.counts import read_store
+from otfs_torch.benchmark.store.keys import parse_key
+from otfs_torch.benchmark.suite import rankings, suite
+from otfs_torch.benchmark.suite.tasks import SUITE, plan_task, refusals, tasks
+from otfs_torch.link.catalogue.sources import SOURCES
+from otfs_torch.receivers.detectors.one_tap import OneTap
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(training range|the task|is skipped|untrained)")
 

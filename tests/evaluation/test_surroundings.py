@@ -8,10 +8,10 @@ import pytest
 import torch
 
 import otfs_torch as otfs
-from otfs_torch.counting import runner
-from otfs_torch.inputs import machine
+from otfs_torch.benchmark.counting import runner
 from otfs_torch.inputs.files import waiting_files
 from otfs_torch.phy.maths import whitening
+from otfs_torch.runtime import machine
 from tests.helpers import SMALL, gaussian
 
 SCENARIO = otfs.load_scenario(**SMALL)
@@ -107,7 +107,7 @@ def test_an_edited_helper_outdates_the_counts(workdir, monkeypatch, way):
     Path("middle.py").write_text("import tuning")
     Path("tuning.py").write_text("SCALE = 1")
     Path("mine.py").write_text(f"from otfs_torch.estimators.cross_mf import CrossMF\n{way}\nclass Mine(CrossMF): ...")
-    monkeypatch.setattr("otfs_torch.evaluation.sweep.write_outputs", lambda *_: None)
+    monkeypatch.setattr("otfs_torch.benchmark.evaluation.sweep.write_outputs", lambda *_: None)
     options = {"snr": -20, "frames": 2, "out": "run"}
     assert otfs.evaluate("mine.py:Mine", **options).rows == otfs.evaluate("mine.py:Mine", **options).rows
     Path("tuning.py").write_text("SCALE = 0.5")

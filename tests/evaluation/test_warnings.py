@@ -3,9 +3,9 @@ from pathlib import Path
 import pytest
 
 import otfs_torch as otfs
-from otfs_torch.counting.row_warnings import Twin, twin_of
-from otfs_torch.experiment.options import Experiment
-from otfs_torch.experiment.plan import Plan
+from otfs_torch.benchmark.counting.row_warnings import Twin, twin_of
+from otfs_torch.benchmark.planning.options import Experiment
+from otfs_torch.benchmark.planning.plan import Plan
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import otfs_torch as otfs
-from otfs_torch.detectors.core.slots import SlotSystem
+from otfs_torch.receivers.detectors.core.slots import SlotSystem
 from tests.helpers import scores
 from tests.reference import EXAMPLE
 

@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import otfs_torch as otfs
-from otfs_torch.methods.loading import ESTIMATORS, METHODS
+from otfs_torch.link.catalogue.loading import ESTIMATORS, METHODS
 from tests.helpers import SMALL, received
 from tests.reference import EXAMPLE
 

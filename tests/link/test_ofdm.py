@@ -8,8 +8,8 @@ import torch
 from scipy.integrate import quad
 
 import otfs_torch as otfs
-from otfs_torch.detectors import DETECTORS
-from otfs_torch.methods.loading import ESTIMATORS
+from otfs_torch.link.catalogue.loading import ESTIMATORS
+from otfs_torch.receivers.detectors import DETECTORS
 from tests import reference
 from tests.helpers import received, scores
 

@@ -6,10 +6,10 @@ import torch
 
 import otfs_torch as otfs
 from otfs_torch.channel.basis import operator_of
-from otfs_torch.detectors.core.equaliser import DenseEqualiser
-from otfs_torch.detectors.ep import Domain, Ep
 from otfs_torch.phy import cells
 from otfs_torch.phy.zak import to_samples, to_spectrum
+from otfs_torch.receivers.detectors.core.equaliser import DenseEqualiser
+from otfs_torch.receivers.detectors.ep import Domain, Ep
 from tests import reference
 from tests.helpers import gaussian, received, scores
 

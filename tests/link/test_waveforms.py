@@ -8,8 +8,8 @@ import torch
 from scipy.io import savemat
 
 import otfs_torch as otfs
-from otfs_torch.detectors import DETECTORS
-from otfs_torch.methods.presets import METHODS
+from otfs_torch.link.catalogue.presets import METHODS
+from otfs_torch.receivers.detectors import DETECTORS
 from tests import reference
 from tests.helpers import gaussian, received, scores
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import otfs_torch as otfs
-from otfs_torch.metrics.cramer_rao import cramer_rao
+from otfs_torch.benchmark.measures.cramer_rao import cramer_rao
 from tests.helpers import gaussian, random_paths
 
 

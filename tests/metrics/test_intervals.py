@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.stats import binomtest
 
-from otfs_torch.metrics.intervals import ber_interval, margin_db, rate_interval
+from otfs_torch.benchmark.measures.intervals import ber_interval, margin_db, rate_interval
 
 BITS = 2048
 CHANNELS = {

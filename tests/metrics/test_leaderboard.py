@@ -1,10 +1,12 @@
 import pytest
 
-from otfs_torch.metrics.leaderboard import crossing, leaderboard
-from otfs_torch.report.text import leaderboard_table
+from otfs_torch.benchmark.measures.crossings import crossing
+from otfs_torch.benchmark.measures.leaderboard import leaderboard
+from otfs_torch.benchmark.report.text import leaderboard_table
 
 
-def curve(bers, method="a", limit=1e-4, frame_bits=2048):
+def curve(bers, method="a", limit=1e-4, frame_bits=2048, factor=1.1):
+    """Each interval reaches a `factor` either way, and without errors up to the `limit`."""
     fixed = {
         "method": method,
         "scenario": "s",
@@ -13,9 +15,11 @@ def curve(bers, method="a", limit=1e-4, frame_bits=2048):
         "papr_db": 9.0,
         "frames": 10,
         "bits": 10 * frame_bits,
-        "ber_high": limit,
     }
-    return [fixed | {"snr_db": 2.0 * at, "ber": ber} for at, ber in enumerate(bers)]
+    return [
+        fixed | {"snr_db": 2.0 * at, "ber": ber, "ber_low": ber / factor, "ber_high": ber * factor or limit}
+        for at, ber in enumerate(bers)
+    ]
 
 
 @pytest.mark.parametrize(
@@ -25,12 +29,29 @@ def curve(bers, method="a", limit=1e-4, frame_bits=2048):
         (curve([1e-4, 1e-2, 1e-4]), (3.0, None)),
         (curve([1e-1, 1e-4, 1e-2]), (None, "above 4")),
         (curve([1e-4, 1e-5]), (None, "below 0")),
-        (curve([1e-2, 0], limit=0.03, frame_bits=3000), (None, "below 1")),  # as if 3 errors in 30,000 bits
-        (curve([1e-2, 0], frame_bits=10), (None, "no errors at 2")),
+        (curve([1e-2, 0], factor=1), (None, "below 1")),
+        (curve([1e-2, 0], limit=0.03), (None, "no errors at 2")),
+        (curve([5e-4, 0], limit=0.03, factor=4), (None, "undecided")),
+        (curve([2e-3], factor=4), (None, "undecided")),
     ],
 )
-def test_a_crossing_is_only_claimed_between_measured_points(rows, expected):
+def test_a_crossing_is_only_claimed_as_far_as_the_intervals_bear_it_out(rows, expected):
     assert crossing(rows, "ber", 1e-3) == pytest.approx(expected)
+
+
+def test_each_needed_snr_has_an_interval_and_an_overlap_is_undecided():
+    rows = curve([1e-2, 1e-4], "a", factor=10**0.5) + curve([2e-2, 2e-4], "b") + curve([1, 1e-1, 1e-5], "c")
+    lines = leaderboard(rows, [(0, 0.0)] * 7, 1e-3)
+    assert [lines[0][key] for key in ("snr_low_db", "snr_db", "snr_high_db")] == pytest.approx([0.5, 1, 1.5])
+    assert [line["order"] for line in lines] == ["undecided", "undecided", None]
+    assert "0.50 to 1.50" in leaderboard_table(lines).rows[0]
+
+
+def test_a_short_sweep_ranks_by_the_snrs_that_it_shares():
+    rows = curve([0.3, 0.1, 1e-2, 1e-4], "long") + curve([1e-1, 2e-3], "short") + curve([0.4, 0.3], "poor")
+    lines = leaderboard(rows, [(0, 0.0)] * 8, 1e-3)
+    assert [line["method"] for line in lines] == ["short", "long", "poor"]
+    assert {line["order"] for line in lines} == {"undecided"}
 
 
 def test_a_method_without_errors_ranks_by_its_upper_limit():

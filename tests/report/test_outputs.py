@@ -8,12 +8,12 @@ from pathlib import Path
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from otfs_torch.benchmark.measures.columns import COLUMNS
+from otfs_torch.benchmark.measures.published import read_published
+from otfs_torch.benchmark.report.chart import styles
+from otfs_torch.benchmark.report.curves import charts
 from otfs_torch.cli.evaluate import main
-from otfs_torch.methods.loading import METHODS
-from otfs_torch.metrics.published import read_published
-from otfs_torch.metrics.rows import COLUMNS
-from otfs_torch.report.chart import styles
-from otfs_torch.report.curves import charts
+from otfs_torch.link.catalogue.loading import METHODS
 from tests.reference import ROOT
 
 LABEL = r"=1+$\x{_}%&<script>alert(1)</script>/../模型"

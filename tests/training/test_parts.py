@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import otfs_torch as otfs
-from otfs_torch.checkpoints.reading import read_checkpoint
+from otfs_torch.link.checkpoints.reading import read_checkpoint
 from tests.helpers import scores
 
 DETECTOR, PILOT = "custom_detector.py:Example", "learned_pilot.py:Example"

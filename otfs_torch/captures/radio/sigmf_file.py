@@ -216,11 +216,8 @@ def _objects(meta: dict[str, Any], key: str) -> list[dict[str, Any]]:
 
 
 def _checksum(file: IO[bytes]) -> str:
-    digest = hashlib.sha512()
     file.seek(0)
-    while piece := file.read(_BYTES_AT_ONCE):
-        digest.update(piece)
-    return digest.hexdigest()
+    return hashlib.file_digest(file, "sha512").hexdigest()  # type: ignore[call-overload]
 
 
 def _component(datatype: str) -> np.dtype:

@@ -11,9 +11,10 @@ import torch
 
 from otfs_torch.channel.models.common import MAX_RAYS, ChannelModel, Extent, Site
 from otfs_torch.channel.paths import Paths, join_frames
-from otfs_torch.inputs import plugins, values
+from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.phy.draws import Draws
+from otfs_torch.runtime import fingerprints, plugins
 
 _BLOCK_FRAMES = 32
 _USUAL_PATHS = 100
@@ -75,9 +76,9 @@ class UserChannel(ChannelModel):
         return {"kind": self.source} | self.options
 
     def by_content(self) -> dict[str, Any]:
-        kind, state = type(self.model), "" if isinstance(self.source, str) else plugins.state_of(self.model)
-        code = hashlib.sha256(plugins.code_of(kind) + state.encode()).hexdigest()[:16]
-        helpers = plugins.helpers_of(kind)
+        kind, state = type(self.model), "" if isinstance(self.source, str) else fingerprints.state_of(self.model)
+        code = hashlib.sha256(fingerprints.code_of(kind) + state.encode()).hexdigest()[:16]
+        helpers = fingerprints.helpers_of(kind)
         return {"kind": kind.__name__, "code": code + f"+{helpers}" * bool(helpers)} | self.options
 
     def own_paths(self, scenario: Any, draws: Draws) -> Paths:

@@ -8,8 +8,6 @@ from torch import Tensor
 
 from otfs_torch.channel.array import combine
 from otfs_torch.channel.window import Window
-from otfs_torch.detectors.core.equaliser import Equaliser, Message
-from otfs_torch.detectors.ep import first_message
 from otfs_torch.estimators.bayesian.constants import ON_DENSE_POINTS, ON_STREAMS, Constants, Tuner, constants
 from otfs_torch.estimators.bayesian.labels import by_pilots
 from otfs_torch.estimators.bayesian.prior import (
@@ -23,11 +21,13 @@ from otfs_torch.estimators.bayesian.prior import (
     prior_of,
 )
 from otfs_torch.estimators.bayesian.scoring import SCORING_STEPS, Information, StreamInformation, scoring_step
-from otfs_torch.frontend.beams import Beams
 from otfs_torch.phy import cells
 from otfs_torch.phy.maths import EMPTY, blend, identity, power, sent_to, total_power
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.zak import to_spectrum
+from otfs_torch.receivers.beams import Beams
+from otfs_torch.receivers.detectors.core.equaliser import Equaliser, Message
+from otfs_torch.receivers.detectors.ep import first_message
 
 FEATURES = 14
 _NUDGE = 1.7  # standard deviations of the first estimate

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from otfs_torch.estimators.bayesian.layers import BlindFit, Schedule
 from otfs_torch.estimators.bayesian.weak_streams import from_strong_to_weak
-from otfs_torch.frontend.beams import Beams
 from otfs_torch.phy.maths import by_frame, total_power
+from otfs_torch.receivers.beams import Beams
 
 USUAL_BINS = 1024  # the frame on which the constants were chosen
 DENSE_STEPS = 4

@@ -4,8 +4,8 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.estimators.bayesian.layers import BlindFit, Schedule
-from otfs_torch.frontend.beams import form_beams
-from otfs_torch.frontend.observation import Observation
+from otfs_torch.receivers.beams import form_beams
+from otfs_torch.receivers.observation import Observation
 
 _CONSTELLATION_LAYERS = 8
 _GAUSSIAN_LAYERS = 6

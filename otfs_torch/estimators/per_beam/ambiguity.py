@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel.array import combine
-from otfs_torch.frontend.observation import Observation
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import identity, phasor, pick, power, ratio, solve, steps
 from otfs_torch.phy.zak import to_samples, to_spectrum
+from otfs_torch.receivers.observation import Observation
 
 _ZERO_FORCING_RIDGE = 0.05
 _DELAYS_BY_PRODUCT = 128  # up to here a matrix product beats the padded FFT, whose cost grows more slowly

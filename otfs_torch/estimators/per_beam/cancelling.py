@@ -5,13 +5,13 @@ from collections.abc import Callable
 from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
-from otfs_torch.detectors.ep import Ep
-from otfs_torch.detectors.mrc import mrc_ic
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.estimators.per_beam.ambiguity import separate_beams
-from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.maths import total_power
+from otfs_torch.receivers.detectors.ep import Ep
+from otfs_torch.receivers.detectors.mrc import mrc_ic
+from otfs_torch.receivers.observation import Observation
 
 
 class CancellingEstimator(Estimator):

@@ -8,16 +8,16 @@ from torch import Tensor
 
 from otfs_torch.channel.array import combine
 from otfs_torch.channel.paths import Paths
-from otfs_torch.detectors.core.system import LinearSystem
-from otfs_torch.detectors.ep import Ep
 from otfs_torch.estimators.base import Estimator, pdr_for_streams
 from otfs_torch.estimators.bayesian.safe_start import safe_start
 from otfs_torch.estimators.sparse.dictionary import Dictionary
-from otfs_torch.frontend.observation import Observation
 from otfs_torch.inputs import values
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import TINY, identity, power, ratio, solve, total_power
 from otfs_torch.phy.transmitter import Transmitter
+from otfs_torch.receivers.detectors.core.system import LinearSystem
+from otfs_torch.receivers.detectors.ep import Ep
+from otfs_torch.receivers.observation import Observation
 
 _EP_ROUNDS = 5
 _COHERENCE = 3

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from otfs_torch.inputs.errors import InputError
-from otfs_torch.inputs.plugins import blaming, is_ours
 from otfs_torch.phy.block import Part
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import fixed_phases, power
 from otfs_torch.phy.pilots import Pilot
 from otfs_torch.phy.zak import to_samples, to_spectrum
+from otfs_torch.runtime.plugins import blaming, is_ours
 
 _TOLERANCE = 1e-3  # of unitarity, in amplitude
 

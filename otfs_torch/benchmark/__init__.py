@@ -1,0 +1,1 @@
+"""Comparing methods: from the options to the points, their counts, their rows and the report."""

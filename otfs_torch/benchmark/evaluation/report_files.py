@@ -1,0 +1,164 @@
+"""The figures, the TensorBoard runs and the page of a finished evaluation."""
+
+import json
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from otfs_torch.benchmark.counting.workers import usable_cores, workers
+from otfs_torch.benchmark.evaluation.results import Results
+from otfs_torch.benchmark.measures.rows import grouped
+from otfs_torch.benchmark.measures.sent_frames import References, transmitter_key
+from otfs_torch.benchmark.planning.config import CONFIG
+from otfs_torch.benchmark.planning.plan import Point
+from otfs_torch.benchmark.report import curves, text
+from otfs_torch.benchmark.report.chart import Chart, Style
+from otfs_torch.benchmark.report.page import render as render_page
+from otfs_torch.benchmark.report.pgfplots import pgfplots
+from otfs_torch.benchmark.report.setup import describe
+from otfs_torch.benchmark.store.keys import parse_key
+from otfs_torch.channel.scenario import Scenario
+from otfs_torch.compat.migrations import figures_in_report
+from otfs_torch.estimators.base import Estimator
+from otfs_torch.inputs.files import read_text, replacing, write_text
+from otfs_torch.link.catalogue.presets import AUTO
+from otfs_torch.link.link import Link
+from otfs_torch.runtime.machine import one_thread
+
+_REPORT = "report.html"
+_DRAWN = ".figures.json"  # the names of the figures that are ours
+
+
+def write_outputs(folder: Path, results: Results, points: Sequence[Point]) -> None:
+    """`figures/`, `tensorboard/` and `report.html`. `points` have the links to picture."""
+    points = [point for point in points if point.title == points[0].title]
+    estimating = [point for point in points if point.link.estimator]
+    # The cross is the pilot that the eye can find, and a checkpoint is what its owner came to see.
+    shown = max(
+        estimating,
+        key=lambda p: (p.link.transmitter.has_profiles, bool(p.entrant.checkpoint), p.snr_db),
+        default=None,
+    )
+    pictures = write_figures(folder, [*results.charts(), *_peak_charts(points, results.looks)], results.style, shown)
+    table, leaders = results.tables()
+    same_frames = len({row["seed"] for row in results.rows}) == 1 and results.store.identity["device"] != "mixed"
+    store = results.store
+    by_title = grouped(store.rows, lambda key: parse_key(key).title)
+    scenarios = [
+        (store.identity["scenario"][title], [store.rows[key] for key in keys]) for title, keys in by_title.items()
+    ]
+    write_page(
+        folder,
+        "sweep",
+        "otfs-torch report",
+        setup=describe(scenarios, store.keys),
+        warnings=text.warnings_of(results.rows),
+        leaderboard=leaders,
+        results=table,
+        pictures=pictures,
+        styles=results.looks,
+        same_frames=same_frames,
+        has_groups=bool(results.groups),
+    )
+
+
+def write_page(folder: Path, template: str, title: str, **content: Any) -> None:
+    """`report.html`, which ends with the folder's config."""
+    config = read_text(folder / CONFIG, limit_mb=64) if (folder / CONFIG).exists() else ""
+    write_text(folder / _REPORT, render_page(template, title=title, config=config, **content))
+
+
+def is_missing_outputs(folder: Path) -> bool:
+    """Whether the report, TensorBoard's events or a figure has been removed."""
+    figures = [f"figures/{name}.{kind}" for name in _drawn(folder) for kind in ("pdf", "png")]
+    return not all((folder / name).exists() for name in (_REPORT, "tensorboard", *figures))
+
+
+def write_figures(
+    folder: Path, charts: Sequence[Chart], style: Mapping[str, Any], shown: Point | None = None
+) -> dict[str, bytes]:
+    """Each chart as PNG, PDF, pgfplots and TensorBoard's events, and a frame of the point `shown`. Returns the PNGs."""
+    from otfs_torch.benchmark.report.drawing import draw
+    from otfs_torch.benchmark.report.events import write_events
+    from otfs_torch.benchmark.report.frame import draw_frame, view_frame
+
+    drawings: dict[str, Callable[[], Any]] = {}
+    if shown:  # first, since it takes longest
+        with warnings.catch_warnings(action="ignore"):
+            drawings["frame"] = partial(draw_frame, view_frame(shown.link, shown.snr_db, shown.experiment.seed), style)
+    drawings |= {chart.name: partial(draw, chart, style) for chart in charts}
+    pictures = save_drawings(folder, drawings, style)
+    for chart in charts:
+        write_text(folder / "figures" / f"{chart.name}.tex", pgfplots(chart))
+    write_events(folder / "tensorboard", charts, pictures)
+    _remove_stale(folder, pictures)
+    return pictures
+
+
+def save_drawings(
+    folder: Path, drawings: Mapping[str, Callable[[], Any]], style: Mapping[str, Any]
+) -> dict[str, bytes]:
+    """Draw each figure, and write it as PDF and PNG. Returns the PNGs."""
+    import matplotlib.backends.backend_pdf  # noqa: F401 (once, and not in each worker)
+
+    from otfs_torch.benchmark.report.drawing import laid_out, render
+
+    def save(name: str) -> bytes:
+        figure = laid_out(drawings[name](), style)
+        for kind in ("pdf", "png"):
+            content = render(figure, kind, style)
+            with replacing(folder / "figures" / f"{name}.{kind}") as scratch:
+                scratch.write_bytes(content)
+        return content
+
+    cores = max(1, min(usable_cores(), len(drawings)))
+    with one_thread(), workers(save, cores) as mapper:
+        return dict(zip(drawings, mapper(list(drawings)), strict=True))
+
+
+def _drawn(folder: Path) -> list[str]:
+    listed = folder / _DRAWN
+    return (
+        [Path(name).name for name in json.loads(listed.read_bytes())] if listed.exists() else figures_in_report(folder)
+    )
+
+
+def _remove_stale(folder: Path, pictures: Mapping[str, bytes]) -> None:
+    """An extended run may slice its charts anew."""
+    earlier = _drawn(folder)
+    write_text(folder / _DRAWN, json.dumps(list(pictures)))
+    for name in set(earlier) - set(pictures):
+        for kind in ("pdf", "png", "tex"):
+            with suppress(FileNotFoundError, PermissionError):
+                (folder / "figures" / f"{name}.{kind}").unlink()
+
+
+def _peak_charts(points: Sequence[Point], looks: Mapping[str, Style]) -> Iterator[Chart]:
+    """For each QAM order, a curve for each different transmitter, at the middle PDR."""
+    senders: dict[int, dict[object, Link]] = defaultdict(dict)
+    by_method: dict[tuple[str, int], dict[Link, None]] = defaultdict(dict)
+    for point in points:
+        if (
+            point.pdr_from != AUTO and not point.choices
+        ):  # else what it sends differs from point to point, and the table has its PAPR
+            by_method[point.link.name, point.link.transmitter.qam.order][point.link] = None
+    for (_, qam), own in by_method.items():
+        link = sorted(own, key=lambda link: link.transmitter.pdr_db or 0)[len(own) // 2]
+        senders[qam].setdefault(transmitter_key(link), link)
+    for qam, links in senders.items():
+        references = References(points[0].experiment.seed)
+        peaks = {(link.name, _sends(link)): references.peaks_db(link).numpy() for link in links.values()}
+        yield curves.papr_ccdf(peaks, looks, qam)
+
+
+def _sends(link: Link) -> str:
+    sender = link.transmitter
+    names = {sender.waveform.name: Estimator.default_waveform, sender.grid.frame: Scenario.frame}
+    waveform = "".join(f"{name}, " for name, usual in names.items() if name not in (usual, sender.waveform.needs_frame))
+    if sender.pdr_db is None:
+        return f"{waveform}no pilot"
+    return f"{waveform}{link.name if sender.pilot_name == 'custom' else sender.pilot_name}, PDR {sender.pdr_db:.3g} dB"

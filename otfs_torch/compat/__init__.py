@@ -1,0 +1,1 @@
+"""All that only the programs and files of earlier releases need."""

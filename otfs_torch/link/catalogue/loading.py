@@ -1,0 +1,287 @@
+"""Building a `Link` from a method."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from otfs_torch.channel.scenario import Scenario
+from otfs_torch.channel.scenario_file import ScenarioSource, load_scenario
+from otfs_torch.estimators.base import Estimator
+from otfs_torch.inputs import values
+from otfs_torch.inputs.errors import InputError, inside, unknown
+from otfs_torch.inputs.files import SHIPPED
+from otfs_torch.link.catalogue.naming import COMMON_OPTIONS, Method, MethodSource, estimator_class, split_options
+from otfs_torch.link.catalogue.presets import AUTO, ESTIMATORS, METHODS, REFERENCES, is_reference, stored_name
+from otfs_torch.link.checkpoints.reading import Checkpoint, read_checkpoint
+from otfs_torch.link.checkpoints.training_range import TrainingRange
+from otfs_torch.link.link import Link
+from otfs_torch.link.pairing import (
+    build_detector,
+    build_untrained,
+    build_waveform,
+    default_detector,
+    detector_name,
+    in_frame,
+    options_for,
+    parse_detector,
+)
+from otfs_torch.phy.coding import TransportCode
+from otfs_torch.phy.pilots import PilotChoice
+from otfs_torch.phy.transmitter import Transmitter
+from otfs_torch.phy.waveforms import Waveform
+from otfs_torch.receivers.detectors import DETECTORS, Detector
+from otfs_torch.runtime.plugins import construct, constructor_defaults
+
+__all__ = ["ESTIMATORS", "METHODS", "build_estimator", "load_method", "parse_code_rate", "split_options", "stored_name"]
+
+parse_code_rate = values.fraction(0.2, 0.94)
+
+
+def build_estimator(name: str, options: Mapping[str, Any], seed: int = 0) -> tuple[Estimator, dict[str, Any]]:
+    """An untrained estimator, and its options as parsed after the types of its constructor's defaults."""
+    if is_reference(name):
+        raise InputError(f"{name} is a reference, and has no estimator; name a method such as unfolded")
+    kind = estimator_class(name)
+    with inside(name):
+        return construct(kind, options, seed)
+
+
+def load_method(
+    method: MethodSource | None,
+    scenario: ScenarioSource = "paper",
+    *,
+    qam: int = 4,
+    pdr_db: float | None = None,
+    detector: str | Detector | None = None,
+    code_rate: float | None = None,
+    checkpoint: str | Path | None = None,
+    **options: Any,
+) -> Link:
+    """Build a method's link, on the CPU. Parts that it builds are in evaluation mode, and instances keep theirs.
+
+    Args:
+        method: anything that `Method` takes, or a `Method`. `None` is the built-in one that `checkpoint` holds.
+        scenario: anything that `load_scenario` takes.
+        qam: 2 for BPSK, 4, 16, 64 or 256.
+        pdr_db: the pilot-to-data energy ratio, in place of the method's default. An option of that name wins.
+        detector: in place of the method's default. An option of that name wins.
+        code_rate: adds 5G LDPC coding, which needs the extra `coded`.
+        checkpoint: weights in place of the shipped ones.
+        options: those of `Method`. They may also follow the name, as in
+            `iterative:passes=4:detector=ep:detector.rounds=5`. `trained=False` leaves a learned method untrained.
+
+    >>> link = load_method("cross_mf", "paper", qam=16)
+    >>> link.receive(link.simulate(2, snr_db=0.0).observation).bits.shape
+    torch.Size([2, 4096])
+    """
+    scenario, qam = load_scenario(scenario), values.qam_order(qam)
+    stored = None if checkpoint is None else read_checkpoint(checkpoint)
+    method = Method(method_of(stored) if method is None else method, **options)
+    flags = {key: value for key, value in {"pdr_db": pdr_db, "detector": detector}.items() if value is not None}
+    try:
+        return _build(method, scenario, qam, code_rate, stored, flags)
+    except InputError as error:
+        named = str(error).startswith((method.name, method.short_name, str(method.source)))
+        raise InputError(f"{f'{method.name}: ' * (not named)}{error}") from error.__cause__
+
+
+def _build(
+    method: Method,
+    scenario: Scenario,
+    qam: int,
+    code_rate: float | None,
+    stored: Checkpoint | None,
+    flags: dict[str, Any],
+) -> Link:
+    sender, trained_on = _sender(method, stored)
+    oracle = None if method.is_twin else sender.as_oracle()
+    common: dict[str, Any] = (stored.common if stored else {}) | flags | method.common
+
+    with inside("waveform"):
+        waveform = _waveform(method, sender.default_waveform, stored)
+    with inside(method.name):
+        scenario = in_frame(scenario, waveform, common.get("frame"))
+        if not method.true_channel:
+            sender.refuse_unfit(scenario.grid)
+        # The sender knows whether Dopplers are whole, even where that is hidden from the receiver.
+        waveform = waveform.on(replace(scenario.grid, whole_dopplers=scenario.site.whole_dopplers))
+        with inside("pdr_db"):
+            pdr_db = _pdr_db(common.get("pdr_db"), sender, scenario, waveform, qam)
+        transmitter = Transmitter(scenario.grid, qam, _pilot(method, sender, common), pdr_db, waveform)
+        if (method.source in ESTIMATORS or oracle) and not (method.is_twin or transmitter.pilot_energy):
+            raise InputError("it estimates the channel from a pilot; choose another pilot than 'none'")
+        estimator = None if method.true_channel else sender.for_scenario(scenario)
+    with inside("detector"):
+        detection = _detector(method, sender, scenario, common, stored)
+        if not detection.can_detect(waveform):
+            raise InputError(
+                f"{detector_name(detection)} cannot detect the waveform {waveform.name}; use ep, lmmse or one_tap"
+            )
+    with inside("code_rate"):
+        code = (
+            None
+            if code_rate is None
+            else TransportCode(transmitter.bits_per_frame, parse_code_rate(code_rate), scenario.users)
+        )
+    link = Link(method.name, scenario, transmitter, estimator, detection, code, trained_on)
+    link.oracle = oracle
+    link.turbo = common.get("turbo", 0)
+    instances = [
+        part
+        for part in (*method.users_parts, flags.get("detector"))
+        if isinstance(part, Estimator | Detector | Waveform)
+    ]
+    modes = {module: module.training for part in instances for module in part.modules()}
+    link.eval()
+    for module, training in (modes | {link: any(modes.values())}).items():  # a user's instance keeps its mode
+        module.training = training
+    return link
+
+
+def with_built_parts(method: Method, stored: Checkpoint | None = None) -> Method:
+    """The same method with instances, which hold the weights of `stored` or else any shipped ones.
+
+    A detector or a waveform that neither the method nor the checkpoint names stays the default.
+    """
+    sender, _ = _sender(method, stored)
+    common: dict[str, Any] = (stored.common if stored else {}) | method.common
+    parts: dict[str, Any] = {}
+    if "waveform" in common:
+        parts["waveform"] = _waveform(method, sender.default_waveform, stored)
+    if "detector" in common or (stored and stored.detector):
+        parts["detector"] = _detector(method, sender, Scenario(), common, stored)
+    return method.with_parts(sender, parts, common)
+
+
+def _pdr_db(asked: Any, sender: Estimator, scenario: Scenario, waveform: Waveform, qam: int) -> float:
+    if values.name(asked) == AUTO:
+        raise InputError("auto chooses a PDR for each point of a simulated sweep; give a number here")
+    if asked is not None:
+        return values.number(-200, 200)(asked)
+    default = values.number(-200, 200)(sender.default_pdr_db(scenario.antennas, qam))
+    grid = scenario.grid
+    released = waveform.keeps_defaults and grid.format.slots_apart and not scenario.channel.in_bins and qam > 2
+    return default if released and grid.streams == 1 else sender.pdr_for_grid(default, grid)
+
+
+def _pilot(method: Method, sender: Estimator, common: Mapping[str, Any]) -> PilotChoice:
+    if "pilot" not in common:
+        return sender.pilot
+    pilot = common["pilot"]
+    pilot = values.name(pilot) if isinstance(pilot, str) else pilot
+    if sender.reads_only and not (isinstance(pilot, str) and pilot == sender.reads_only):
+        raise InputError(f"it works with the pilot '{sender.reads_only}' only; use {sender.for_any_pilot} for another")
+    return sender.pilot if sender.reads_only else pilot
+
+
+def _waveform(method: Method, default: str, stored: Checkpoint | None) -> Waveform:
+    """The method's own, or else the checkpoint's. It takes the checkpoint's options and weights if it is that one."""
+    trained = stored.common.get("waveform", default) if stored else default
+    chosen, options = method.common.get("waveform", trained), options_for("waveform", method.common)
+    if isinstance(chosen, Waveform) and options:
+        raise InputError(f"{type(chosen).__name__} is already built; pass {', '.join(options)} to its constructor")
+    same = stored is not None and stored_name(chosen) == stored_name(trained)
+    unnamed = "waveform" not in method.common and ":" in str(trained) and trained != default
+    if stored and (unnamed or (stored.waveform_weights and not same)):
+        raise InputError(
+            f"{stored.path} holds the user's waveform '{str(trained).rpartition(':')[2][:80]}', and a checkpoint "
+            "never imports code; name that class as :waveform=FILE.py:CLASS"
+        )
+    if not isinstance(chosen, Waveform):
+        chosen = build_waveform(chosen, (options_for("waveform", stored.common) if stored and same else {}) | options)
+    if stored and same:
+        stored.restore(chosen)
+    return chosen
+
+
+def _detector(
+    method: Method, sender: Estimator, scenario: Scenario, common: Mapping[str, Any], stored: Checkpoint | None
+) -> Detector:
+    options = options_for("detector", common)
+    if sender.only_detector:
+        if options or "detector" in method.common:
+            raise InputError(f"it is told {sender.only_detector.told}, and takes no detector; use no_pilot")
+        return sender.only_detector()
+    default = default_detector(sender, scenario, method.true_channel)
+    chosen = common.get("detector", stored.detector if stored and stored.detector in DETECTORS else default)
+    if method.source in REFERENCES and "trained" in method.own:  # a reference has only its detector to train
+        options["trained"] = method.own["trained"]
+    chosen = chosen if isinstance(chosen, Detector) else parse_detector(chosen)
+    if isinstance(chosen, Detector) and options:
+        raise InputError(f"{type(chosen).__name__} is already built; pass {', '.join(options)} to its constructor")
+    if stored is None or stored.detector is None:
+        return chosen if isinstance(chosen, Detector) else build_detector(chosen, options)
+    if stored_name(chosen) != stored.detector:
+        raise InputError(
+            f"{stored.path} holds the user's detector '{stored.detector.rpartition(':')[2][:80]}', and a checkpoint "
+            "never imports code; name that class as the detector, as FILE.py:CLASS"
+        )
+    detection = chosen if isinstance(chosen, Detector) else build_untrained(chosen, stored.detector_options | options)
+    stored.restore(detection)
+    return detection
+
+
+def method_of(stored: Checkpoint | None) -> str:
+    """The built-in method that a checkpoint holds."""
+    if stored is None:
+        raise InputError("name a method, or give a checkpoint")
+    if stored.method not in METHODS:
+        raise InputError(
+            f"{stored.path} was trained as the user's class '{stored.method.rpartition(':')[2][:80]}', and a "
+            "checkpoint never imports code; name that class among the methods, as FILE.py:CLASS"
+        )
+    return stored.method
+
+
+def _sender(method: Method, stored: Checkpoint | None) -> tuple[Estimator, TrainingRange | None]:
+    """The estimator whose pilot the method sends, with its weights."""
+    source, options = method.source, dict(method.own)
+    trained_on = stored.trained_on if stored else None
+    if stored and not stored.weights and (stored.detector or stored.waveform_weights):  # these pair with any method
+        stored = None
+    if isinstance(source, Estimator):
+        if options:
+            raise InputError(f"{type(source).__name__} is already built; pass {', '.join(options)} to its constructor")
+        if stored:
+            stored.restore(source)
+        return source, trained_on
+    if source in REFERENCES:
+        if stored and stored.method != source:
+            raise InputError(f"{source} is a reference, and takes no weights")
+        options.pop("trained", None)
+        kind = REFERENCES[source]
+        with inside(source):
+            if options and not constructor_defaults(kind):
+                raise unknown("option", next(iter(options)), COMMON_OPTIONS)
+            return construct(kind, options)[0], trained_on
+    estimator, weights_range = _named_estimator(source, options, stored)
+    return estimator, weights_range or trained_on
+
+
+def _named_estimator(
+    name: str, options: dict[str, Any], stored: Checkpoint | None
+) -> tuple[Estimator, TrainingRange | None]:
+    shipped = SHIPPED / "models" / f"{name}.ckpt"
+    with inside("trained"):
+        trained = values.flag(options.pop("trained", True))
+    if stored is None and trained and name in ESTIMATORS and shipped.exists():
+        stored = read_checkpoint(shipped)
+    if stored is not None and stored.method != stored_name(name):
+        raise InputError(f"{stored.path} was trained as {stored.method[:80]}, not {name}; name that method")
+    estimator, used = build_estimator(name, (stored.options if stored else {}) | options)
+    if not (trained and estimator.state_dict()):
+        estimator.trained_up_to_qam = 0
+        return estimator, None
+    if stored is None and name in ESTIMATORS:
+        raise InputError(f"the shipped weights {shipped} are missing; reinstall, or give a checkpoint")
+    if stored is None:
+        return estimator, None
+    fixed = {key: value for key, value in stored.options.items() if key not in estimator.free_options}
+    if name in ESTIMATORS and any(used[key] != value for key, value in fixed.items() if key in options):
+        raise InputError(f"{name} was trained with {fixed}; train with your options, or add trained=false")
+    stored.restore(estimator)
+    estimator.trained_up_to_qam = stored.trained_on.qam[1]
+    if estimator.any_array:
+        return estimator, replace(stored.trained_on, antennas=TrainingRange.antennas)
+    return estimator, stored.trained_on

@@ -1,0 +1,46 @@
+"""The linear system that a detector solves."""
+
+import torch
+
+from otfs_torch.channel.basis import WEAKEST_SHAPE, operator_of
+from otfs_torch.channel.paths import Paths
+from otfs_torch.phy.maths import TINY, total_power
+from otfs_torch.phy.qam import QAM
+from otfs_torch.receivers.observation import Observation
+
+
+def precision_for(qam: QAM) -> float:
+    """The weakest shape that an operator must keep. Up to 16-QAM, 54 dB will do."""
+    return WEAKEST_SHAPE * (5 if qam.order <= 16 else 1)
+
+
+class LinearSystem:
+    """y = H·x + noise, for the data x alone: the pilot is taken out, and x has the constellation's scale.
+
+    Each frame is scaled to a power near 1, so that no constant depends on the samples' unit.
+
+    Attributes:
+        channel: the `Operator` H.
+        noise: `[frames]`, at this scale.
+        disturbance: `[frames, 1, 1]`, with one more axis for several streams: that noise, and what the error of an
+            estimated channel amounts to.
+        scale: `[frames]`, the power that was divided out.
+        received: `[frames, antennas, slots, samples]`: y.
+    """
+
+    def __init__(self, observation: Observation, paths: Paths, weakest: float = 0.0) -> None:
+        """`weakest` is the operator's precision, which by default follows the QAM order."""
+        self.grid, transmitter = observation.grid, observation.transmitter
+        gain = total_power(paths.weights, 2) * transmitter.symbol_energy
+        heard = total_power(observation.samples, 3) / self.grid.size
+        self.scale = (heard + observation.noise_var + 1e-6 * gain).detach() + TINY
+        self.noise = (observation.noise_var / self.scale).clamp_min(10 * torch.finfo(self.scale.dtype).eps)
+        self.disturbance = self.grid.for_streams(
+            (self.noise + (0 if paths.error is None else paths.error / self.scale))[:, None, None]
+        )
+        weakest = weakest or precision_for(transmitter.qam)
+        self.channel = operator_of(paths, self.scale / transmitter.symbol_energy, weakest)
+        self.received = observation.samples * self.scale.rsqrt()[:, None, None, None]
+        if transmitter.pilot_energy:
+            pilot = transmitter.pilot_spectrum[None] * transmitter.symbol_energy**-0.5
+            self.received = self.received - self.channel(pilot)

@@ -1,0 +1,51 @@
+"""The usual unfolded detector: OAMP-Net2 of He, Wen, Jin and Li (IEEE Trans. Signal Process., 2020)."""
+
+import torch
+from torch import nn
+
+from otfs_torch.channel.paths import Paths
+from otfs_torch.inputs import values
+from otfs_torch.phy.maths import total_power
+from otfs_torch.receivers.detectors.core.equaliser import STEPS, Equaliser, Message
+from otfs_torch.receivers.detectors.core.interface import Detection, Detector
+from otfs_torch.receivers.detectors.core.system import LinearSystem
+from otfs_torch.receivers.detectors.ep import first_message
+from otfs_torch.receivers.observation import Observation
+
+_FAMILIES = (4, 16, 256)  # the highest QAM order that each set of constants serves
+_LEAST_VARIANCE = 1e-4
+
+
+class OampNet(Detector):
+    """Orthogonal approximate message passing, with four learned scalars (γ, θ, φ, ξ) a layer:
+
+        r = x + γ·W·(y − H·x),   τ² = (1 − θ)²·v² + θ²·τ₁²,   x ← φ·(E[x | r, τ²] − ξ·r).
+
+    W is the LMMSE filter for the variance v², scaled so that tr(I − W·H) = 0, and τ₁² is its output's variance.
+    v² = (‖y − H·x‖² − noise)/tr(HᴴH). Untrained, γ = θ = φ = 1 and ξ = 0. Conjugate gradients apply W.
+
+    Args:
+        layers: each with constants of its own for up to 4-QAM, for 16-QAM, and for above.
+    """
+
+    def __init__(self, layers: int = 10) -> None:
+        super().__init__()
+        self.offsets = nn.Parameter(torch.zeros(len(_FAMILIES), values.whole(1, 100)(layers), 4))
+
+    def forward(self, observation: Observation, paths: Paths) -> Detection:
+        transmitter, system = observation.transmitter, LinearSystem(observation, paths)
+        qam, waveform, odds = transmitter.qam, transmitter.waveform, observation.prior_odds()
+        equaliser = Equaliser(system.channel, system.received, STEPS[qam.order])
+        noise = system.disturbance
+        gain = system.channel.strength.mean((1, 2), keepdim=True) + 1e-9
+        estimate, variance = first_message(transmitter, odds, equaliser.matched)
+        variance = variance.mean((1, 2), keepdim=True)
+        for gamma, theta, phi, xi in self.offsets[sum(qam.order > most for most in _FAMILIES)]:
+            linear = equaliser(Message(estimate, variance), noise)
+            seen = waveform.from_spectrum(estimate + (1 + gamma) * (linear.mean - estimate))
+            spread = theta.square() * variance + (1 + theta).square() * linear.variance
+            soft = (1 + phi) * (qam.posterior(seen, spread, odds)[0] - xi * seen)
+            estimate = waveform.to_spectrum(soft * transmitter.data_mask)
+            left = total_power(system.received - system.channel(estimate), 3)[:, None, None] / system.grid.size
+            variance = ((left - observation.antennas * noise) / gain).clamp(_LEAST_VARIANCE, 4)
+        return Detection(transmitter.off_grid(seen), spread.flatten())
