@@ -29,6 +29,7 @@ from otfs_torch.phy.waveforms import Waveform
 from otfs_torch.phy.zak import inverse_zak, zak
 from otfs_torch.receivers.detectors import Detector
 from otfs_torch.receivers.observation import Observation
+from otfs_torch.receivers.receiver import Receiver
 from otfs_torch.training.entry import train
 
 if TYPE_CHECKING:
@@ -56,6 +57,7 @@ __all__ = [
     "Pilot",
     "ProfileHead",
     "Profiles",
+    "Receiver",
     "Results",
     "Scenario",
     "Waveform",

@@ -55,6 +55,5 @@ def test_no_two_files_or_folders_share_a_name():
 
 def test_released_module_names_still_import():
     for old in (*MOVED, *(ROOT / "tests/formats/v3/release/modules.txt").read_text().split()):
-        assert importlib.import_module(
-            "otfs_torch." + old.removeprefix("otfs_torch").lstrip(".") if "." in old else "otfs_torch"
-        )
+        assert importlib.import_module(old if old.startswith("otfs_torch") else f"otfs_torch.{old}")
+    assert importlib.import_module("otfs_torch.metrics.tally").bit_terms

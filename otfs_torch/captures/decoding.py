@@ -11,6 +11,7 @@ from torch import Tensor
 
 from otfs_torch.captures.mending import Mending
 from otfs_torch.captures.misfit import diagnose
+from otfs_torch.captures.stand_in import with_symbols
 from otfs_torch.channel.paths import Paths, join_frames
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.inputs.errors import InputError
@@ -18,6 +19,7 @@ from otfs_torch.link.catalogue.loading import load_method
 from otfs_torch.link.catalogue.naming import MethodSource
 from otfs_torch.link.link import Link, broken_frames, refuse_broken
 from otfs_torch.link.memory import DEFAULT_BUDGET_GB, Shrinking, plan_batches
+from otfs_torch.phy.block import evaluating
 from otfs_torch.receivers.observation import Observation
 from otfs_torch.receivers.samples import angles_per_frame, as_samples, count_frames, holds_pairs, noise_per_frame
 
@@ -32,6 +34,7 @@ class Decoded:
     Attributes:
         bits: `[frames, bits]`, before any decoding.
         llr: of those bits, positive for a one.
+        paths: the channel; `None` from a `Receiver` that gives none.
         noise_var: `[frames]`, as given or as estimated.
         payload: `[frames, payload bits]` after decoding, on a coded link.
         warning: empty, or each assumption that the settings or the samples break, and what to do.
@@ -39,7 +42,7 @@ class Decoded:
 
     bits: Tensor
     llr: Tensor
-    paths: Paths
+    paths: Any
     noise_var: Tensor
     payload: Tensor | None
     warning: str = ""
@@ -87,8 +90,9 @@ class Recording:
         size = plan_batches(lambda: self.try_one(link), link.transmitter.pilot.device, memory_gb).frames
         count = min(_MOST_DIAGNOSED, self.frames, max(1, size // 2))
         observation, scale = self._observe(link, some := slice(0, count * (step := self.frames // count), step))
-        with torch.no_grad():
-            mending, misfits = diagnose(link, observation, scale, self._truth(link, some, scale))
+        mending, misfits = Mending(), list[str]()
+        if checked := with_symbols(link):
+            mending, misfits = diagnose(checked, observation, scale, self._truth(link, some, scale))
         link.warn(*misfits)
         warning = ". Also, ".join([*link.broken_assumptions(), *misfits])
         return ((part, replace(decoded, warning=warning)) for part, decoded in self.as_they_are(link, size, mending))
@@ -107,7 +111,7 @@ class Recording:
     @torch.no_grad()
     def symbols(self, link: Link, part: slice) -> Tensor:
         """`[frames, data bins]`: these frames equalised, on the CPU."""
-        return link.receive(self._observe(link, part)[0]).symbols.cpu()
+        return (with_symbols(link) or link).receive(self._observe(link, part)[0]).symbols.cpu()
 
     def try_one(self, link: Link) -> None:
         """Receive the first frame as it is, so that what cannot work fails at once."""
@@ -146,7 +150,7 @@ class Recording:
         return Decoded(
             bits=result.bits.cpu(),
             llr=result.llr.cpu(),
-            paths=mending.restore(result.paths.to("cpu"), scale),
+            paths=result.paths and mending.restore(result.paths.to("cpu"), scale),
             noise_var=observation.noise_var.cpu() * scale.square(),
             payload=None if result.payload is None else result.payload.cpu(),
         )
@@ -183,11 +187,12 @@ def decode(
         raise InputError(f"the link is already built; pass {', '.join(settings)} to load_method")
     link = method if isinstance(method, Link) else load_method(method, scenario, **settings)
     link.forget_warnings()
-    parts = [decoded for _, decoded in Recording(samples, link.scenario, noise_var, angles_deg).batches(link)]
+    with evaluating(link):
+        parts = [decoded for _, decoded in Recording(samples, link.scenario, noise_var, angles_deg).batches(link)]
     return Decoded(
         bits=torch.cat([part.bits for part in parts]),
         llr=torch.cat([part.llr for part in parts]),
-        paths=join_frames([part.paths for part in parts]),
+        paths=join_frames([part.paths for part in parts]) if parts[0].paths else None,
         noise_var=torch.cat([part.noise_var for part in parts]),
         payload=torch.cat([part.payload for part in parts if part.payload is not None]) if link.code else None,
         warning=parts[0].warning,

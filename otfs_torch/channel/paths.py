@@ -62,6 +62,8 @@ class Paths:
         self.on_beams: tuple[Tensor, Tensor] | None = None
         # On an estimate, `[frames]`: its error's power at one antenna, which detectors may add to the noise.
         self.error: Tensor | None = None
+        # On an estimate, the `WarmStart` that a data-aided estimator leaves for the detector.
+        self.warm_start: object = None
         # On true paths, the frames `[frames, slots, samples]` that went through them: the matched-filter bound's genie.
         self.sent: Tensor | None = None
         # On true paths that fade, `[frames, paths]`: the mean of `power`, which the oracle is told.
@@ -138,9 +140,14 @@ class Paths:
         """`[frames, paths]`: each path's power, as a mean over the antennas."""
         return total_power(self.weights) / self.weights.shape[-1]
 
-    @cached_property
+    @property
     def energy(self) -> Tensor:
         """`[frames]`: ‖H‖²/(M·N), the energy at all antennas of a unit symbol."""
+        return self.precise_energy.to(self.delay.dtype)
+
+    @cached_property
+    def precise_energy(self) -> Tensor:
+        """The same as doubles, for an NMSE, which is a small difference of such energies."""
         return self.overlap(self)
 
     @exact
@@ -315,7 +322,7 @@ def join_streams(grid: Grid, streams: Sequence[Paths]) -> Paths:
 
 def squared_error(estimate: Paths, truth: Paths) -> Tensor:
     """`[frames]`: ‖Ĥ − H‖²/(M·N) over the whole operator, antennas included."""
-    return (estimate.energy + truth.energy - 2 * truth.overlap(estimate)).clamp_min(0)
+    return (estimate.precise_energy + truth.precise_energy - 2 * truth.overlap(estimate)).clamp_min(0)
 
 
 def _once(shifts: Tensor) -> Tensor:

@@ -20,6 +20,7 @@ MAX_FRAME_SAMPLES = 2**24
 MAX_STREAMS = 64
 parse_doa = values.choice("known", "estimated")
 SEARCH_AXES = ("delay_us", "delay_bins"), ("doppler_hz", "doppler_bins")
+_LOWEST_CARRIER_HZ, _WIDEST_BAND = 1e6, 0.25  # the second is a share of the carrier
 _LARGE_ARRAY = 16
 _USUAL_PREFIX_US = 5.0
 _WHOLE_PREFIX = 1e-3  # samples
@@ -125,6 +126,7 @@ class Scenario(Settings):
                 f"{samples:,}; keep it within the limit of "
                 f"{MAX_FRAME_SAMPLES:,}"
             )
+        self._check_carrier()
         self._check_frame()
         self._check_window()
         self._check_paths(self.channel.extent(self.site))
@@ -267,6 +269,17 @@ class Scenario(Settings):
             raise InputError(
                 f"user_power_db has {len(self.user_power_db)} entries, and users is {self.users}; "
                 "give one for each user"
+            )
+
+    def _check_carrier(self) -> None:
+        carrier_hz, bandwidth_hz = self.carrier_ghz * 1e9, self.bins_per_us * 1e6
+        is_radio = carrier_hz >= max(_LOWEST_CARRIER_HZ, bandwidth_hz / _WIDEST_BAND)
+        if self.speed_kmh and not (is_radio or self.channel.in_bins):
+            warnings.warn(
+                f"a band of {bandwidth_hz:.4g} Hz at {carrier_hz:.4g} Hz is simulated as narrowband radio: the Doppler "
+                f"is speed·carrier/c with the speed of light, here {self.site.max_doppler_hz:.3g} Hz, and time is not "
+                "scaled. For sound, give the Doppler in bins with channel.kind: taps and channel.max_doppler",
+                stacklevel=1,
             )
 
     def _check_frame(self) -> None:

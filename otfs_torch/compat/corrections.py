@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from otfs_torch.benchmark.store.keys import Key
+from otfs_torch.channel.models.tdl import TdlChannel
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.channel.scenario_file import stored_scenario
 from otfs_torch.link.catalogue.presets import AUTO, METHODS, TRUE_CHANNEL, is_reference
 
-STAMP = 4
+STAMP = 5
 OUTDATED = "it was counted before a correction"
 _WEAK_PILOT = 32  # symbols' worth of energy. It errs toward counting again: `sparse.passes` draws the line at 25.
 _KEEP_THEIR_DETECTOR = ("cross_mf", "multi_pilot", "profile_net", "joint", f"{TRUE_CHANNEL}joint")
@@ -45,6 +46,11 @@ def _fits_blindly(old: Counted) -> bool:
     pdr_db, grid = old.pdr_db if isinstance(old.pdr_db, int | float) else -7.5, old.scenario.grid
     starts_safely = old.method in ("sbl", "omp") and grid.size * 10 ** (pdr_db / 10) < _WEAK_PILOT * grid.streams
     return noise_is_fitted or starts_safely or old.method in ("unfolded_ep", "ofdm_ici", "joint")
+
+
+def _has_line_of_sight_between_arrays(old: Counted) -> bool:
+    channel = old.scenario.channel
+    return isinstance(channel, TdlChannel) and channel.profile in "DE" and old.scenario.tx_antennas > 1
 
 
 CORRECTIONS = (
@@ -94,6 +100,8 @@ CORRECTIONS = (
     Correction(3, "the estimate of ofdm_ici no longer floors", lambda old: old.method == "ofdm_ici"),
     Correction(4, "its fit of the channel no longer overshoots at high speed", _fits_blindly),
     Correction(4, "auto keeps away from PDRs that lose frames", lambda old: old.pdr_db == AUTO),
+    Correction(5, "its detector goes on from the loop's symbols", lambda old: old.method == "unfolded_ep"),
+    Correction(5, "the line of sight between two arrays has rank one", _has_line_of_sight_between_arrays),
 )
 
 

@@ -54,6 +54,11 @@ MOVED = {
     "detectors.matched": "detectors.core.matched",
     "estimators.ambiguity": "estimators.per_beam.ambiguity",
     "estimators.atoms": "estimators.sparse.atoms",
+    "estimators.bayesian.labels": "estimators.bayesian.estimate",
+    "estimators.bayesian.layers": "estimators.bayesian.loop",
+    "estimators.bayesian.retries": "estimators.bayesian.restarts",
+    "estimators.bayesian.scoring": "estimators.bayesian.fisher",
+    "estimators.bayesian.weak_streams": "estimators.bayesian.restarts",
     "estimators.cancelling": "estimators.per_beam.cancelling",
     "estimators.parts.ambiguity": "estimators.per_beam.ambiguity",
     "estimators.parts.atoms": "estimators.sparse.atoms",
@@ -102,10 +107,22 @@ MOVED = {
     "link.weights": "methods.weights",
     "metrics.results": "metrics.rows",
     "moved": "compat.moved",
+    "receivers.detectors.core.slots": "compat.slots",
     "report.outputs": "evaluation.report_files",
     "report.tables": "report.text",
     "store.corrections": "compat.corrections",
     "store.migrations": "compat.migrations",
+}
+# Helpers that have left their module, by where that module is now. They answer once its old name is imported.
+HELPERS = {
+    "benchmark.measures.leaderboard": ("benchmark.measures.crossings", "Crossing"),
+    "benchmark.measures.rows": ("benchmark.measures.columns", "COLUMNS"),
+    "benchmark.measures.tally": (
+        "benchmark.measures.terms",
+        "GMI_FRAMES bit_terms channel_terms gmi_terms payload_terms",
+    ),
+    "estimators.bayesian.loop": ("estimators.bayesian.constants", "FEATURES"),
+    "runtime.plugins": ("runtime.fingerprints", "code_of helpers_of state_of"),
 }
 
 
@@ -141,4 +158,7 @@ class MovedModules(MetaPathFinder, Loader):
         if old in PACKAGES:
             vars(module)["__getattr__"] = partial(attribute_of, module.__name__)
         else:
-            sys.modules[module.__name__] = importlib.import_module(_PREFIX + current_name(old))
+            current = sys.modules[module.__name__] = importlib.import_module(_PREFIX + current_name(old))
+            home, names = HELPERS.get(current_name(old), ("", ""))
+            for name in names.split():
+                vars(current).setdefault(name, getattr(importlib.import_module(_PREFIX + home), name))

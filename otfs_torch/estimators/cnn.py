@@ -7,6 +7,7 @@ from otfs_torch.channel.array import combine
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.window import Window
 from otfs_torch.estimators.base import Estimator
+from otfs_torch.estimators.sparse.passes import in_passes
 from otfs_torch.inputs import values
 from otfs_torch.phy.maths import power, total_power
 from otfs_torch.phy.zak import to_spectrum
@@ -26,14 +27,18 @@ class Cnn(Estimator):
     Args:
         width: the channels of each convolution.
         blocks: of two convolutions each.
+        passes: each one after the first cancels the data, and runs the network on what is left.
     """
 
     pilot = "spread"
     pdr_db = -3.0
     detector = dense_detector = "ep"
+    free_options = ("passes",)
 
-    def __init__(self, width: int = 32, blocks: int = 6) -> None:
+    def __init__(self, width: int = 32, blocks: int = 6, passes: int = 1) -> None:
         super().__init__()
+        self.passes = values.whole(1, 100)(passes)
+        self.uses_prior = self.passes > 1
         width, blocks = values.whole(1, 1024)(width), values.whole(1, 100)(blocks)
         # A channel changes slowly from one subcarrier to the next, so the blocks work on pairs of them.
         self.first = nn.Conv2d(_PLANES, width, (3, 4), stride=(1, 2), padding=(1, 2))
@@ -42,6 +47,9 @@ class Cnn(Estimator):
         nn.init.zeros_(self.last.weight)
 
     def forward(self, observation: Observation) -> Paths:
+        return in_passes(self._one_pass, observation, self.passes)
+
+    def _one_pass(self, observation: Observation) -> Paths:
         grid, transmitter, beams = observation.grid, observation.transmitter, form_beams(observation)[-1]
         window = Window(grid, beams.samples)
         level = total_power(beams.samples, 2)[..., None, None] / grid.size + beams.noise.unsqueeze(1) * 1e-3

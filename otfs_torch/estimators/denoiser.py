@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from otfs_torch.channel.paths import Paths
 from otfs_torch.estimators.ls import Ls, least_squares
 from otfs_torch.estimators.sparse.dictionary import Dictionary
+from otfs_torch.estimators.sparse.passes import in_passes
 from otfs_torch.inputs import values
 from otfs_torch.phy.maths import TINY, phasor, power
 from otfs_torch.receivers.observation import Observation
@@ -27,12 +28,16 @@ class Denoiser(Ls):
     Args:
         width: the channels of each convolution.
         blocks: of two convolutions each.
+        passes: each one after the first cancels the data, and runs the network on what is left.
     """
 
     any_array = True
+    free_options = ("passes",)
 
-    def __init__(self, width: int = 32, blocks: int = 3) -> None:
+    def __init__(self, width: int = 32, blocks: int = 3, passes: int = 1) -> None:
         super().__init__()
+        self.passes = values.whole(1, 100)(passes)
+        self.uses_prior = self.passes > 1
         width, blocks = values.whole(1, 1024)(width), values.whole(1, 100)(blocks)
         self.first = nn.Conv2d(_FEATURES, width, 3, padding=1)
         self.blocks = nn.ModuleList(_Block(width) for _ in range(blocks))
@@ -41,6 +46,9 @@ class Denoiser(Ls):
             nn.init.zeros_(parameter)
 
     def forward(self, observation: Observation) -> Paths:
+        return in_passes(self._one_pass, observation, self.passes)
+
+    def _one_pass(self, observation: Observation) -> Paths:
         transmitter, grid = observation.transmitter, observation.grid
         taps, lattice = Dictionary(transmitter, oversampling=1), Dictionary(transmitter, oversampling=2, cover=True)
         weights, noise = least_squares(taps, observation)

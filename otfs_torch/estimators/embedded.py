@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
+from otfs_torch.channel.scenario import Scenario
 from otfs_torch.estimators.base import pdr_for_streams
 from otfs_torch.estimators.multi_pilot import THRESHOLD_DEVIATIONS
 from otfs_torch.estimators.multi_pilot_tuned import significant_taps
@@ -45,6 +46,11 @@ class Embedded(CancellingEstimator):
         if grid.streams > 1 and not self._may_pursue:
             raise InputError("its fit of each beam handles one stream; use embedded as it is, or ls")
         super().refuse_unfit(grid)
+
+    def side_information(self, scenario: Scenario) -> str:
+        if self.fractional and not (scenario.crowded or scenario.grid.pulsed):
+            return self.told or "the number of paths, since it fits exactly one in each beam"
+        return self.told
 
     @property
     def _may_pursue(self) -> bool:

@@ -1,6 +1,7 @@
 """Data-aided refinement: the detected data becomes the pilot."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -24,6 +25,7 @@ from otfs_torch.inputs import values
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import EMPTY, TINY, identity, phasor, power, ratio, total_power
 from otfs_torch.receivers.detectors.core.matched import symbol_variance
+from otfs_torch.receivers.layers import LayeredEstimator, Learned, by_name
 from otfs_torch.receivers.observation import Observation
 
 _SEARCHING_PASSES = 2
@@ -60,7 +62,7 @@ class _Levels(NamedTuple):
     noise: Tensor
 
 
-class Iterative(Estimator):
+class Iterative(Estimator, LayeredEstimator):
     """One path a beam. Each pass combines, softens the symbols, rebuilds the frame and refits against it.
 
     The refit is a Gauss–Newton step on ‖beam − α·shift(ŝ, l, k)‖² in the gain α, the delay l and the Doppler k, for
@@ -85,10 +87,20 @@ class Iterative(Estimator):
         return Tuning(*[torch.zeros_like(thermal).unsqueeze(1)] * len(Tuning._fields))
 
     def forward(self, observation: Observation) -> Paths:
+        *_, (fit, _) = self._each_fit(observation)
+        return observation.paths(*fit)
+
+    def each_estimate(self, observation: Observation) -> Iterator[tuple[Paths, Learned]]:
+        learns = next(self.parameters(), None) is not None
+        for fit, tuning in self._each_fit(observation):
+            yield observation.paths(*fit), by_name(tuning, observation.frames) if tuning and learns else {}
+
+    def _each_fit(self, observation: Observation) -> Iterator[tuple[Fit, Tuning | None]]:
         grid = observation.grid
         clean, beam_noise = separate_beams(observation)
         fit, spectra = self.first_stage(observation, clean)
         fit, levels = _scale_by_power(observation, fit, clean, beam_noise)
+        yield fit._replace(gain=fit.gain * levels.scale.sqrt()), None
         for index in range(self.passes):
             aligned = align(grid, spectra, fit)
             rebuilt, doubt, tuning = self._soft_frame(index, observation, aligned, fit, levels)
@@ -99,7 +111,7 @@ class Iterative(Estimator):
                 fit = _rescue(fit, step, search(grid, spectra, rebuilt, fine=2), to_gain)
             if index % 2 and index + 1 < self.passes:  # every other pass is enough
                 spectra = _cancel_leakage(observation, rebuilt, fit, levels)
-        return observation.paths(fit.delay, fit.doppler, fit.gain * levels.scale.sqrt())
+            yield fit._replace(gain=fit.gain * levels.scale.sqrt()), tuning
 
     def _soft_frame(
         self, index: int, observation: Observation, aligned: Tensor, fit: Fit, levels: _Levels

@@ -1,6 +1,7 @@
 """Data-aided estimation of dense channels, in which every beam holds many delays and Dopplers."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -13,16 +14,18 @@ from otfs_torch.estimators.bayesian.safe_start import safe_start
 from otfs_torch.estimators.networks import LayerNets
 from otfs_torch.estimators.sparse.atoms import Atoms
 from otfs_torch.inputs import values
+from otfs_torch.phy.bpsk import constellation
 from otfs_torch.phy.maths import power, ratio, total_power
 from otfs_torch.phy.pilots import spread
 from otfs_torch.phy.zak import inverse_zak, to_spectrum
 from otfs_torch.receivers.detectors.core.matched import symbol_variance
+from otfs_torch.receivers.layers import LayeredEstimator, Learned, by_name
 from otfs_torch.receivers.observation import Observation
 
 _FEWEST_ANTENNAS = 12  # fewer do not average the data out of the pilot
 _WEAKEST_PILOT = 40  # in symbol energies
 _LOWEST_NOISE = 1e-3  # of the frame's power: about what the atoms leave out
-_FLOORS_UP_TO = {2: 1, 4: 1, 16: 2, 64: 8, 256: math.inf}  # antennas, by QAM order
+_FLOORS_UP_TO = 1, 2, 8, math.inf  # antennas, by `QAM.density`
 _FLOORS_ABOVE_DB = 15  # SNR, with the array's gain
 _LOCKED = 0.4  # the symbols' distance from the constellation over its half spacing, both squared; 2/3 is chance
 _FAINT = 1e-7  # of the frame's power: too little to divide by
@@ -43,7 +46,7 @@ class Tuning(NamedTuple):
     next_ridge: Tensor
 
 
-class Joint(Estimator):
+class Joint(Estimator, LayeredEstimator):
     """Fits `Atoms` in each DFT beam, first to the pilot and then to the rebuilt frame. It needs no angles.
 
     A pass equalises, softens the symbols, takes an expectation-maximisation step on the coefficients,
@@ -64,14 +67,22 @@ class Joint(Estimator):
 
     def floor_warning(self, scenario: Scenario, qam: int, snr_db: float) -> str | None:
         high = snr_db + 10 * math.log10(scenario.antennas) > _FLOORS_ABOVE_DB
-        if high and scenario.shares_beams and scenario.antennas <= _FLOORS_UP_TO[qam]:
+        if high and scenario.shares_beams and scenario.antennas <= _FLOORS_UP_TO[constellation(qam).density]:
             return "it assumes an array that averages the data out of its pilot, and floors here; use unfolded_ep"
         return None
 
     def forward(self, observation: Observation) -> Paths:
+        *_, (state, _) = self._each_state(observation)
+        return state.paths()
+
+    def each_estimate(self, observation: Observation) -> Iterator[tuple[Paths, Learned]]:
+        return ((state.paths(), by_name(tuning, observation.frames)) for state, tuning in self._each_state(observation))
+
+    def _each_state(self, observation: Observation) -> Iterator[tuple["_State", Tuning]]:
         transmitter, weak, state = observation.transmitter, _is_weak(observation), _State(observation)
         tuning = self._tuning(0, observation, state.thermal_noise, state.thermal_noise)
         start = state.start_safely() if weak else state.start_from_pilot(tuning)
+        yield state, tuning
         for index in range(1, self.passes + 1):
             equalised, gain, thermal = state.equalise(tuning)
             symbols = transmitter.symbols(equalised)
@@ -80,9 +91,9 @@ class Joint(Estimator):
             variance = torch.maximum(thermal, distance) * tuning.log_variance.flatten().exp()
             state.soften(symbols, variance)
             state.refit(equalised, gain, variance, tuning)
-        if weak:
-            state.fall_back(*start, locked=distance < _LOCKED * transmitter.qam.half_spacing**2)
-        return state.paths()
+            if weak and index == self.passes:
+                state.fall_back(*start, locked=distance < _LOCKED * transmitter.qam.half_spacing**2)
+            yield state, tuning
 
     def _tuning(self, index: int, observation: Observation, thermal: Tensor, distance: Tensor) -> Tuning:
         learned = self.nets(index, observation, thermal, distance) * (not _is_weak(observation))  # they overshoot there

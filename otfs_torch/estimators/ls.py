@@ -4,7 +4,7 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.estimators.base import Estimator, pdr_for_streams
-from otfs_torch.estimators.sparse.dictionary import Dictionary
+from otfs_torch.estimators.sparse.dictionary import Dictionary, refuse_large_grid
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import identity, power, solve
 from otfs_torch.receivers.observation import Observation
@@ -26,6 +26,10 @@ class Ls(Estimator):
 
     def pdr_for_grid(self, pdr_db: float, grid: Grid) -> float:
         return pdr_for_streams(pdr_db, grid)
+
+    def refuse_unfit(self, grid: Grid) -> None:
+        super().refuse_unfit(grid)
+        refuse_large_grid(grid)
 
     def forward(self, observation: Observation) -> Paths:
         dictionary = Dictionary(observation.transmitter, oversampling=1)

@@ -8,9 +8,9 @@ from torch import Tensor
 from otfs_torch.channel.operator import Operator
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.window import Window
-from otfs_torch.estimators.bayesian.constants import constants
+from otfs_torch.estimators.bayesian.constants import plain_constants
+from otfs_torch.estimators.bayesian.fisher import CellInformation, scoring_step
 from otfs_torch.estimators.bayesian.prior import flat_profiles, limits_of, prior_of
-from otfs_torch.estimators.bayesian.scoring import CellInformation, scoring_step
 from otfs_torch.estimators.ofdm import Ofdm
 from otfs_torch.inputs import values
 from otfs_torch.phy import cells
@@ -68,7 +68,7 @@ class OfdmIci(Ofdm):
         transmitter, beams = observation.transmitter, form_beams(observation)[-1]
         window, strengths = Window(observation.grid, beams.samples), beams.strengths(1.0)
         (coefficients, error), limits = self.interpolate(transmitter, window, beams), limits_of(window, strengths)
-        profiles, tuning = flat_profiles(window, limits[1] / window.grid.streams), constants(beams.noise, None)
+        profiles, tuning = flat_profiles(window, limits[1] / window.grid.streams), plain_constants(beams.noise)
         soft = _unknown_frame(transmitter, observation.frames)
         for _ in range(self.passes):
             channel, response = window.channel(coefficients), window.response(coefficients)
@@ -85,7 +85,7 @@ class OfdmIci(Ofdm):
                 prior, information, prior.into(coefficients), prior.into(score), torch.ones(())
             )
             coefficients = coefficients + _STEP * prior.out_of(change)
-            profiles = prior.learn(measured, information.noise(), tuning.learning, limits)
+            profiles = prior.learn(measured, information.noise(), tuning.learning(), limits)
             error = (error * prior.error(information.noise()) + 1e-20).sqrt()
         return self.on_antennas(window, beams, coefficients, error)
 

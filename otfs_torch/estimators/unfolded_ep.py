@@ -1,8 +1,8 @@
 """A Bayesian channel estimate inside expectation propagation, unfolded into layers with learned constants."""
 
 import math
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -10,32 +10,33 @@ from torch import Tensor
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.estimators.base import Estimator
-from otfs_torch.estimators.bayesian.constants import Constants, Tuner
+from otfs_torch.estimators.bayesian.constants import FEATURES, ON_DENSE_POINTS, ON_STREAMS, Constants
+from otfs_torch.estimators.bayesian.estimate import Estimate, estimate_of
 from otfs_torch.estimators.bayesian.hyperprior import Hyperprior
-from otfs_torch.estimators.bayesian.layers import FEATURES, BlindFit, Schedule
-from otfs_torch.estimators.bayesian.prior import Expected
-from otfs_torch.estimators.bayesian.retries import DENSE_STEPS, USUAL_BINS, BestTry
+from otfs_torch.estimators.bayesian.loop import unfold
+from otfs_torch.estimators.bayesian.restarts import USUAL_BINS, with_restarts
+from otfs_torch.estimators.bayesian.state import LAYERS_PER_GAUSSIAN, Network, Problem
 from otfs_torch.estimators.networks import correction_net
 from otfs_torch.inputs import values
+from otfs_torch.phy.bpsk import constellation
 from otfs_torch.phy.grid import Grid
 from otfs_torch.receivers.beams import Beams, form_beams
+from otfs_torch.receivers.layers import LayeredEstimator, Learned, by_name
+from otfs_torch.receivers.messages import WarmStart
 from otfs_torch.receivers.observation import Observation
 
-_PDR_DB = {2: -11.5, 4: -11.5, 16: -9.5, 64: -6.0, 256: -4.5}  # on one antenna
-_DEPTH = {2: 1, 4: 1, 16: 1, 64: 2, 256: 3}  # a denser constellation takes longer to lock onto
-_ON_LARGE_ARRAYS = 0.625  # of the layers
-_ON_WHOLE_TAPS = 2
+_PDR_DB = -11.5, -9.5, -6.0, -4.5  # on one antenna, by `QAM.density`
+_LONGER_RESTART = 2.5  # times the first try
 _SMALL_GRID_RISE = 1.2  # dB of PDR for each dB that a frame is smaller
 _RISE_FOR_STREAMS = 1.0  # dB of PDR for twice the streams
 _STRONGEST_PDR_DB = 0.0
-_LAYERS_PER_GAUSSIAN = 6
 _ABSORBED_ERROR = 2  # the symbols have absorbed about as much again as the fit's own error
 _DENSEST_TUNED = 64  # the QAM order that constants from lower ones still serve
 _FURTHEST_MOVE = 3  # of the network's outputs
 _STEEPEST_FRAME = 4.0  # dB of a frame's NMSE for a unit of one layer's outputs
 
 
-class UnfoldedEp(Estimator):
+class UnfoldedEp(Estimator, LayeredEstimator):
     """A superimposed pilot on any array and channel: it needs no guard, no angles and no array geometry.
 
     With the data Gaussian about EP's extrinsic mean m with variance v, it maximises over H the posterior of
@@ -47,14 +48,14 @@ class UnfoldedEp(Estimator):
     scenario's delay and Doppler profiles as a hyperprior.
 
     Args:
-        layers: up to 16-QAM. 64-QAM takes twice as many, and 256-QAM three times. Over six antennas take 5/8,
-            whole taps twice as many, and S streams √S times as many.
-        retries: how often a frame that has not converged is tried again, from another start and with more layers.
-            Two tries in three have the plain constants, which are slower and safer. Training makes no retries.
+        layers: the budget of rounds, on one stream up to 16-QAM. 64-QAM takes twice as many, 256-QAM three times,
+            and S streams √S times as many.
+        retries: the most restarts of a frame that has not converged. They have the plain constants and more layers,
+            which is slower and safer. Training makes none.
     """
 
     pilot = "spread"
-    pdr_db = _PDR_DB[4]
+    pdr_db = _PDR_DB[0]
     detector = dense_detector = "ep"
     weakest_pilot = 12.0
     alternative = "sbl"
@@ -89,49 +90,43 @@ class UnfoldedEp(Estimator):
 
     def default_pdr_db(self, antennas: int, qam: int) -> float:
         """An array lets the pilot be weaker, and a denser constellation needs a stronger one."""
-        return self.pdr_db + _PDR_DB[qam] - _PDR_DB[4] - round(min(math.log2(antennas), 2))
+        return self.pdr_db + _PDR_DB[constellation(qam).density] - _PDR_DB[0] - round(min(math.log2(antennas), 2))
 
     def forward(self, observation: Observation) -> Paths:
-        transmitter, beams = observation.transmitter, form_beams(observation)
-        depth = _DEPTH[transmitter.qam.order]
-        layers = math.ceil(self.layers * depth * (_ON_LARGE_ARRAYS if len(beams) > 1 else 1))
-        layers *= _ON_WHOLE_TAPS if observation.grid.whole_taps else 1
-        layers = math.ceil(layers * observation.grid.streams**0.5)
-        tuner, quick = self._tuner(observation), _may_be_quick(observation)
-        sturdy = quick and transmitter.qam.order <= 4  # its first try converges on coupled slots with no more steps
-        steps = Schedule._field_defaults["equaliser_steps"] + (0 if sturdy else _coupling_steps(observation))
-        schedule = Schedule(layers, layers // _LAYERS_PER_GAUSSIAN, steps, quick=quick)
-        if self._needs_dense_constants(observation):
-            schedule = Schedule(layers, 0, DENSE_STEPS + _coupling_steps(observation), dense=True)
-        fit = BlindFit(transmitter, beams[0], schedule, tuner, self._expected(observation))
-        best = BestTry(fit, beams[1:])
-        if self.retries and not (self.training and torch.is_grad_enabled()) and not best.error.is_meta:
-            best.retry(self.retries, partial(self._fit_again, observation))
-        paths = fit.window.paths(best.coefficients)
-        paths.error = _ABSORBED_ERROR * best.error.flatten() * beams[0].scale.flatten()
-        return paths
+        narrow, wide = _beams(observation)
+        first = self._problem(observation, narrow, self.layers, self._network(observation))
+        again = self._problem(observation, narrow, _LONGER_RESTART * self.layers, None)
+        restarts = 0 if self.training and torch.is_grad_enabled() else self.retries
+        return _paths(observation, first, with_restarts(first, replace(again, steps=again.steps + 1), wide, restarts))
 
-    def _fit_again(self, observation: Observation, beams: Beams, schedule: Schedule, learned: bool) -> BlindFit:
-        schedule = schedule._replace(
-            layers=schedule.layers * _DEPTH[observation.transmitter.qam.order],
-            equaliser_steps=schedule.equaliser_steps + _coupling_steps(observation),
-            quick=_may_be_quick(observation),
+    def each_estimate(self, observation: Observation) -> Iterator[tuple[Paths, Learned]]:
+        narrow, wide = _beams(observation)
+        problem = self._problem(observation, narrow, self.layers, self._network(observation))
+        for state, learned in unfold(problem):
+            yield _paths(observation, problem, estimate_of(problem, state, wide)), by_name(learned, observation.frames)
+
+    def _problem(self, observation: Observation, beams: Beams, budget: float, network: Network | None) -> Problem:
+        grid, qam = observation.grid, observation.transmitter.qam
+        layers = math.ceil(budget * max(qam.density, 1) * grid.streams**0.5)
+        drifts = qam.is_dense and network is None  # plain constants lock onto dense points only after a long drift
+        return Problem(
+            observation.transmitter,
+            beams,
+            layers,
+            gaussian_layers=0 if drifts else layers // LAYERS_PER_GAUSSIAN,
+            steps=(4 if drifts else 2) + (0 if grid.format.slots_apart else 2),  # coupled slots share a step size
+            quick=grid.streams == 1 and not qam.is_dense,
+            network=network,
+            plain=(ON_STREAMS if grid.streams > 1 else {}) | (ON_DENSE_POINTS if drifts else {}),
+            expected=None if self.hyperprior is None else self.hyperprior(grid),
         )
-        tuner = self._tuner(observation) if learned else None
-        return BlindFit(observation.transmitter, beams, schedule, tuner, self._expected(observation))
 
-    def _expected(self, observation: Observation) -> Expected | None:
-        return None if self.hyperprior is None else self.hyperprior(observation.grid)
-
-    def _tuner(self, observation: Observation) -> Tuner | None:
+    def _network(self, observation: Observation) -> Network | None:
         """Constants that were not trained for it lose to plain ones on whole taps, several streams and 256-QAM."""
         grid = observation.grid
         unseen = (grid.whole_taps or grid.streams > 1) and self.hyperprior is None
         unseen |= observation.transmitter.qam.order > max(self.trained_up_to_qam, _DENSEST_TUNED)
         return None if unseen and not (self.training and torch.is_grad_enabled()) else self._tune
-
-    def _needs_dense_constants(self, observation: Observation) -> bool:
-        return observation.transmitter.qam.order >= 64 and self._tuner(observation) is None
 
     def _tune(self, features: Tensor) -> Tensor:
         moves = _FURTHEST_MOVE * torch.tanh(self.net(features) / _FURTHEST_MOVE)
@@ -148,14 +143,17 @@ def _take_any_hyperprior(module: UnfoldedEp, state: dict[str, Tensor], prefix: s
         module.hyperprior = Hyperprior().to(next(module.parameters()))
 
 
-def _may_be_quick(observation: Observation) -> bool:
-    """Denser constellations lose by `Schedule.quick`, and so does a weak one of several streams."""
-    return observation.transmitter.qam.order <= 16 and observation.grid.streams == 1
+def _beams(observation: Observation) -> tuple[Beams, Beams | None]:
+    """Those that the loop works on, and all beams if those leave any out."""
+    narrow, *wide = form_beams(observation)
+    return narrow, wide[0] if wide else None
 
 
-def _coupling_steps(observation: Observation) -> int:
-    """More conjugate gradients for coupled slots, which share a step size. With too few, a fit that moves diverges."""
-    return 0 if observation.grid.format.slots_apart else 2
+def _paths(observation: Observation, problem: Problem, estimate: Estimate) -> Paths:
+    paths = problem.window.paths(estimate.channel)
+    paths.error = _ABSORBED_ERROR * estimate.error
+    paths.warm_start = WarmStart(observation, paths, estimate.mean, estimate.data)
+    return paths
 
 
 def _clip_each_frame(gradient: Tensor) -> Tensor:

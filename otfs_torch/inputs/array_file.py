@@ -49,6 +49,8 @@ def read_arrays(
                 return _read(listing, wanted, needed, limit_gb), list(listing)
         except InputError:
             raise
+        except MemoryError:
+            raise InputError("the file does not fit in memory; save fewer frames in each file") from None
         except Exception as error:
             raise InputError(f"the file is damaged or cut short ({str(error)[:100]}); copy or save it again") from error
 

@@ -64,9 +64,10 @@ def class_beside(spec: str, folder: Path) -> str:
 
 def read_text(path: Path, limit_mb: float) -> str:
     """A text file in whichever encoding and line ends it was saved with."""
-    decoded = charset_normalizer.from_bytes(
-        existing_file(path, limit_mb).read_bytes(), cp_isolation=_ENCODINGS, threshold=1
-    ).best()
+    raw = existing_file(path, limit_mb).read_bytes()
+    readings = charset_normalizer.from_bytes(raw, cp_isolation=_ENCODINGS, threshold=10)
+    # In a short file its ranking is a guess: it takes "−" in UTF-8 for cp1252, and "é" in cp1252 for UTF-16.
+    decoded = min(readings, key=lambda x: ("\0" in str(x), x.encoding != "utf_8", x.encoding != "cp1252"), default=None)
     if decoded is None or "\0" in str(decoded):
         raise InputError(f"{path} is not a text file, or is cut short; save it again as plain text, in UTF-8")
     return str(decoded).rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

@@ -3,10 +3,10 @@
 import math
 
 from otfs_torch.channel.scenario import Scenario
-from otfs_torch.estimators.base import Estimator
 from otfs_torch.link.pairing import detector_name
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.receivers.detectors import Detector
+from otfs_torch.receivers.receiver import FirstStage
 
 _WEAKEST_GUARDED_PILOT = 8  # in symbol energies
 _WEAKEST_FOR_A_TAP = 0.75  # likewise, under the data: for each tap of the window, on one antenna
@@ -17,7 +17,7 @@ class AssumptionWarning(UserWarning):
 
 
 def broken_assumptions(
-    scenario: Scenario, transmitter: Transmitter, estimator: Estimator | None, detector: Detector, snr_db: float | None
+    scenario: Scenario, transmitter: Transmitter, estimator: FirstStage | None, detector: Detector, snr_db: float | None
 ) -> list[str]:
     """One sentence for each. Without `snr_db`, those that depend on it are left out."""
     found = []
@@ -38,7 +38,7 @@ def broken_assumptions(
     return found
 
 
-def _weak_pilot(transmitter: Transmitter, estimator: Estimator, antennas: int) -> list[str]:
+def _weak_pilot(transmitter: Transmitter, estimator: FirstStage, antennas: int) -> list[str]:
     grid = transmitter.grid
     for_window = _WEAKEST_FOR_A_TAP * len(grid.delay_taps) * len(grid.doppler_taps) * grid.streams / antennas
     needed = _WEAKEST_GUARDED_PILOT if transmitter.guarded else max(estimator.weakest_pilot, for_window)

@@ -1,10 +1,10 @@
 """What a link sends, and what its receiver makes of it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import InitVar, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -40,8 +40,14 @@ class Frames:
     observation: Observation
     sent: Tensor
     payload: Tensor | None = None
-    scenario: Scenario | None = field(default=None, repr=False)
+    if TYPE_CHECKING:
+        scenario: Scenario | None = None
+    else:  # no field, or Lightning would try to convert what is in it
+        scenario: InitVar[Scenario | None] = None
     code_rate: float | None = None
+
+    def __post_init__(self, scenario: Scenario | None = None) -> None:  # noqa: RUF033
+        self.scenario = scenario
 
     def __len__(self) -> int:
         return len(self.bits)
@@ -91,42 +97,46 @@ default_collate_fn_map[Frames] = _collate
 
 @dataclass(frozen=True)
 class Result:
-    """What a receiver made of a batch. `paths` is its channel; the rest is worked out when first read."""
+    """What a receiver made of a batch. `paths` is its channel; the rest is worked out when first read.
 
-    paths: Paths
-    _detection: Detection = field(repr=False)
+    A `Receiver` gives its LLRs itself. Then `symbols` and `variance` are `None`, and `paths` too unless it gave any.
+    """
+
+    paths: Any
+    _found: Detection | Tensor = field(repr=False)
     _sender: Transmitter = field(repr=False)
     _code: TransportCode | None = field(repr=False)
     _prior: Tensor | None = field(default=None, repr=False)
 
     def with_frames(self, frames: Tensor, others: "Result") -> "Result":
         """After feedback: this result, with that of `others` in place of its own for the `frames`."""
-        assert self._prior is not None and others._prior is not None
-        pairs = zip((*self._detection, self._prior), (*others._detection, others._prior), strict=True)
-        symbols, variance, prior = (own.index_copy(0, frames, new) for own, new in pairs)
-        paths = self.paths.with_frames(frames, others.paths)
-        return Result(paths, Detection(symbols, variance), self._sender, self._code, prior)
+        pairs = zip(self._tensors, others._tensors, strict=True)
+        paths = self.paths and self.paths.with_frames(frames, others.paths)
+        return self._with(paths, [own.index_copy(0, frames, new) for own, new in pairs])
+
+    def of(self, frames: Tensor) -> "Result":
+        """The frames with these indices."""
+        return self._with(self.paths and self.paths.of(frames), [x[frames] for x in self._tensors])
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Result":
         """The same on another device."""
-        detection = Detection(*(part.to(device, non_blocking=non_blocking) for part in self._detection))
-        prior = None if self._prior is None else self._prior.to(device)
-        return replace(self, paths=self.paths.to(device), _detection=detection, _prior=prior)
+        moved = [x.to(device, non_blocking=non_blocking) for x in self._tensors]
+        return self._with(self.paths and self.paths.to(device), moved)
 
     @property
-    def symbols(self) -> Tensor:
+    def symbols(self) -> Any:
         """`[frames, data bins]`: equalised, with the pilot taken out, on the scale of a unit-power QAM."""
-        return self._detection.symbols
+        return self._found.symbols if isinstance(self._found, Detection) else None
 
     @property
-    def variance(self) -> Tensor:
+    def variance(self) -> Any:
         """The symbols' noise as the detector predicts it: `[frames]`, or one for each symbol."""
-        return self._detection.variance
+        return self._found.variance if isinstance(self._found, Detection) else None
 
     @cached_property
     def bits(self) -> Tensor:
         """`[frames, bits]`: hard decisions, before any decoding."""
-        return self._sender.qam.decide(self.symbols)
+        return (self.llr > 0).to(torch.int8) if self.symbols is None else self._sender.qam.decide(self.symbols)
 
     @cached_property
     @exact
@@ -136,10 +146,21 @@ class Result:
         The scale is the noise that each frame's symbols really show, so it includes the estimate's error.
         After turbo rounds they are extrinsic: a bit's own prior is left out.
         """
-        return self._sender.qam.llr(self.symbols, self._sender.fitted_variance(*self._detection), self._prior)
+        if isinstance(self._found, Tensor):
+            return self._found
+        return self._sender.qam.llr(self.symbols, self._sender.fitted_variance(*self._found), self._prior)
 
     @cached_property
     @exact
     def payload(self) -> Tensor | None:
         """`[frames, payload bits]` after decoding, on a coded link."""
         return None if self._code is None else self._code.decode(self.llr)
+
+    @property
+    def _tensors(self) -> list[Tensor]:
+        found = [self._found] if isinstance(self._found, Tensor) else list(self._found)
+        return found if self._prior is None else [*found, self._prior]
+
+    def _with(self, paths: Paths | None, tensors: list[Tensor]) -> "Result":
+        found = tensors[0] if isinstance(self._found, Tensor) else Detection(*tensors[:2])
+        return Result(paths, found, self._sender, self._code, None if self._prior is None else tensors[-1])

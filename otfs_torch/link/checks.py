@@ -13,6 +13,8 @@ from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.receivers.detectors.core.interface import Detection
 from otfs_torch.receivers.observation import Observation
 
+_SUREST_LLR = 1e9
+
 
 def refuse_streams(part: Part | None, name: str, grid: Grid, instead: str) -> None:
     """A part must have opted in to several streams."""
@@ -88,3 +90,16 @@ def checked_detection(found: Any, observation: Observation) -> Detection:
             f"found {variance.dtype} of shape {list(variance.shape)}"
         )
     return Detection(symbols.to(observation.dtype), variance.to(observation.dtype.to_real()))
+
+
+def checked_llr(llr: Any, observation: Observation) -> Tensor:
+    """What a `Receiver` returned, in the observation's precision. A sure bit's infinite LLR becomes a large one."""
+    shape = observation.frames, observation.transmitter.bits_per_frame
+    if not isinstance(llr, Tensor) or llr.shape != shape or not llr.is_floating_point():
+        found = f"{llr.dtype} of shape {list(llr.shape)}" if isinstance(llr, Tensor) else type(llr).__name__
+        raise InputError(
+            f"forward must return real LLRs [frames, bits] = {list(shape)}, or (llr, paths); found {found}"
+        )
+    if not llr.is_meta and (broken := int(llr.isnan().any(1).sum())):
+        raise InputError(f"it gave NaN LLRs in {broken} frame(s); check its divisions and roots")
+    return llr.to(observation.dtype.to_real()).clamp(-_SUREST_LLR, _SUREST_LLR)

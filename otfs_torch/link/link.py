@@ -10,7 +10,6 @@ from torch import Tensor
 from otfs_torch.channel.basis import MARGIN
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenario import Scenario
-from otfs_torch.estimators.base import Estimator
 from otfs_torch.estimators.lmmse_ce import Oracle
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
@@ -18,25 +17,24 @@ from otfs_torch.link.assumptions import AssumptionWarning, broken_assumptions
 from otfs_torch.link.batches import Frames, Result
 from otfs_torch.link.checkpoints.training_range import TrainingRange
 from otfs_torch.link.checks import (
-    check_sender,
     check_true_paths,
-    checked_detection,
-    checked_estimate,
     paths_to_send,
     refuse_streams,
 )
 from otfs_torch.link.noise import noise_estimator_for
 from otfs_torch.link.pairing import build_detector, detector_name
 from otfs_torch.link.propagation import propagate
+from otfs_torch.link.stages import Reception, TwoStages, Whole
 from otfs_torch.phy.block import Block
 from otfs_torch.phy.coding import TransportCode
 from otfs_torch.phy.draws import Draws
 from otfs_torch.phy.precision import exact
 from otfs_torch.phy.transmitter import Transmitter
-from otfs_torch.receivers.detectors.core.interface import Detection, Detector
+from otfs_torch.receivers.detectors.core.interface import Detector
+from otfs_torch.receivers.layers import Layer, shows_layers
 from otfs_torch.receivers.observation import NoiseEstimator, Observation
+from otfs_torch.receivers.receiver import FirstStage, OwnDetector, Receiver
 from otfs_torch.receivers.samples import observation_of
-from otfs_torch.runtime.plugins import blaming, is_ours
 
 __all__ = ["Frames", "Link", "Result", "broken_frames", "refuse_broken"]
 
@@ -49,7 +47,7 @@ class Link(Block):
     The samples s have a mean power of 1, and the noise has σ² = 10^(−SNR/10) at each antenna.
 
     Attributes:
-        estimator: `None` for a reference, which is handed the true channel.
+        estimator: the `Estimator`, or a whole `Receiver`. `None` for a reference, which is handed the true channel.
         oracle: of the reference `oracle`, what makes an estimate of the true channel that it is handed.
         detection: the `Detector`, whose name is `detector`.
         transmitter: the `Transmitter`.
@@ -63,7 +61,7 @@ class Link(Block):
         name: str,
         scenario: Scenario,
         transmitter: Transmitter,
-        estimator: Estimator | None,
+        estimator: FirstStage | None,
         detector: str | Detector,
         code: TransportCode | None = None,
         trained_on: TrainingRange | None = None,
@@ -88,6 +86,8 @@ class Link(Block):
         self._take(build_detector(name))
 
     def _take(self, detection: Detector) -> None:
+        if self.is_whole and not isinstance(detection, OwnDetector):
+            raise InputError(f"{self.name} is a whole receiver, and takes no detector")
         refuse_streams(detection, detector_name(detection), self.scenario.grid, "the detector ep, lmmse or one_tap")
         self.detection = detection
 
@@ -105,8 +105,8 @@ class Link(Block):
 
     @property
     def estimates(self) -> bool:
-        """Whether it detects with an estimate of the channel, and so has an NMSE."""
-        return self.estimator is not None or self.oracle is not None
+        """Whether its detector works with an estimate of the channel, which gives it an NMSE."""
+        return (self.estimator is not None and not self.is_whole) or self.oracle is not None
 
     @property
     def trained(self) -> bool | None:
@@ -192,38 +192,51 @@ class Link(Block):
 
     @exact
     def receive(self, observation: Observation, paths: Paths | None = None) -> Result:
-        """Estimate the channel and detect. A reference has no estimator, and is handed the true `paths`."""
-        if paths is None:
-            paths = self.estimate(observation)
-        elif self.estimator is not None:
-            raise InputError(f"{self.name} estimates its own paths; use perfect_csi@{self.name} for true ones")
-        elif paths.sent is None:  # else `simulate` has seen to them
-            with inside("paths"):
-                check_true_paths(paths, observation.grid)
+        """Hand the frames to the receiver. A reference has no estimator, and is handed the true `paths`."""
+        self._check_handed(observation, paths)
         self.warn(*self.broken_assumptions())
-        result = self._pass(observation, paths)
-        return self._feed_back(observation, paths, result.llr, self.turbo) if self.turbo else result
+        return self._reception.receive(observation, paths, self.turbo)
 
     forward = receive
 
-    def _pass(self, observation: Observation, paths: Paths) -> Result:
-        paths = self.oracle.estimate(observation, paths) if self.oracle else paths
-        return Result(paths, self._detect(observation, paths), observation.transmitter, self.code, observation.prior)
+    @exact
+    def estimate(self, observation: Observation) -> Paths:
+        """The estimator's paths alone, checked for their shape."""
+        self._check_handed(observation, None)
+        return self._reception.estimate(observation)
 
-    def _feed_back(self, observation: Observation, paths: Paths, llr: Tensor, rounds: int) -> Result:
-        """A frame whose checks hold is received once more, with its bits known, and then left out."""
-        assert self.code is not None
-        feedback = self.code.feedback(llr)
-        observation = observation.with_prior(feedback.extrinsic)
-        if self.estimator is not None and (self.estimator.uses_prior or not is_ours(type(self.estimator))):
-            paths = self.estimate(observation)
-        result = self._pass(observation, paths)
-        if rounds == 1 or llr.is_meta or not self.detection.uses_prior or feedback.settled.all():
-            return result
-        (left,) = (~feedback.settled).nonzero(as_tuple=True)
-        return result.with_frames(
-            left, self._feed_back(observation.of(left), paths.of(left), result.llr[left], rounds - 1)
-        )
+    @exact
+    def layers(self, observation: Observation, paths: Paths | None = None) -> list[Layer]:
+        """The start and the state after each layer of its estimator; or, if that has no layers, of its detector.
+
+        An estimator's layer has the symbols that the detector finds with its paths. Restarts are left out.
+        """
+        self._check_handed(observation, paths)
+        return self._reception.layers(observation, paths)
+
+    @property
+    def has_layers(self) -> bool:
+        """Whether `layers` works."""
+        return shows_layers(self.estimator) or shows_layers(self.detection)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether its `estimator` is a `Receiver`."""
+        return isinstance(self.estimator, Receiver)
+
+    @property
+    def _reception(self) -> Reception:
+        kind = Whole if self.is_whole else TwoStages
+        return kind(self.name, self.transmitter, self.estimator, self.oracle, self.detection, self.code)
+
+    def _check_handed(self, observation: Observation, paths: Paths | None) -> None:
+        if paths is None and self.estimator is None:
+            raise InputError(f"{self.name} is a reference and needs the true channel; pass paths=frames.paths")
+        if paths is not None and self.estimator is not None:
+            raise InputError(f"{self.name} estimates its own paths; use perfect_csi@{self.name} for true ones")
+        if paths is not None and paths.sent is None:  # else `simulate` has seen to them
+            with inside("paths"):
+                check_true_paths(paths, observation.grid)
 
     def broken_assumptions(self, snr_db: float | None = None) -> list[str]:
         """What the method assumes and its settings do not give, each with what to use instead."""
@@ -254,17 +267,6 @@ class Link(Block):
             self._trained_on = None
             warnings.warn(f"{self.name} is used far outside its training range: {complaint}", stacklevel=3)
 
-    @exact
-    def estimate(self, observation: Observation) -> Paths:
-        """The estimator's paths alone, checked for their shape."""
-        if self.estimator is None:
-            raise InputError(f"{self.name} is a reference and needs the true channel; pass paths=frames.paths")
-        with inside(self.name):
-            check_sender(self.transmitter, observation.transmitter)
-            with blaming(type(self.estimator)):
-                paths = self.estimator(observation)
-            return checked_estimate(paths, observation)
-
     def _given(self, paths: Paths, frames: int) -> Paths:
         """A user's paths on this link's grid and device, checked."""
         grid, pilot = self.scenario.grid, self.transmitter.pilot
@@ -278,12 +280,6 @@ class Link(Block):
             self.warn("it is told that taps are whole, and these paths are not; set whole_bins: false")
         return given
 
-    def _detect(self, observation: Observation, paths: Paths) -> Detection:
-        with inside(self.detector):
-            with blaming(type(self.detection)):
-                found = self.detection(observation, paths)
-            return checked_detection(found, observation)
-
     @property
     def _noise_estimator(self) -> NoiseEstimator | None:
         return noise_estimator_for(self.scenario, self.transmitter)
@@ -291,9 +287,14 @@ class Link(Block):
 
 def broken_frames(result: Result) -> Tensor:
     """`[frames]`: whether the paths or the symbols hold NaN or infinity, or the variance NaN."""
-    paths, symbols = result.paths, torch.view_as_real(result.symbols.resolve_conj())
-    unusable = result.variance.isnan().reshape(len(symbols), -1).any(1)  # an infinite variance erases its symbol
-    return ~((paths.power + paths.delay + paths.doppler).sum(1) + symbols.sum((1, 2))).isfinite() | unusable
+    paths, sums = result.paths, []
+    if paths is not None:
+        sums.append((paths.power + paths.delay + paths.doppler).sum(1))
+    if result.symbols is None:
+        return ~torch.stack([*sums, result.llr.sum(1)]).isfinite().all(0)
+    sums.append(torch.view_as_real(result.symbols.resolve_conj()).sum((1, 2)))
+    unusable = result.variance.isnan().reshape(len(sums[0]), -1).any(1)  # an infinite variance erases its symbol
+    return ~torch.stack(sums).isfinite().all(0) | unusable
 
 
 def refuse_broken(name: str, count: float) -> None:

@@ -9,12 +9,14 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from otfs_torch.inputs.errors import InputError
+from otfs_torch.phy.maths import EIGH_AT_ONCE
 
 T = TypeVar("T")
 DEFAULT_BUDGET_GB = 2.0
 MAX_CPU_BATCH = 256
 _MAX_CUDA_BATCH = 4096
 _LIBRARIES_GB = 0.8
+_EIGH_WORKSPACE = 0.27e6  # bytes that cuSOLVER is reported to take for each matrix
 _HEADROOM = 1.5  # for the allocator's gaps, and for what operators hold inside
 _CPU_BATCH_BYTES = 150 * 2**20  # in larger batches, tensors pass the size that the allocator reuses
 
@@ -33,6 +35,7 @@ def plan_batches(one_frame: Callable[[], object], device: torch.device, budget_g
         one_frame()
     peak = max(meter.peak, 1)
     if device.type == "cuda":
+        usable -= min(meter.decomposes * EIGH_AT_ONCE * _EIGH_WORKSPACE, usable / 2)
         fitting = min(usable / peak, _MAX_CUDA_BATCH)
     else:
         fitting = min(min(usable / 2, _CPU_BATCH_BYTES) / peak, MAX_CPU_BATCH)
@@ -69,10 +72,12 @@ class _PeakMemory(TorchFunctionMode):
     def __init__(self, limit: float, budget_gb: float) -> None:
         super().__init__()
         self.limit, self.budget_gb, self.peak = limit, budget_gb, 0
+        self.decomposes = False
         self._alive: weakref.WeakSet[torch.UntypedStorage] = weakref.WeakSet()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
+        self.decomposes |= func is torch.linalg.eigh
         if isinstance(result, torch.Tensor) and result.numel() > 256:
             try:
                 self._alive.add(result.untyped_storage())

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from otfs_torch.channel.scenario import Scenario
-from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.files import SHIPPED
@@ -13,6 +12,7 @@ from otfs_torch.phy.frames import FRAMES, parse_frame
 from otfs_torch.phy.waveforms import WAVEFORMS, Waveform, parse_waveform
 from otfs_torch.receivers.detectors import DETECTORS, Detector
 from otfs_torch.receivers.detectors.genie import Genie
+from otfs_torch.receivers.receiver import FirstStage, OwnDetector
 from otfs_torch.runtime.plugins import construct, constructor_defaults, import_class
 
 
@@ -28,12 +28,12 @@ def _name_or_class(value: Any, built_in: values.Parser[str]) -> str:
     return spec if ":" in spec else built_in(spec)
 
 
-def default_detector(sender: Estimator, scenario: Scenario, reference: bool) -> str:
+def default_detector(sender: FirstStage, scenario: Scenario, reference: bool) -> str:
     """The detector of `sender`'s class if it sets one; else `ep` where paths may share a beam, and else `mrc_ic`."""
     usual = "ep" if scenario.shares_beams else "mrc_ic"
     ancestry = type(sender).__mro__
     if not any(
-        {"detector", "dense_detector"} & vars(x).keys() for x in (sender, *ancestry[: ancestry.index(Estimator)])
+        {"detector", "dense_detector"} & vars(x).keys() for x in (sender, *ancestry[: ancestry.index(FirstStage)])
     ):
         return usual
     own = parse_detector(sender.dense_detector if scenario.channel.dense else sender.detector)
@@ -93,5 +93,5 @@ def in_frame(scenario: Scenario, waveform: Waveform, asked: Any) -> Scenario:
 
 def detector_name(detector: Detector) -> str:
     """What the results call it: its built-in name, or else its class's."""
-    names = {kind: name for name, kind in DETECTORS.items()} | {Genie: "genie"}
+    names = {kind: name for name, kind in DETECTORS.items()} | {Genie: "genie", OwnDetector: "own"}
     return names.get(type(detector), type(detector).__name__)

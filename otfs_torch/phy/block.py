@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, Self
 
 import torch
@@ -87,3 +88,15 @@ def _sums(module: nn.Module) -> list[float]:
     lazy = nn.parameter.UninitializedParameter
     present = (x.detach().cpu() for x in module.parameters() if not (isinstance(x, lazy) or x.is_meta))
     return [float(x.to(torch.complex64).to(torch.complex128).add(1 + 1j).abs().sum()) for x in present]
+
+
+@contextmanager
+def evaluating(root: nn.Module) -> Iterator[None]:
+    """A module is in evaluation mode inside, and each of its parts has its own mode back afterwards."""
+    modes = {module: module.training for module in root.modules()}
+    root.eval()
+    try:
+        yield
+    finally:
+        for module, training in modes.items():
+            module.training = training

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+EIGH_AT_ONCE = 1024
 TINY = 1e-30
 EMPTY = 1e-10  # a power that counts as none, in a frame scaled to power 1
 _SHORT_AXIS = 6
@@ -31,6 +32,14 @@ def sum_of_products(firsts: Iterable[Tensor], seconds: Iterable[Tensor]) -> Tens
     """Σ first·second, with no temporary beside the sum."""
     pairs = zip(firsts, seconds, strict=True)
     return reduce(lambda total, pair: total.addcmul_(*pair), pairs, torch.mul(*next(pairs)))
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh` in pieces, since cuSOLVER takes a workspace for each matrix, and refuses too many at once."""
+    if matrices.shape[:-2].numel() <= EIGH_AT_ONCE:
+        return torch.linalg.eigh(matrices)
+    values, vectors = zip(*map(torch.linalg.eigh, matrices.flatten(0, -3).split(EIGH_AT_ONCE)), strict=True)
+    return torch.cat(values).view(matrices.shape[:-1]), torch.cat(vectors).reshape(matrices.shape)
 
 
 def blend(old: Tensor, new: Tensor, share: Tensor | float) -> Tensor:

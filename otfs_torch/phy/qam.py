@@ -27,6 +27,16 @@ class QAM:
         self.half_spacing = math.sqrt(1.5 / (self.order - 1))
         self._depth = self.bits_per_symbol // 2
 
+    @property
+    def density(self) -> int:
+        """How close its points lie, by which receivers choose their effort: 0 as in 4-QAM, 1 as in 16-QAM, up to 3."""
+        return min(max(round(-math.log2(self.half_spacing) - 0.5), 0), 3)
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether they lie as close as in 64-QAM, where deep fades decide the errors."""
+        return self.density >= 2
+
     def modulate(self, bits: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
         """Map bits to symbols whose parts have the type `dtype`."""
         signs = 1 - 2 * bits.to(torch.int8)

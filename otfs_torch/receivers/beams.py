@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel.array import combine
-from otfs_torch.phy.maths import TINY, identity, total_power
+from otfs_torch.phy.maths import TINY, eigh, identity, total_power
 from otfs_torch.receivers.observation import Observation
 
 _MOST_EIGENBEAMS = 6
@@ -45,7 +45,7 @@ class Beams(NamedTuple):
 def form_beams(observation: Observation) -> list[Beams]:
     """The strongest eigenvectors of the spatial covariance; and after them the DFT beams, if those leave any out."""
     antennas, size = observation.antennas, observation.grid.size
-    powers, vectors = torch.linalg.eigh(observation.covariance.nan_to_num())
+    powers, vectors = eigh(observation.covariance.nan_to_num())
     powers, noise = powers.to(observation.noise_var.dtype), observation.noise_var
     scatter = (antennas / size) ** 0.5
     if scatter < 0.5:  # the weakest eigenvalue limits the noise, by Marchenko and Pastur's law

@@ -81,8 +81,8 @@ class Observation:
 
     @property
     def angles_deg(self) -> Tensor:
-        """`[frames, beams]`: θ from broadside, in degrees."""
-        return self.sines.asin().rad2deg()
+        """`[frames, beams]`: θ from broadside, in degrees. It is NaN where a beam is not `active`."""
+        return self.sines.asin().rad2deg().masked_fill(~self.active, torch.nan)
 
     @property
     def active(self) -> Tensor:

@@ -74,7 +74,7 @@ class Board(Callback):
         from otfs_torch.benchmark.report.frame import draw_frame, view_frame
 
         link, _ = module.sent(self._data.batch("validation/0"))
-        if link.estimator is not None:
+        if link.estimator is not None and link.estimates:
             snr_db = round(self._data.ranges.middle_snr_db(link.transmitter.qam.order, link.scenario.antennas))
             figure = draw_frame(view_frame(link, float(snr_db), "validation/picture"))
             with styled(None):

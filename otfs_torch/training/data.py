@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 import torch
 
 from otfs_torch.channel.scenario import Scenario, parse_doa
-from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.settings import Settings, setting
@@ -19,6 +18,7 @@ from otfs_torch.link.checkpoints.training_range import TrainingRange
 from otfs_torch.link.link import Frames, Link
 from otfs_torch.phy.draws import Draws
 from otfs_torch.phy.frames import parse_frame
+from otfs_torch.receivers.receiver import FirstStage
 
 _COVERED = 16  # scenarios whose default PDR is looked up
 _Span = tuple[float, float]
@@ -105,7 +105,7 @@ class TrainingData(Settings):
         scenario = more.choice(scenarios) if scenarios else self._scenario(pick, more)
         qam, offset, method = pick.choice(self.qam), pick.uniform(*self.pdr_offset_db), Method(method)
         link = load_method(method, scenario, qam=qam)
-        if offset and isinstance(method.source, Estimator) and link.transmitter.pdr_db is not None:
+        if offset and isinstance(method.source, FirstStage) and link.transmitter.pdr_db is not None:
             link = link.at_pdr(link.transmitter.pdr_db + offset)
         link = link.to(device, dtype)
         low, high = (end + self._raise_db(qam) - 10 * math.log10(scenario.antennas) for end in self.array_snr_db)
@@ -113,7 +113,7 @@ class TrainingData(Settings):
         with torch.set_grad_enabled(torch.is_grad_enabled() and link.transmitter.learns):
             return link, link.simulate(self.batch_size, snr_db, seed=key)
 
-    def covered(self, method: Estimator | Method, scenarios: Sequence[Scenario] = ()) -> TrainingRange:
+    def covered(self, method: FirstStage | Method, scenarios: Sequence[Scenario] = ()) -> TrainingRange:
         """The range that a checkpoint records."""
         (low, high), method = self.array_snr_db, Method(method)
         snr_db = low + self._raise_db(min(self.qam)), high + self._raise_db(max(self.qam))
@@ -177,7 +177,7 @@ def _range_of(
     method: Method, array_snr_db: _Span, pdrs: list[float], offset_db: _Span, *counts: Sequence[int]
 ) -> TrainingRange:
     """The `counts` are of the QAM points, the bins and the antennas."""
-    pdr_db = (min(pdrs) + offset_db[0], max(pdrs) + offset_db[1]) if isinstance(method.source, Estimator) else None
+    pdr_db = (min(pdrs) + offset_db[0], max(pdrs) + offset_db[1]) if isinstance(method.source, FirstStage) else None
     return TrainingRange(array_snr_db, pdr_db, *((min(own), max(own)) for own in counts))
 
 
@@ -193,6 +193,6 @@ def _taps(pick: random.Random, paths: int, grid: dict[str, Any]) -> dict[str, An
 
 
 def _pdr_db(method: Method, antennas: int, qam: int) -> float:
-    default = method.source.default_pdr_db(antennas, qam) if isinstance(method.source, Estimator) else 0.0
+    default = method.source.default_pdr_db(antennas, qam) if isinstance(method.source, FirstStage) else 0.0
     with inside("pdr_db"):
         return values.number(-200, 200)(method.common.get("pdr_db", default))

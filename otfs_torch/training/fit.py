@@ -124,7 +124,8 @@ def _fit(run: Training, module: LinkModule, data: RecipeData, as_command: bool, 
     home = resumed.path.resolve().parent if resumed else None
     in_place = home is not None and Path(run.out or home).expanduser().resolve() == home
     same_task = resumed is not None and _check_resumed(resumed, run, module)
-    keeper, baselines = RunFolder(same_folder=in_place and same_task), Baselines(data)
+    has_best = in_place and home is not None and (home / "best.ckpt").exists()
+    keeper, baselines = RunFolder(same_folder=has_best and same_task), Baselines(data)
     callbacks = [
         baselines,
         keeper,

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from otfs_torch.benchmark.measures.tally import Tally
 from otfs_torch.benchmark.measures.terms import score
 from otfs_torch.benchmark.measures.user_metrics import load_metrics, parse_metrics
+from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.link.batches import Frames, Result
@@ -71,7 +72,7 @@ class LinkModule(Weights, lightning.LightningModule):
         self.label = method.label
         with inside(method.name):
             self.hold(with_built_parts(method))
-        on_bits = self.estimator is None or _learns(self.detection) or _learns(self.waveform)
+        on_bits = not isinstance(self.estimator, Estimator) or _learns(self.detection) or _learns(self.waveform)
         self.usual_objective = "bits" if on_bits else "nmse"
         with inside("loss"):
             loss = self.usual_objective if loss is None else parse_loss(loss)
@@ -195,7 +196,8 @@ class LinkModule(Weights, lightning.LightningModule):
 
     def validation_sums(self, link: Link, frames: Frames | None, of_baseline: bool = False) -> Sums:
         """What one batch adds to each validation score. A user's functions may be tied to their model's paths."""
-        losses: dict[str, Loss] = {"val/nmse_db": OURS["nmse"]} if link.estimates else {}
+        has_nmse = link.estimates or self.objective == "nmse"
+        losses: dict[str, Loss] = {"val/nmse_db": OURS["nmse"]} if has_nmse else {}
         if "bits" in (self.objective, self.usual_objective):
             losses["val/cross_entropy_db"] = OURS["bits"]
         if self.objective in OURS or not of_baseline:

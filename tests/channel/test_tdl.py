@@ -7,6 +7,8 @@ import torch
 from scipy.special import j0
 
 import otfs_torch as otfs
+from otfs_torch.channel.sampling import draw_channel
+from otfs_torch.phy.draws import Draws
 
 
 def paths_of(name, frames, **changes):
@@ -35,3 +37,27 @@ def test_a_tap_has_jakes_autocorrelation_and_antennas_are_independent():
     correlation = (taps * taps[..., :1].conj()).mean((0, 1, 2))
     assert np.allclose(correlation, j0(2 * np.pi * scenario.grid.max_doppler * times.numpy()), atol=0.04)
     assert (taps[:, :, 0] * taps[:, :, 1].conj()).mean().abs() < 0.03
+
+
+def between_arrays(frames, antennas, **channel):
+    """`[frames, rays, receiving, sending]`."""
+    scenario = otfs.load_scenario("tdl_d", antennas=antennas, tx_antennas=2, channel={"kind": "tdl"} | channel)
+    paths = draw_channel(scenario, Draws(0, frames))[1]
+    return torch.stack([own.weights for own in paths.by_stream], -1)
+
+
+@pytest.mark.parametrize("profile", "DE")
+def test_a_line_of_sight_between_arrays_has_rank_one(profile):
+    strengths = torch.linalg.svdvals(between_arrays(8, 4, profile=profile, delay_spread_ns=100)[:, 0])
+    assert (strengths[:, 1] < 1e-5 * strengths[:, 0]).all()
+
+
+@pytest.mark.parametrize(
+    ("level", "at_base", "at_terminal"),
+    [("low", [0, 0, 0], 0), ("medium", [0.8748, 0.5856, 0.3], 0.9), ("high", [0.9883, 0.9542, 0.9], 0.9)],
+)
+def test_antennas_correlate_as_in_the_standard(level, at_base, at_terminal):
+    gains = between_arrays(200, 4, profile="A", correlation=level).flatten(0, 1).flatten(1)
+    found = (gains.mH @ gains)[0] / gains[:, 0].abs().square().sum()
+    expected = torch.kron(torch.tensor([1.0, *at_base]), torch.tensor([1.0, at_terminal]))
+    torch.testing.assert_close(found, expected + 0j, atol=0.02, rtol=0)

@@ -97,7 +97,7 @@ def test_the_report_opens_with_the_set_up(evaluate):
     opening = Path("run/report.html").read_text(encoding="utf-8").split("<h2>")[1]
     facts = ["M = 16", "one cyclic prefix for the frame", "8 Rayleigh paths", "which shifts are integers", "The SNR is"]
     facts += [
-        "&lt;L&gt; is also given the channel&#x27;s second-order",
+        "&lt;L&gt; is also given the channel&#39;s second-order",
         "oracle is also given the true delays",
         "(PDR)",
     ]
@@ -106,9 +106,10 @@ def test_the_report_opens_with_the_set_up(evaluate):
 
 def test_training_ends_beside_the_best_baselines_on_its_own_frames(train, capsys):
     train("--method denoiser --scenario small --learning_rate 0")
-    verdict, baselines = capsys.readouterr().out.splitlines()[-3:-1]
-    scores = {entry.split()[0]: entry.split()[1] for entry in baselines.partition(": ")[2].split(", ")}
-    assert scores.keys() == {"ls", "lmmse_ce", "omp", "sbl"}
+    lines = capsys.readouterr().out.splitlines()
+    verdict = next(line for line in lines if line.startswith("Validation"))
+    scores = {line.split()[0]: line.split()[1] for line in lines if " dB: " in line and line.startswith("  ")}
+    assert scores.keys() == {"ls", "lmmse_ce", "omp", "sbl", "sbl-1-pass", "lmmse_ce-1-pass"}
     assert f"NMSE: {scores['ls']} dB" in verdict and "worse than the best" in verdict  # untrained, it is ls
 
 

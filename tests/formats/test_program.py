@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 import torch
+from otfs_torch.receivers.detectors.core.slots import SlotSystem
 
 import otfs_torch as otfs
-from otfs_torch.receivers.detectors.core.slots import SlotSystem
 from tests.helpers import scores
 from tests.reference import EXAMPLE
 

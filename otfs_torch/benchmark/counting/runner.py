@@ -100,10 +100,15 @@ class Runner:
     def __init__(self, team: Any, points: Sequence[Point], mapper: Mapper, sizes: list[int], cores: int) -> None:
         """See `running`."""
         self.team, self.points, self._map, self._sizes = team, list(points), mapper, sizes
+        self._before_trial: Callable[[], None] = lambda: None
         self._batches_a_round = _BATCHES_A_CORE * team.world_size * team.broadcast(cores)
 
-    def choose(self, index: int) -> Point:
-        """Point `index`, which from now on has the best of what is left open: its scheme, and its PDR."""
+    def choose(self, index: int, report: Callable[[], None] = lambda: None) -> Point:
+        """Point `index`, which from now on has the best of what is left open: its scheme, and its PDR.
+
+        It calls `report` before each trial.
+        """
+        self._before_trial = report
         point, stronger_db = self.points[index], 0.0
         if point.choices:
             point = self._best_scheme(index, list(point.choices), stronger_db)
@@ -139,6 +144,7 @@ class Runner:
         return point.at_mcs(best_scheme(efficiency, delivered, USUAL_SHARE * outage_bound(information), most))
 
     def _tune(self, job: Job) -> Tally:
+        self._before_trial()
         size = min(self._sizes[job.index], max(len(job.frames) // 4, _TWIN_BATCH))
         return sum(self._share(job._replace(tuning=True), size), Tally())
 
@@ -157,7 +163,7 @@ class Runner:
 
     def twin_errors(self, index: int, twin: Twin, frames: range) -> float:
         """The bit errors of point `index` in these frames with the true channel."""
-        size = min(self._sizes[index], _TWIN_BATCH)
+        size = min(self._sizes[index], max(len(frames) // 2, _TWIN_BATCH))
         return sum(tally.bit_errors for tally in self._share(self._job(index, frames)._replace(twin=twin), size))
 
     def _job(self, index: int, frames: range) -> Job:
@@ -188,8 +194,8 @@ def running(team: Any, points: Sequence[Point]) -> Iterator[Runner]:
     def work(job: Job) -> Tally:
         point = points[job.index] if job.mcs is None else points[job.index].at_mcs(job.mcs)
         point = point if job.pdr_db is None else point.at_pdr(job.pdr_db)
-        point, seed = point if job.twin is None else twin_of(point, job.twin), point.experiment.seed
         point = replace(point, metrics=()) if job.tuning or job.twin else point
+        point, seed = point if job.twin is None else twin_of(point, job.twin), point.experiment.seed
         count = partial(count_batch, point, _tuning_seed(point) if job.tuning else seed)
         users_code = point.metrics or users_modules(point.link) or isinstance(point.link.scenario.channel, UserChannel)
         # It saves a tenth of each call's cost. A user's class may need gradients inside.

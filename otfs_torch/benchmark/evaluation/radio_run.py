@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -24,6 +25,7 @@ from otfs_torch.captures.decoding import Recording
 from otfs_torch.captures.radio.air import AirFormat
 from otfs_torch.captures.radio.band_edge import wrapped
 from otfs_torch.captures.radio.reception import Reception
+from otfs_torch.captures.radio.residual import causes
 from otfs_torch.captures.radio.sigmf_file import SampleFile, open_recording
 from otfs_torch.captures.radio.transmission import read_transmission
 from otfs_torch.channel.scenario import Scenario
@@ -38,6 +40,7 @@ _SAID_BY_THE_FILE = ("qam", "pdr", "code_rate")  # the links warn where these di
 _DISTORTION = 2e-4  # of the signal: about what the transmit filter, the resampling and the band's edge leave
 _NOTICED = 0.05  # of the noise
 _UNFORESEEN = 0.02  # of the bits
+_EXAMINED, _FEW_ERRORS = 4, 8  # frames of a batch, and bits
 _SHOWN_SYMBOLS = 8192
 _TOO_MANY_ERRORS = (
     "it makes far more errors than its LLRs foresee; check for interference, a saturated amplifier, and echoes or "
@@ -102,15 +105,22 @@ class RadioRun:
             link.to(experiment.device).eval().warn_outside_training(None)
         self.snr_db: list[float] = []
         self.errors: dict[str, list[int]] = {}
+        self._causes: Counter[str] = Counter()
         self.symbols = np.zeros(0, np.complex64)
 
     def receive(self, folder: Path | None, link: Link, report: Report) -> Row:
         """Write what `link` makes of the frames into any `folder`, and `report` the frames done."""
+        self._causes = Counter()
         self.snr_db, file = [], folder and folder / f"{file_name(link.name)}.npz"
         received = score_and_save(link, self._batches(link), file, self.experiment.seed, report)
         tally, self.errors[link.name] = received.tally, received.errors
         found = [*self.reception.warnings, *link.broken_assumptions()]
-        if tally.bit_errors > _UNFORESEEN * tally.frames * link.transmitter.bits_per_frame + 3 * sum(received.foreseen):
+        cause, errors = max(self._causes.items(), key=lambda entry: bool(entry[0]) * entry[1], default=("", 0))
+        if cause and errors >= _FEW_ERRORS and self._causes[""] < self._causes.total() / 2:
+            found.append(f"it makes more errors than its SNR explains: {cause}")
+        elif tally.bit_errors > _UNFORESEEN * tally.frames * link.transmitter.bits_per_frame + 3 * sum(
+            received.foreseen
+        ):
             found.append(_TOO_MANY_ERRORS)
         snr_db = round(10 * math.log10(np.mean(10 ** (np.array(self.snr_db) / 10))), 2)
         cells = self.entrants[self.links.index(link)].cells
@@ -119,20 +129,32 @@ class RadioRun:
     def _batches(self, link: Link) -> Iterator[Batch]:
         indices = torch.tensor([place.index for place in self.reception.whole])
         for recording in self._recordings(link):
-            for _, decoded in recording.as_they_are(link, self._size):
+            for part, decoded in recording.as_they_are(link, self._size):
                 own, indices = indices[: len(decoded.bits)], indices[len(decoded.bits) :]
+                self._examine(link, recording, part, decoded.bits, self._bits[own])
                 yield (
                     decoded,
                     Truth(self._bits[own], None if self._payload is None else self._payload[own]),
                     {"index": own},
                 )
 
+    @torch.no_grad()
+    def _examine(self, link: Link, recording: Recording, part: slice, decided: Tensor, bits: Tensor) -> None:
+        """Count the errors of the batch's worst frames under their causes."""
+        errors, worst = (decided != bits).sum(1).topk(min(_EXAMINED, len(bits)))
+        if len(worst := worst[errors > 0]) and recording.noise_var is not None:
+            sender, samples = link.transmitter, recording.samples[part][worst]
+            sent = sender(bits[worst].to(sender.pilot.device)).to(samples)
+            found = causes(samples, sent, recording.noise_var[part][worst], sender.grid, link.scenario)
+            for cause, count in zip(found, errors.tolist(), strict=False):
+                self._causes[cause] += count
+
     def _recordings(self, link: Link) -> Iterator[Recording]:
         """The frames in batches. The first sizes the link's own batches, and gives the constellation."""
         for count, (samples, aligned) in enumerate(self.reception.frames()):
             heard = power(samples).mean((1, 2, 3), dtype=torch.float64)
             distortion = _DISTORTION * heard
-            noise, measured = distortion + aligned.noise_var, distortion.clamp_min(aligned.noise_var)
+            noise, measured = distortion + aligned.noise_var, distortion.maximum(aligned.noise_var)
             self.snr_db += (10 * (heard / measured - 1).clamp_min(1e-2).log10()).tolist()
             recording = Recording(samples, link.scenario, noise)
             if not count:

@@ -36,7 +36,7 @@ _DRAWN = ".figures.json"  # the names of the figures that are ours
 def write_outputs(folder: Path, results: Results, points: Sequence[Point]) -> None:
     """`figures/`, `tensorboard/` and `report.html`. `points` have the links to picture."""
     points = [point for point in points if point.title == points[0].title]
-    estimating = [point for point in points if point.link.estimator]
+    estimating = [point for point in points if point.link.estimator and point.link.estimates]
     # The cross is the pilot that the eye can find, and a checkpoint is what its owner came to see.
     shown = max(
         estimating,

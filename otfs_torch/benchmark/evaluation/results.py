@@ -15,6 +15,7 @@ from otfs_torch.benchmark.planning.compared_methods import pick_label
 from otfs_torch.benchmark.planning.options import Experiment
 from otfs_torch.benchmark.report import curves, page, text
 from otfs_torch.benchmark.report.chart import Chart, Style, styles
+from otfs_torch.benchmark.report.layer_charts import layer_charts
 from otfs_torch.benchmark.report.style_file import read_style
 from otfs_torch.benchmark.store.counts import Store
 from otfs_torch.link.assumptions import AssumptionWarning
@@ -28,12 +29,14 @@ class Results:
 
     Attributes:
         folder: where they are stored, if anywhere.
+        layers: with `per_layer`, a dict for each method, point and layer, with the columns of `layers.csv`.
     """
 
     def __init__(self, store: Store, experiment: Experiment) -> None:
         self.store, self._target_ber, self._target_bler = store, experiment.target_ber, experiment.target_bler
         self._published, self.style = read_published(experiment.published), read_style(experiment.style)
-        self._against = experiment.against
+        self._against, self._per_layer = experiment.against, experiment.per_layer
+        self.layers: list[Row] = []
         self.folder: Path | None = None
 
     @cached_property
@@ -55,7 +58,9 @@ class Results:
     def leaderboard(self) -> list[Row]:
         """A dict for each curve or group, best first, with the columns of `leaderboard.csv`."""
         costs = [(row["parameters"], row["seconds"]) for row in self.store.rows.values()]
-        return leaderboard(self.rows, costs, self._target_ber, self.store.keys, self.store.level, self._target_bler)
+        pairs = zip(self.rows, self.store.rows.values(), strict=True)
+        rows = [row | {"flops": stored.get("flops")} for row, stored in pairs]
+        return leaderboard(rows, costs, self._target_ber, self.store.keys, self.store.level, self._target_bler)
 
     @cached_property
     def looks(self) -> dict[str, Style]:
@@ -71,13 +76,15 @@ class Results:
             key: hashlib.sha256(repr(content).encode()).hexdigest()[:16] for key, content in files.items() if content
         }
         options = {"target_ber": self._target_ber, "target_bler": self._target_bler, "against": self._against}
+        options["per_layer"] = self._per_layer or None
         return {key: value for key, value in options.items() if value is not None} | digests
 
     def charts(self) -> list[Chart]:
         """Each metric against each swept quantity, as plain data."""
         keys, level, metrics = self.store.keys, self.store.level, list(self.store.metrics)
         rows = with_groups_as_one(self.rows, keys, level, metrics)
-        return list(curves.charts(rows, self.looks, self._published, keys, level, metrics))
+        by_layer = layer_charts(self.layers, self.looks, keys)
+        return [*curves.charts(rows, self.looks, self._published, keys, level, metrics), *by_layer]
 
     def plot(self) -> "list[Figure]":
         """The `charts` as matplotlib figures, one column of a paper wide. Each has its chart's name as its label."""
@@ -93,11 +100,12 @@ class Results:
         ]
 
     def write_tables(self, folder: Path) -> None:
-        """`results.csv`, `leaderboard.csv`, and `groups.csv` if there are any."""
+        """`results.csv`, `leaderboard.csv`, and `groups.csv` and `layers.csv` if there are any."""
         write_table(folder / "results.csv", self.rows)
         write_table(folder / "leaderboard.csv", self.leaderboard)
-        if self.groups:
-            write_table(folder / "groups.csv", self.groups)
+        for name, rows in (("groups.csv", self.groups), ("layers.csv", self.layers)):
+            if rows:
+                write_table(folder / name, rows)
 
     def where(self) -> str:
         """Where to look at them, for the end of a command."""

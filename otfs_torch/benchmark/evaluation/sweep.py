@@ -12,10 +12,12 @@ from otfs_torch.benchmark.counting.processes import launch
 from otfs_torch.benchmark.counting.row_warnings import warning_of
 from otfs_torch.benchmark.counting.runner import Runner, is_done, is_tight, running
 from otfs_torch.benchmark.evaluation.kinds import Kind, Output
+from otfs_torch.benchmark.evaluation.per_layer import layer_table
 from otfs_torch.benchmark.evaluation.recounting import earlier_entries, with_earlier
 from otfs_torch.benchmark.evaluation.report_files import is_missing_outputs, write_outputs
 from otfs_torch.benchmark.evaluation.results import Results
 from otfs_torch.benchmark.measures.counted import Counted
+from otfs_torch.benchmark.measures.flops import receiver_flops
 from otfs_torch.benchmark.measures.groups import names_of
 from otfs_torch.benchmark.measures.information import Limits
 from otfs_torch.benchmark.measures.rows import make_row
@@ -58,6 +60,8 @@ def run_sweep(experiment: Experiment, output: Output) -> Results | None:
     if export:
         _export(export, plan)
     results.folder, shown = output.folder, [point for point in points if point.key in store.rows]
+    if experiment.per_layer:
+        results.layers = layer_table(shown, store, team.device)
     if output.folder and changed:
         finish(output.folder, results, shown)
     elif output.folder and is_missing_outputs(output.folder):
@@ -160,14 +164,21 @@ def _count(runner: Runner, store: Store, shown: bool) -> None:
             most = point.experiment.frames or point.experiment.max_frames
             bar.update(task, completed=done + tally.frames / most, description=f"{doing:44}")
 
+        def report_choosing(done: int) -> None:
+            point = runner.points[done]
+            store.save_now_and_then()
+            doing = f"{point.link.name} at {point.snr_db:g} dB, choosing"
+            bar.update(task, completed=done, description=f"{doing:44}")
+
         try:
             for index in range(len(runner.points)):
-                point = runner.choose(index)
+                point = runner.choose(index, partial(report_choosing, index))
                 tally = store.tallies.get(point.key, Tally()) if _has_terms(store, point) else Tally()
                 if not (tally.frames and _has_row(store, point)):
                     tally = runner.count(index, tally, partial(report, index, point))
                 warning = warning_of(point, tally, partial(runner.twin_errors, index))
                 store.rows[point.key] = _row(point, tally, references, limits, warning)
+                store.rows[point.key]["flops"] = _flops(point, runner.points)
                 if unnamed := [name for name, term in store.metrics.items() if tally.mean(term) is None]:
                     warnings.warn(f"new frames lack the metric {unnamed[0]}; name it again in --metrics", stacklevel=1)
         finally:
@@ -176,9 +187,17 @@ def _count(runner: Runner, store: Store, shown: bool) -> None:
         bar.update(task, completed=total, description=f"{total} point{'s' * (total != 1)}")
 
 
+def _flops(point: Point, points: Sequence[Point]) -> int | None:
+    """Counted once for each curve, at its highest SNR, where restarts are rarest."""
+    curve = (other for other in points if other.entrant is point.entrant and other.title == point.title)
+    if point.snr_db < max(other.snr_db for other in curve):
+        return None
+    return receiver_flops(point.link, point.snr_db, point.experiment.seed)
+
+
 def _row(point: Point, tally: Tally, references: References, limits: Limits, warning: str) -> dict[str, Any]:
     link, asked = point.link, point.experiment
-    bound = references.bound(link, max(int(tally.frames), asked.frames or asked.max_frames)) if link.estimates else None
+    bound = references.bound(link, max(int(tally.frames), asked.frames or asked.max_frames)) if tally.energy else None
     capped = point.was_capped or (asked.frames is None and not is_tight(point, tally))
     row = make_row(Counted(link, tally, point.snr_db, bound), seed=asked.seed, capped=capped, warning=warning)
     row |= {"pdr_from": point.pdr_from or None, "told": told_of(link), "mcs": point.mcs} | point.entrant.cells

@@ -57,6 +57,13 @@ _THROUGHPUT = Plot(
     ("capacity", "outage_bound"),
     when_adapted=True,
 )
+_EFFICIENCY = Plot(
+    2,
+    "spectral_efficiency",
+    "Spectral efficiency (bit/s/Hz)",
+    ("spectral_efficiency_low", "spectral_efficiency_high"),
+    when_adapted=True,
+)
 _BER = _error_rate(0, "ber", "Bit error rate", ("ber_low", "ber_high"), "bits")
 _BLER = _error_rate(3, "bler", "Block error rate", ("bler_low", "bler_high"), "frames")
 _CODED_BER = _error_rate(4, "coded_ber", "Bit error rate after decoding", ("", "bler_high"), "bits")
@@ -106,7 +113,7 @@ TABLE = (
     Column("waveform", str, lambda c: c.sender.waveform.name),
     Column("turbo", int, lambda c: c.link.turbo),
     Column("frame", str, lambda c: c.sender.grid.frame),
-    Column("spectral_efficiency", float, lambda c: c.spectral_efficiency.value),
+    Column("spectral_efficiency", float, lambda c: c.spectral_efficiency.value, plot=_EFFICIENCY),
     Column("data_snr_db", float, lambda c: c.level_db(c.sender.symbol_energy)),
     Column("pilot_snr_db", float, lambda c: c.level_db(c.sender.pilot_energy)),
     Column("pdr_from", str),
@@ -125,5 +132,7 @@ TABLE = (
     Column("ber_ratio", heading="BER ratio", form=".3g", plot=_RATIO),
     Column("ber_ratio_low", heading="ratio from", form=".3g"),
     Column("ber_ratio_high", heading="ratio to", form=".3g"),
+    Column("spectral_efficiency_low", float, lambda c: c.spectral_efficiency.low),
+    Column("spectral_efficiency_high", float, lambda c: c.spectral_efficiency.high),
 )
 COLUMNS = tuple(column.name for column in TABLE)

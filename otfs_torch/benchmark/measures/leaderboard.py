@@ -82,7 +82,9 @@ def _line(points: Sequence[Row], keys: Sequence[str], level: str, targets: dict[
             line[f"{prefix}snr_db"], line[f"{prefix}limit"] = crossing(points, rate, targets[rate], level)
             ends = crossing_interval(points, rate, targets[rate], level)
         line[f"{prefix}snr_low_db"], line[f"{prefix}snr_high_db"] = (x if math.isfinite(x) else None for x in ends)
-    return line | dict.fromkeys(("order", "seeds", "snr_min_db", "snr_max_db"))
+    counted = [row["flops"] for row in sorted(points, key=lambda row: row["snr_db"]) if row.get("flops") is not None]
+    line |= dict.fromkeys(("order", "seeds", "snr_min_db", "snr_max_db"))
+    return line | {"flops": counted[-1] if counted else None}
 
 
 def _of_group(name: str, members: Sequence[_Entry]) -> _Entry:

@@ -25,7 +25,7 @@ def nmse(estimate: Paths, truth: Paths) -> Tensor:
     The sums run over the frames, and the norm is Frobenius's of the whole channel matrix, antennas included.
     """
     _check_shapes(estimate, truth)
-    return (squared_error(estimate, truth).sum() / truth.energy.sum()).to(truth.delay.dtype)
+    return (squared_error(estimate, truth).sum() / truth.precise_energy.sum()).to(truth.delay.dtype)
 
 
 class PathErrors(NamedTuple):

@@ -1,6 +1,8 @@
 """The sums that a point's row is made from."""
 
+import heapq
 import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -12,6 +14,7 @@ from otfs_torch.benchmark.measures import intervals
 FOLDS = 8
 # The frame counts at which a point may stop: 256, 512, 768, 1024, 1536, 2048, 3072, and so on.
 LOOKS = (256, *(256 * factor * 2**octave for octave in range(26) for factor in (2, 3)))
+_WORST_KEPT = 4
 _PAIRED = ("frames", "bit_errors", "error", "energy")
 
 
@@ -26,6 +29,7 @@ class Tally:
             frames, so these give the interval of a gap between two of them.
         user_errors: each user's bit errors, if there are several.
         cells: what paired gains need, in `FOLDS` sums for each stretch of frames between two `LOOKS`.
+        worst_frames: the bit errors and the index of the few frames with the most.
         others: for each term that has no field, its sum and the frames that it was worked out for.
     """
 
@@ -54,10 +58,13 @@ class Tally:
     user_errors: tuple[float, ...] = ()
     cells: dict[str, tuple[float, ...]] = field(default_factory=dict)
     others: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    worst_frames: tuple[tuple[float, float], ...] = ()
 
     def __add__(self, other: Self) -> "Tally":
-        sums = _added(vars(self), vars(other))
-        return Tally(**sums | {"worst_frame": max(self.worst_frame, other.worst_frame)})
+        sums = _added(vars(self) | {"worst_frames": ()}, vars(other) | {"worst_frames": ()})
+        sums["worst_frame"] = max(self.worst_frame, other.worst_frame)
+        sums["worst_frames"] = _worst([*self.worst_frames, *other.worst_frames])
+        return Tally(**sums)
 
     def mean(self, term: str) -> float | None:
         """Of one of the `others`, if all frames have it."""
@@ -95,9 +102,14 @@ class Tally:
             cell = torch.bucketize(index, torch.tensor(LOOKS), right=True) * FOLDS + index % FOLDS
             terms["frames"] = torch.ones_like(table[0])
             sums["worst_frame"] = float(terms["bit_errors"].max())
+            sums["worst_frames"] = _worst(zip(terms["bit_errors"].tolist(), index.double().tolist(), strict=True))
             sums["folds"] = _binned(index % FOLDS, terms.get("block_errors", terms["bit_errors"]))
             sums["cells"] = {name: _binned(cell, terms[name]) for name in _PAIRED if name in terms}
         return cls(frames, **sums)
+
+
+def _worst(frames: Iterable[tuple[float, float]]) -> tuple[tuple[float, float], ...]:
+    return tuple(heapq.nlargest(_WORST_KEPT, (frame for frame in frames if frame[0])))
 
 
 def _binned(bins: Tensor, values: Tensor) -> tuple[float, ...]:
@@ -116,4 +128,4 @@ def _added(first: Any, second: Any) -> Any:
 def _as_numbers(saved: Any) -> Any:
     if isinstance(saved, dict):
         return {key: _as_numbers(value) for key, value in saved.items()}
-    return tuple(map(float, saved)) if isinstance(saved, list | tuple) else float(saved)
+    return tuple(map(_as_numbers, saved)) if isinstance(saved, list | tuple) else float(saved)

@@ -44,7 +44,7 @@ def score(
             terms |= gmi_terms(result.llr, truth.bits, scenario.grid.size, first_frame)
     if truth.payload is not None and result.payload is not None:
         terms |= payload_terms(result.payload, truth.payload, scenario.users)
-    if truth.paths is not None and result.paths is not None and link.estimates:
+    if truth.paths is not None and result.paths is not None and (link.estimates or link.is_whole):
         terms |= channel_terms(result.paths, truth.paths, separate=not scenario.shares_beams)
     if truth.sent is not None:
         peaks = papr(truth.sent, scenario.grid).double().view(len(truth.sent), -1).mean(1)
@@ -76,7 +76,7 @@ def payload_terms(decoded: Tensor, sent: Tensor, users: int = 1) -> dict[str, Te
 
 def channel_terms(estimate: Paths, truth: Paths, separate: bool) -> dict[str, Tensor]:
     """Each frame's channel error; and if both hold `separate` paths, those of delay and Doppler."""
-    error, energy = squared_error(estimate, truth), truth.energy.double()
+    error, energy = squared_error(estimate, truth), truth.precise_energy.double()
     terms = {"error": error, "energy": energy, "squared_error": error.square()}
     terms |= {"squared_energy": energy.square(), "error_by_energy": error * energy}
     if not separate or estimate.rays > 1:

@@ -69,7 +69,7 @@ class Entrant:
         other_pilot = not isinstance(self.method.options.get("pilot", ""), str | torch.Tensor)
         if other_pilot or (link.estimator is None and not (fixed_pilot and not link.transmitter.learns_pilot)):
             tensors.append(link.transmitter.pilot)
-        for value in filter(torch.is_tensor, tensors):
+        for value in (x for x in tensors if torch.is_tensor(x) and not torch.nn.parameter.is_lazy(x)):
             digest.update(value.detach().cpu().reshape(-1).view(torch.uint8).numpy().tobytes())
         for part in users_modules(link):
             digest.update(fingerprints.code_of(type(part)))

@@ -14,7 +14,6 @@ from otfs_torch.channel.scenario import parse_doa
 from otfs_torch.channel.scenario_file import anchor_scenario
 from otfs_torch.channel.variants import Changes, parse_changes
 from otfs_torch.compat.migrations import FORMAT
-from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.files import beside, class_beside, find_config
@@ -27,6 +26,7 @@ from otfs_torch.link.link import parse_turbo
 from otfs_torch.link.memory import DEFAULT_BUDGET_GB
 from otfs_torch.link.pairing import parse_detector
 from otfs_torch.receivers.detectors import Detector
+from otfs_torch.receivers.receiver import FirstStage
 from otfs_torch.runtime.plugins import construct
 
 NEWEST = "newest"
@@ -84,7 +84,7 @@ def _pdrs(value: Any) -> tuple[Any, ...]:
 
 
 def _label(value: Any) -> str:
-    is_built = isinstance(value, Method | Estimator | Detector | type)
+    is_built = isinstance(value, Method | FirstStage | Detector | type)
     return Method(value).label if is_built else values.text(value).strip()
 
 
@@ -196,6 +196,9 @@ class Experiment(Settings):
         parse_metrics,
         "FILE.py:function: add a column with the mean of function(result, frames); may repeat",
         joins=True,
+    )
+    per_layer: bool = setting(
+        False, values.flag, ": add layers.csv and its figures, with the errors after each layer", bare="true"
     )
     from_runs: tuple[str, ...] | None = setting(
         None,

@@ -37,6 +37,7 @@ def charts(
     `metrics` are the user's columns.
     """
     plots = _PLOTS | {name: Plot(len(_PLOTS), file_name(name), name, when_adapted=True) for name in metrics}
+    plots = _with_prefixes_paid(plots, rows)
     pilot = "pilot_snr_db" if any(row.get("pdr_from") == "pilot_snr" for row in rows) else "pdr_db"
     # A row whose pilot is set in another way belongs to every value, as one without a pilot does.
     own_way = "pilot_snr" if pilot == "pilot_snr_db" else ""
@@ -69,6 +70,20 @@ def charts(
             suffix = "_".join([slug(axis), *(slug(key, own[0][key]) for key in named)])
             title = ", ".join(filter(None, (in_words(key, own[0][key]) for key in held)))
             yield from _slice_charts(own, axis, suffix, title, styles, published, plots)
+
+
+def _with_prefixes_paid(plots: dict[str, Plot], rows: Sequence[Row]) -> dict[str, Plot]:
+    """The throughput ignores the prefix. So bit/s/Hz is drawn with it, and first of all where the frames differ."""
+    paid = {"spectral_efficiency": plots["spectral_efficiency"]}
+    coded = [row for row in rows if row.get("throughput") is not None]
+    if not coded:
+        return {name: plot for name, plot in plots.items() if name not in paid}
+    overheads = {
+        round(row["spectral_efficiency"] / row["throughput"], 6)
+        for row in coded
+        if row["throughput"] and row["spectral_efficiency"]
+    }
+    return paid | plots if len(overheads) > 1 or len({row["frame"] for row in coded}) > 1 else plots
 
 
 def _slice_charts(

@@ -25,7 +25,7 @@ _DEFINITIONS = (
 def told_of(link: Link) -> str:
     """What a method knows beyond what every receiver does."""
     if source := link.estimator or link.oracle:
-        return source.told
+        return source.side_information(link.scenario)
     return _TRUE_CHANNEL + f" and {link.detection.told}" * bool(link.detection.told)
 
 
@@ -105,13 +105,22 @@ def _knowledge(scenario: Scenario, rows: Sequence[Row]) -> str:
     }
     by_knowledge: dict[str, list[str]] = defaultdict(list)
     for row in rows:
-        by_knowledge[row.get("told") or _TRUE_CHANNEL * (row["nmse_db"] is None)].append(row["method"])
+        by_knowledge[_told(row)].append(row["method"])
     more = "".join(
         f" {_listed(methods)} {'is' if len(set(methods)) == 1 else 'are'} also given {told}."
         for told, methods in by_knowledge.items()
         if told
     )
+    if more and (plain := by_knowledge.get("")):
+        more += f" Nothing more is given to {_listed(plain)}."
     return f"Every receiver is told {_listed(fact for fact, told in facts.items() if told)}.{more}"
+
+
+def _told(row: Row) -> str:
+    """Rows of the first releases do not say. Of those, only a reference has no NMSE."""
+    if row.get("told") is not None:
+        return str(row["told"])
+    return _TRUE_CHANNEL if row["nmse_db"] is None else ""
 
 
 def _listed(items: Iterable[str], joiner: str = "and") -> str:

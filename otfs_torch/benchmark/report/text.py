@@ -112,6 +112,7 @@ def leaderboard_table(lines: Sequence[Row], keys: Sequence[str] = ()) -> TextTab
         "bits a frame": cell("bits_per_frame", ",", only=unequal),
         "PAPR": cell("papr_db", ".1f"),
         "parameters": cell("parameters", ","),
+        "flops": cell("flops", ".2e"),
         "ms a frame": cell("ms_per_frame", ".3g"),
     }
     note = "Levels are in dB. The time is the receiver's, on one core or one GPU."

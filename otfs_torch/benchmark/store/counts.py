@@ -110,6 +110,10 @@ class Store:
     def record(self, key: str, tally: Tally) -> None:
         """Take a point's counts, and save now and then."""
         self.tallies[key], self.stamps[key] = tally, STAMP
+        self.save_now_and_then()
+
+    def save_now_and_then(self) -> None:
+        """Save, unless that was done a moment ago."""
         if time.monotonic() - self._saved_at > _SAVE_EVERY_SECONDS:
             self.save()
 

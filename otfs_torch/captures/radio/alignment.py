@@ -6,7 +6,7 @@ They use the preambles and the pilot, and never the data.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from otfs_torch.captures.radio.air import AirFormat
 from otfs_torch.captures.radio.chains import Chain
 from otfs_torch.captures.radio.doppler_profile import DopplerProfile
 from otfs_torch.captures.radio.preambles import Tuner
+from otfs_torch.captures.radio.silence import Leak, noise_levels, steady_leak
 from otfs_torch.phy.maths import TINY, identity, phasor, power
 
 _SAMPLES_AT_ONCE = 2**18  # of the file, over all antennas
@@ -38,7 +39,8 @@ class Alignment:
         frequency: the offset in cycles a chip.
         delays, doppler: where paths were seen once aligned, in bins: the first and the last, and the largest.
         peaks: the delays of the strongest.
-        noise_var: σ² of the demodulated samples at one antenna, from the silence before each preamble.
+        noise_var, noise_shares: `[frames]`, σ² of the demodulated samples, and each antenna's factor on it.
+        leak: the sender's carrier, which `cut` takes out.
         response: `[dopplers, delays]`, the mean power of the pilot's correlation at the `shifts`.
     """
 
@@ -50,7 +52,9 @@ class Alignment:
     delays: tuple[float, float] = (0.0, 0.0)
     doppler: float = 0.0
     peaks: tuple[float, ...] = ()
-    noise_var: float = 0.0
+    noise_var: Tensor = field(default_factory=lambda: torch.zeros(0))
+    noise_shares: Tensor = field(default_factory=lambda: torch.ones(1))
+    leak: Leak | None = None
     response: Tensor | None = None
     shifts: tuple[Tensor, Tensor] | None = None
 
@@ -68,14 +72,16 @@ def cut(tuner: Tuner, aligned: Alignment, times: Tensor, frames: slice = slice(N
             min(float(starts[0]), float(wanted.min())),
             max(float(starts[-1]) + tuner.air.period, float(wanted.max())),
         )
-        yield tuner.stretch(*span, aligned.frequency).at(wanted * tuner.samples_a_chip).transpose(0, 1)
+        samples = tuner.stretch(*span, aligned.frequency).at(wanted * tuner.samples_a_chip).transpose(0, 1)
+        yield samples - aligned.leak.at(wanted) if aligned.leak else samples
 
 
 def align(tuner: Tuner, chain: Chain, frames: range, profile: DopplerProfile | None, near: float | None) -> Alignment:
     """The chain's `frames`. A `profile` needs a pilot. Few frames keep `near` another offset if they can."""
     aligned = _by_preambles(tuner, chain, frames)
     aligned = _centre_delays(tuner, aligned)
-    return _centre_dopplers(tuner, aligned, profile, near) if profile else aligned
+    aligned = _centre_dopplers(tuner, aligned, profile, near) if profile else aligned
+    return _with_silences(tuner, aligned)
 
 
 def _by_preambles(tuner: Tuner, chain: Chain, frames: range) -> Alignment:
@@ -123,14 +129,13 @@ def _centre_delays(tuner: Tuner, aligned: Alignment) -> Alignment:
     # The profile in cells of two steps, each at its centre of power.
     cells, moments = (x[: len(x) // 2 * 2].view(-1, 2).sum(1) for x in (shares, shares * (delays + move)))
     strongest = cells.argsort(descending=True)[: min(max(int((cells > _FAINTEST).sum()), 1), _MOST_PEAKS)]
-    aligned = replace(
+    return replace(
         aligned,
         start=aligned.start - move + drift * float(along[0]),
         clock=aligned.clock + drift / (aligned.frames * air.period),
         delays=(float(seen.min()), float(seen.max())) if len(seen) else (low, high),
         peaks=tuple((moments / (cells + TINY))[strongest].tolist()),
     )
-    return replace(aligned, noise_var=_noise_level(tuner, aligned))
 
 
 def _sharpest_drift(channels: Tensor, along: Tensor, usual: float) -> float:
@@ -159,15 +164,13 @@ def _sparse_profile(snapshots: Tensor, atoms: Tensor) -> Tensor:
     return shares / (shares.sum() + TINY)
 
 
-def _noise_level(tuner: Tuner, aligned: Alignment) -> float:
-    """Inside the band only, since a radio's filters shape the rest."""
-    air = tuner.air
-    quiet = torch.cat(list(cut(tuner, aligned, air.times(air.quiet.start, len(air.quiet)), slice(_PILOT_FRAMES))))
-    window = torch.hann_window(quiet.shape[-1] + 1)[1:]
-    inside = torch.fft.fftfreq(len(window), 1 / air.rate).abs() < 0.3
-    return float(
-        power(torch.fft.fft(quiet * window)[..., inside].to(torch.complex128)).mean() / window.square().sum() / air.rate
-    )
+def _with_silences(tuner: Tuner, aligned: Alignment) -> Alignment:
+    air, offsets = tuner.air, tuner.air.times(tuner.air.quiet.start, len(tuner.air.quiet))
+    quiet = torch.cat(list(cut(tuner, aligned, offsets)))
+    times = aligned.starts(air).unsqueeze(1) + offsets * (1 + aligned.clock)
+    leak = steady_leak(quiet, times)
+    noise_var, shares = noise_levels(quiet - leak.at(times) if leak else quiet, air.rate)
+    return replace(aligned, leak=leak, noise_var=noise_var, noise_shares=shares)
 
 
 def _centre_dopplers(tuner: Tuner, aligned: Alignment, profile: DopplerProfile, near: float | None) -> Alignment:

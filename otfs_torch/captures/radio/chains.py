@@ -45,7 +45,12 @@ def chains_of(tuner: Tuner, heard: Sequence[Preamble]) -> list[Chain]:
         if linked(a, b) and not (linked(a, x) and linked(x, b))
     }
     kept = [own for own in kept if own not in between]
-    cuts = [0, *(at + 1 for at, pair in enumerate(itertools.pairwise(kept)) if not linked(*pair)), len(kept)]
+    breaks = [segment.start / tuner.samples_a_chip for segment in tuner.file.segments if segment.fault]
+
+    def unbroken(first: Preamble, second: Preamble) -> bool:
+        return linked(first, second) and bisect.bisect(breaks, first.time) == bisect.bisect(breaks, second.time)
+
+    cuts = [0, *(at + 1 for at, pair in enumerate(itertools.pairwise(kept)) if not unbroken(*pair)), len(kept)]
     parts = [kept[start:stop] for start, stop in itertools.pairwise(cuts) if start < stop]
     for before, after in itertools.pairwise(parts):
         _grow_toward_the_gap(tuner, before, after, faded)

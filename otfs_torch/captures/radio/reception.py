@@ -20,13 +20,25 @@ from otfs_torch.captures.radio.survey import survey
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.grid import Grid
+from otfs_torch.phy.maths import power
 from otfs_torch.phy.transmitter import Transmitter
 
 _CARRIER_ERROR = 25e-6
 _SEARCHED = 0.1, 0.4  # cycles a chip: the least and the most that offsets are searched to
 _MOST_FRAMES, _FEW_FRAMES = 256, 32  # that share one alignment
 _MARGIN = 0.25  # bins, for what the alignment leaves
+_CARRIERS_TRIED = 4
 _KEPT_CLEAR = 64
+_PARTS_OF_A_FRAME = 16
+_CUT_SHORT = 0.1  # of the power of a frame's strongest parts
+_ENOUGH_SILENCES, _CHANGED_DB = 6, 4.5
+_FAULTS = {
+    "gap": "samples were dropped, or the sender paused, first at {seconds:.4f} s; {count:,} frame(s) that a gap "
+    "touches are listed, and not counted. Record to a faster disk, or at a lower rate",
+    "retuned": "the receiver's frequency was retuned, first at {seconds:.4f} s, which was undone; {count:,} frame(s) "
+    "that a retuning touches are listed, and not counted",
+    "cut": "the signal ends inside the last frame, at {seconds:.4f} s; it is listed, and not counted",
+}
 _FADED_SYNC = 9.0  # times what noise gives on average
 
 
@@ -69,7 +81,9 @@ class Reception:
         chains = self._find_chains()
         self.heard = [preamble for chain in chains for preamble in chain.preambles]
         self.alignments, self.places = self._align(chains, sender), list[Place]()
+        self._breaks = [segment for segment in file.segments if segment.fault]
         self._list_frames(chains)
+        self._note_levels()
         if self.survey.clipped:
             self.warnings.append(
                 f"the recording is clipped in {self.survey.clipped:.2%} of its values; lower the receiver's gain"
@@ -98,19 +112,25 @@ class Reception:
         )
 
     def frames(self) -> Iterator[tuple[Tensor, Alignment]]:
-        """The `whole` frames in order, as batches `[frames, antennas, slots, samples]`, each with its alignment."""
-        air = self.tuner.air
+        """The `whole` frames in order, as batches `[frames, antennas, slots, samples]`, each with its alignment.
+
+        The antennas are scaled to equal noise, and the alignment's `noise_var` is that of the batch's frames.
+        """
+        air, whole = self.tuner.air, {place.start for place in self.whole}
         for aligned in self.alignments:
-            kept, done = torch.tensor([not self._is_dead(start) for start in aligned.starts(air).tolist()]), 0
+            kept, done = torch.tensor([start in whole for start in aligned.starts(air).tolist()]), 0
+            to_equal_noise = aligned.noise_shares.rsqrt().float()[:, None, None]
             for samples in cut(self.tuner, aligned, air.block_times()):
-                own, done = kept[done : done + len(samples)], done + len(samples)
-                if own.any():
-                    yield air.demodulate(samples[own]), aligned
+                batch, done = slice(done, done + len(samples)), done + len(samples)
+                if (own := kept[batch]).any():
+                    noise_var = aligned.noise_var[batch][own]
+                    yield air.demodulate(samples[own]) * to_equal_noise, replace(aligned, noise_var=noise_var)
 
     def _find_chains(self) -> list[Chain]:
         clear: list[Preamble] = []
-        for conjugated in (False, True):
-            tuner, heard = replace(self.tuner, file=replace(self.tuner.file, conjugated=conjugated)), []
+        for conjugated, carrier_hz in itertools.product((False, True), self.tuner.file.carriers[:_CARRIERS_TRIED]):
+            file = replace(self.tuner.file, conjugated=conjugated, carrier_hz=carrier_hz)
+            tuner, heard = replace(self.tuner, file=file), []
             for preamble in find_preambles(tuner):
                 heard += [preamble] * (tuner.is_ours(preamble) or preamble.sync > _FADED_SYNC / tuner.air.word)
                 clear += [preamble] * (is_clear(tuner, preamble) and len(clear) < _KEPT_CLEAR)
@@ -150,26 +170,50 @@ class Reception:
         air = self.tuner.air
         for aligned in self.alignments:
             for count, start in enumerate(aligned.starts(air).tolist()):
-                self.places.append(Place(start, (aligned.index + count) % air.frames, "gap" * self._is_dead(start)))
+                self.places.append(Place(start, (aligned.index + count) % air.frames, self._fault_in(start)))
+        if self.places and self._is_cut_short(self.alignments[-1]):
+            self.places[-1] = self.places[-1]._replace(fault="cut")
         for before, after in itertools.pairwise(chains):
             last, first = before.preambles[-1], after.preambles[0]
-            self.places.append(Place(last.time, last.index, "gap"))
+            fault = self._declared(last.time, first.time) or "gap"
+            self.places.append(Place(last.time, last.index, fault))
             if (first.index - last.index) % air.frames > 1:
-                self.places.append(
-                    Place(max(first.time - air.period, last.time + 1), (first.index - 1) % air.frames, "gap")
-                )
+                start = max(first.time - air.period, last.time + 1)
+                self.places.append(Place(start, (first.index - 1) % air.frames, fault))
         self.places.sort()
         if not self.whole:
             raise InputError(f"no whole frame was found in {self.tuner.file.path}: samples were dropped in each")
-        if touched := [place for place in self.places if place.fault]:
-            self.warnings.append(
-                "samples were dropped, or the sender paused, "
-                f"first at {touched[0].start / self.tuner.chip_rate:.4f} s; "
-                f"{len(touched):,} frame(s) that a gap touches are listed, and not counted. "
-                "Record to a faster disk, or at a lower rate"
-            )
+        for fault, sentence in _FAULTS.items():
+            if touched := [place for place in self.places if place.fault == fault]:
+                seconds = touched[0].start / self.tuner.chip_rate
+                self.warnings.append(sentence.format(seconds=seconds, count=len(touched)))
 
-    def _is_dead(self, start: float) -> bool:
+    def _fault_in(self, start: float) -> str:
         air, scale = self.tuner.air, self.tuner.samples_a_chip
-        first, last = (start + air.preamble + air.guard) * scale, (start + air.period - air.guard) * scale
-        return any(begin < last and end > first for begin, end in self.survey.dead)
+        first, last = start + air.preamble + air.guard, start + air.period - air.guard
+        is_dead = any(begin < last * scale and end > first * scale for begin, end in self.survey.dead)
+        return "gap" if is_dead else self._declared(first, last)
+
+    def _declared(self, first: float, last: float) -> str:
+        """What the metadata says happened between two chips."""
+        scale = self.tuner.samples_a_chip
+        return next((own.fault for own in self._breaks if first * scale < own.start <= last * scale), "")
+
+    def _is_cut_short(self, aligned: Alignment) -> bool:
+        """Whether the signal ends inside the last frame, which no preamble follows to show that it is whole."""
+        (samples,) = cut(self.tuner, aligned, self.tuner.air.block_times(), slice(-1, None))
+        heard = power(samples[0]).mean(0).flatten()
+        parts = torch.stack([part.mean() for part in heard.tensor_split(_PARTS_OF_A_FRAME)]).double()
+        noise = aligned.noise_var[-1] * self.tuner.air.rate
+        has_skirt = self.tuner.air.grid.doppler_rolloff > 0
+        return bool(parts[-3 if has_skirt else -1] < min(3 * noise, _CUT_SHORT * parts.quantile(0.9)))
+
+    def _note_levels(self) -> None:
+        levels = torch.cat(
+            [aligned.noise_var for aligned in self.alignments if aligned.frames >= _ENOUGH_SILENCES] or [torch.ones(1)]
+        )
+        if (change := 10 * math.log10(levels.max() / levels.min())) > _CHANGED_DB:
+            self.warnings.append(
+                f"the noise level changes by {change:.0f} dB, as it does with the receiver's gain. Each stretch has "
+                "its own level, but a frame in which the gain changes may fail; switch off automatic gain control"
+            )

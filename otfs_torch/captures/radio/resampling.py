@@ -28,11 +28,12 @@ class Stretch:
         present = self.samples[:, max(-self._first, 0) : len(file) - self._first]
         self.dc = present.mean(1, keepdim=True) if present.numel() else self.samples[:, :1] * 0
         present -= self.dc
+        for first, last, offset in file.retunings(self._first, self._first + self.samples.shape[1]):
+            self.samples[:, first - self._first : last - self._first] *= _tone(first, last, offset)
 
     def shift(self, frequency: float) -> None:
         """Take out an offset in cycles a chip."""
-        turns = torch.arange(self.samples.shape[1], dtype=torch.float64).mul_(-frequency / self._samples_a_chip).frac_()
-        self.samples *= phasor(turns.float() * (2 * math.pi))
+        self.samples *= _tone(self._first, self._first + self.samples.shape[1], -frequency / self._samples_a_chip)
 
     def at(self, times: Tensor) -> Tensor:
         """`[antennas, *times.shape]`, by a windowed sinc."""
@@ -51,6 +52,11 @@ class Stretch:
         if step == 1:
             return self.samples[:, start - self._first :][:, :count]
         return self.at(start + step * torch.arange(count, dtype=torch.float64))
+
+
+def _tone(start: int, stop: int, frequency: float) -> Tensor:
+    """Of `frequency` cycles a sample. Its phase counts from the file's start, and so goes on in the next stretch."""
+    return phasor(torch.arange(start, stop, dtype=torch.float64).mul_(frequency).frac_().float() * (2 * math.pi))
 
 
 @lru_cache(maxsize=8)

@@ -1,5 +1,6 @@
 """Reading a radio's recording in pieces: SigMF, a SigMF archive, or a bare file of samples."""
 
+import bisect
 import hashlib
 import json
 import re
@@ -8,9 +9,10 @@ import tarfile
 import tempfile
 import warnings
 import zipfile
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,6 +20,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from otfs_torch.captures.radio.segments import Segment, core_field, first_index, parse_count, segments_of
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.files import existing_file, read_text
@@ -41,7 +44,8 @@ class SampleFile:
     Attributes:
         datatype: as SigMF names it.
         rate: in samples a second.
-        carrier_hz: the recording's centre frequency, or 0.
+        carrier_hz: the centre frequency to which all of its segments are tuned back, or 0.
+        segments: from its captures. `size` is without their headers.
         conjugated: read the samples' conjugates.
     """
 
@@ -55,6 +59,7 @@ class SampleFile:
     carrier_hz: float = 0.0
     description: str = ""
     conjugated: bool = False
+    segments: tuple[Segment, ...] = (Segment(),)
 
     @property
     def sample_bytes(self) -> int:
@@ -66,9 +71,35 @@ class SampleFile:
 
     def components(self, start: int, stop: int) -> np.ndarray:
         """`[samples, antennas, 2]`: I and Q as they are stored."""
-        self.file.seek(self.offset + start * self.sample_bytes)
-        stored = self.file.read(max(stop - start, 0) * self.sample_bytes)
-        return np.frombuffer(stored, _component(self.datatype)).reshape(-1, self.antennas, 2)
+        pieces = []
+        for segment, first, last in self._parts(start, stop):
+            self.file.seek(self.offset + segment.header_bytes + first * self.sample_bytes)
+            pieces.append(self.file.read((last - first) * self.sample_bytes))
+        return np.frombuffer(b"".join(pieces), _component(self.datatype)).reshape(-1, self.antennas, 2)
+
+    @property
+    def carriers(self) -> list[float]:
+        """The centre frequencies that it was recorded at, the longest first; or just 0."""
+        samples: Counter[float] = Counter()
+        for segment, first, last in self._parts(0, len(self)):
+            samples[segment.carrier_hz] += last - first
+        return [carrier for carrier, _ in samples.most_common() if carrier] or [0.0]
+
+    def retunings(self, start: int, stop: int) -> list[tuple[int, int, float]]:
+        """Where it was tuned off `carrier_hz`: the first sample, the one after the last, and the cycles a sample."""
+        return [
+            (first, last, (segment.carrier_hz - self.carrier_hz) / self.rate)
+            for segment, first, last in self._parts(start, stop)
+            if segment.carrier_hz not in (0, self.carrier_hz)
+        ]
+
+    def _parts(self, start: int, stop: int) -> Iterator[tuple[Segment, int, int]]:
+        at = max(bisect.bisect(self.segments, start, key=lambda segment: segment.start) - 1, 0)
+        while at < len(self.segments) and self.segments[at].start < stop:
+            end = self.segments[at + 1].start if at + 1 < len(self.segments) else stop
+            if (first := max(start, self.segments[at].start)) < min(end, stop):
+                yield self.segments[at], first, min(end, stop)
+            at += 1
 
     def read(self, start: int, stop: int) -> Tensor:
         """`[antennas, stop − start]`, with an integer's full scale at 1. Outside the file, and for NaN, it is 0."""
@@ -128,6 +159,8 @@ def _open_sigmf(path: Path, stack: ExitStack) -> tuple[dict[str, Any], IO[bytes]
     """The metadata, the file that holds the samples, and their offset and size in it."""
     if path.suffix.lower() in (META, DATA):
         meta = read_metadata(str(path))
+        if meta["global"].get("core:metadata_only") is True and not path.with_suffix(DATA).exists():
+            raise InputError(f"{path} is core:metadata_only, and comes without samples; name a recording")
         named = meta["global"].get("core:dataset")  # a name beside the metadata, and never a path
         data = path.with_name(Path(str(named)).name or path.name) if named else path.with_suffix(DATA)
         return meta, stack.enter_context(existing_file(data).open("rb")), (0, data.stat().st_size)
@@ -170,36 +203,34 @@ def _parsed(text: str, path: Path) -> dict[str, Any]:
 def _described(
     path: Path, meta: dict[str, Any], file: IO[bytes], offset: int, size: int, rate: float | None
 ) -> SampleFile:
-    fields, first = meta["global"], next(iter(_objects(meta, "captures")), {})
-
-    def field(source: dict[str, Any], key: str, parse: values.Parser[Any], default: Any) -> Any:
-        with inside(f"core:{key}"):
-            return default if source.get(f"core:{key}") is None else parse(source[f"core:{key}"])
-
-    stored_rate = field(fields, "sample_rate", parse_sample_rate, rate)
+    fields, captures = meta["global"], _objects(meta, "captures")
+    origin = first_index(captures, core_field(fields, "offset", parse_count, 0))
+    segments = segments_of(captures, origin)
+    stored_rate = core_field(fields, "sample_rate", parse_sample_rate, rate)
     if stored_rate is None:
         raise InputError("it does not say its sample rate; add --sample-rate HZ")
     if rate and abs(rate / stored_rate - 1) > 1e-9:
         warnings.warn(f"{path} says {stored_rate:.10g} samples a second, and --sample-rate replaces that", stacklevel=1)
-    header, trailer = (
-        field(first, "header_bytes", values.whole(0, 2**53), 0),
-        field(fields, "trailing_bytes", values.whole(0, 2**53), 0),
-    )
+    needed = [own.get("name") for own in _objects(fields, "core:extensions") if own.get("optional") is False]
+    if needed:
+        warnings.warn(f"{path} needs the SigMF extension {str(needed[0])[:80]}, which is not read", stacklevel=1)
     recording = SampleFile(
         path,
         file,
-        offset + header,
-        max(size - header - trailer, 0),
-        field(fields, "datatype", values.name, "none"),
+        offset,
+        max(size - segments[-1].header_bytes - core_field(fields, "trailing_bytes", parse_count, 0), 0),
+        core_field(fields, "datatype", values.name, "none"),
         rate or stored_rate,
-        field(fields, "num_channels", values.whole(1, 1024), 1),
-        field(first, "frequency", values.number(-1e13, 1e13), 0.0),
-        str(fields.get("core:description") or "")[:500],
+        core_field(fields, "num_channels", values.whole(1, 1024), 1),
+        description=str(fields.get("core:description") or "")[:500],
+        segments=segments,
     )
-    ends = (mark.get("core:sample_start", 0) for mark in (*_objects(meta, "annotations"), *_objects(meta, "captures")))
+    recording = replace(recording, carrier_hz=recording.carriers[0])
+    marks = (mark.get("core:sample_start", 0) for mark in (*_objects(meta, "annotations"), *captures))
+    ends = (mark - origin for mark in marks if isinstance(mark, int))
     causes = {
         "it ends inside a sample": recording.size % recording.sample_bytes,
-        "its metadata marks samples past its end": any(isinstance(end, int) and end > len(recording) for end in ends),
+        "its metadata marks samples past its end": any(end > len(recording) for end in ends),
         "its checksum differs": (digest := fields.get("core:sha512")) and str(digest).lower() != _checksum(file),
     }
     if cause := next((cause for cause, holds in causes.items() if holds), None):

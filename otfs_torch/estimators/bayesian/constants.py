@@ -1,12 +1,18 @@
-"""The constants of one layer of `unfolded_ep`."""
+"""The constants of one layer of `unfolded_ep`, and the features from which a hypernetwork sets them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from otfs_torch.estimators.bayesian.prior import Learning
-from otfs_torch.phy.maths import sent_to
+from otfs_torch.estimators.bayesian.prior import Learning, PowerProfiles
+from otfs_torch.estimators.bayesian.state import Problem, State, of_frame
+from otfs_torch.phy.maths import EMPTY, sent_to
+
+FEATURES = 14
+NOISY = 0.1  # the variance from which a factor on the equalised symbols acts in full
+_FEATURE_RANGE = 2e-3, 50
 
 
 class Constants(NamedTuple):
@@ -16,7 +22,7 @@ class Constants(NamedTuple):
 
     Attributes:
         symbol_inflation, fit_inflation: how many times the estimate's error is added to the noise, in each step.
-        caution: the share of the data's variance that is added too, which keeps deep fades from ruling the fit.
+        variance_inflation: the share of the data's variance that is added too, lest deep fades rule the fit.
         symbol_noise, mean_scale, data_variance, error: factors on what the step itself works out.
         symbol_gain, onsager: factors on the equalised symbols, and on the part of them that a message leaves out.
         mean_step, variance_odds: how far a new message replaces the old.
@@ -29,7 +35,7 @@ class Constants(NamedTuple):
 
     symbol_inflation: Tensor
     fit_inflation: Tensor
-    caution: Tensor
+    variance_inflation: Tensor
     symbol_noise: Tensor
     mean_scale: Tensor
     data_variance: Tensor
@@ -48,10 +54,10 @@ class Constants(NamedTuple):
     floor: Tensor
     pooling: Tensor
 
-    @property
-    def learning(self) -> Learning:
-        """Those of the prior."""
-        return Learning(*(getattr(self, name).view(-1, 1, 1, 1) for name in ("rate", "noise", "floor", "pooling")))
+    def learning(self, expected: PowerProfiles | None = None) -> Learning:
+        """Those of the prior, with its hyperprior."""
+        rate, noise, floor, pooling = map(of_frame, (self.rate, self.noise, self.floor, self.pooling))
+        return Learning(rate, noise, floor, pooling, expected)
 
 
 # Each constant's plain value, and how far a network's output of 1 moves its logarithm.
@@ -60,26 +66,60 @@ PLAIN = {
     **dict.fromkeys(("symbol_noise", "mean_scale", "data_variance"), (1.0, 0.4)),
     **dict.fromkeys(("phase_information", "power_information", "likelihood"), (1.0, 0.5)),
     **{"symbol_gain": (1.0, 0.05), "onsager": (1.0, 0.1), "mean_step": (0.8, 0.25), "variance_odds": (4.0, 1.0)},
-    **{"caution": (0.03, 1.0), "error": (1.0, 1.0), "step": (0.85, 0.25), "momentum": (1.0, 0.2)},
+    **{"variance_inflation": (0.03, 1.0), "error": (1.0, 1.0), "step": (0.85, 0.25), "momentum": (1.0, 0.2)},
     **{"rate": (0.8, 0.3), "noise": (1.3, 0.7), "floor": (0.1, 1.0), "pooling": (3.0, 1.0)},
 }
-# Several streams lock more slowly under so much caution, and have the antennas to do without it.
+# Several streams lock more slowly under so much inflation, and have the antennas to do without it.
 ON_STREAMS = {
-    **{"symbol_inflation": 0.3, "fit_inflation": 1.0, "caution": 0.015, "mean_step": 0.95},
+    **{"symbol_inflation": 0.3, "fit_inflation": 1.0, "variance_inflation": 0.015, "mean_step": 0.95},
     **{"data_variance": 0.8, "noise": 1.0, "momentum": 1.4},
 }
 # A dense constellation locks only after a long drift. Momentum speeds that up, and an eager prior ends it.
 ON_DENSE_POINTS = {
-    **{"symbol_inflation": 0.4, "fit_inflation": 1.0, "caution": 0.01, "symbol_noise": 1.1},
+    **{"symbol_inflation": 0.4, "fit_inflation": 1.0, "variance_inflation": 0.01, "symbol_noise": 1.1},
     **{"momentum": 1.55, "rate": 0.4, "floor": 0.2},
 }
 
-Tuner = Callable[[Tensor], Tensor]
+
+def plain_constants(like: Tensor, changes: Mapping[str, float] | None = None) -> Constants:
+    """Those of the classical algorithm, with any `changes`."""
+    values = [(changes or {}).get(name, PLAIN[name][0]) for name in Constants._fields]
+    return Constants(*sent_to(values, like).view(-1, 1, 1, 1))
 
 
-def constants(features: Tensor, tuner: Tuner | None, changes: Mapping[str, float] | None = None) -> Constants:
-    """The plain constants with any `changes`, moved by what `tuner` makes of the `features` `[frames, ·]`."""
-    plain = [((changes or {}).get(name, PLAIN[name][0]), PLAIN[name][1]) for name in Constants._fields]
-    values, reach = sent_to(plain, features).T
-    moved = values[None] if tuner is None else values * (tuner(features) * reach).exp()
-    return Constants(*moved.T.contiguous()[..., None, None])
+def constants(problem: Problem, state: State | None, index: int) -> Constants:
+    """Layer −1 is the start from the pilot, and the one after the last is the step to all beams."""
+    grid, noise = problem.window.grid, problem.beams.noise
+    found = plain_constants(noise, problem.plain)
+    if problem.network is not None:
+        reach = sent_to([PLAIN[name][1] for name in Constants._fields], noise)
+        factors = (problem.network(_features(problem, state, index)) * reach).exp()
+        found = Constants(*(torch.stack(found) * factors.T[..., None, None]))
+    return Constants(*map(grid.for_streams, found))
+
+
+@torch.no_grad()
+def _features(problem: Problem, state: State | None, index: int) -> Tensor:
+    """`[frames, FEATURES]`: free of the samples' scale, and clamped to the range that training covers."""
+    qam, streams, strengths = problem.transmitter.qam, problem.window.grid.streams, problem.strengths[1]
+    signal = strengths.sum(1, keepdim=True)
+    noise, variance = of_frame(problem.beams.noise), of_frame(problem.first_message.variance)
+    error = scatter = predicted = moved = torch.ones_like(signal)
+    if state is not None:
+        shown = state.noise, state.data.variance, state.error, state.scatter, state.predicted, state.moved
+        noise, variance, error, scatter, predicted, moved = map(of_frame, shown)
+    margin = signal * (qam.half_spacing / streams) ** 2
+    ratios = (
+        noise / margin,
+        error / margin,
+        variance / NOISY,
+        scatter / qam.half_spacing**2,
+        (scatter / predicted).square(),
+        moved / (error + EMPTY),
+        (strengths / signal).square().sum(1, keepdim=True).reciprocal() / streams,
+        torch.full_like(signal, problem.transmitter.pilot_energy / problem.window.size / streams),
+    )
+    stages = index < 0, index < problem.gaussian_layers, index == problem.layers - 1, index == problem.layers
+    settings = 2 * index / problem.layers - 1, max(qam.bits_per_symbol, 2) / 2 - 2, *map(float, stages)
+    columns = torch.stack(ratios, 1).flatten(1).clamp(*_FEATURE_RANGE).log() / 2
+    return torch.cat([columns, sent_to(settings, columns).expand(len(columns), -1)], 1)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from otfs_torch.channel.sampling import typical_channels
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.channel.window import window_axes
-from otfs_torch.estimators.bayesian.prior import Expected
+from otfs_torch.estimators.bayesian.prior import PowerProfiles
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import steps
 
@@ -46,7 +46,7 @@ class Hyperprior(nn.Module):
                     powers[axis] += paths.power.flatten() @ _triangles(place, _KNOTS)
         self.profiles.copy_(powers / powers.sum(1, keepdim=True))
 
-    def forward(self, grid: Grid) -> Expected:
+    def forward(self, grid: Grid) -> PowerProfiles:
         """The profiles on the atoms of this grid's window."""
         knots, counts = steps(_KNOTS, self.profiles) / (_KNOTS - 1), (axis.atoms.shape[1] for axis in window_axes(grid))
         shares = (
@@ -54,7 +54,7 @@ class Hyperprior(nn.Module):
             for profile, count in zip(self.profiles, counts, strict=True)
         )
         doppler, delay = shares
-        return Expected(doppler, delay, _FIRST_TRUST * (_TRUST_RATE * self.trust).exp())
+        return PowerProfiles(doppler, delay, _FIRST_TRUST * (_TRUST_RATE * self.trust).exp())
 
 
 def _ends(grid: Grid) -> list[tuple[float, float]]:

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel.window import Window
-from otfs_torch.phy.maths import EMPTY, as_pairs, from_pairs, identity, power, sent_to
+from otfs_torch.phy.maths import EMPTY, as_pairs, eigh, from_pairs, identity, power, sent_to
 
 # A tap's power as a share of its beam's, and how often that is, before a frame has shown its own.
 _TAP_POWERS = {0.0: 0.7, 0.003: 0.05, 0.01: 0.06, 0.03: 0.07, 0.1: 0.07, 0.3: 0.04, 1.0: 0.01}
 _USUAL_TAPS = 8.0  # how many of a frame's taps those shares weigh as
-_MIXTURE_STEPS = 3
+_FIRST_STEPS = _MIXTURE_STEPS = 3
 _WEAKEST_STREAM = 1e-4  # of a beam's power
-# The mixture itself tells noise peaks from paths, so it takes less of these two cautions of `Learning`.
+# The mixture itself tells noise peaks from paths, so it takes less of these two safeguards of `Learning`.
 _TAP_NOISE, _TAP_FLOOR = 0.85, 0.2
 
 
@@ -32,7 +32,7 @@ class TapProfiles(NamedTuple):
     taps: Tensor
 
 
-class Expected(NamedTuple):
+class PowerProfiles(NamedTuple):
     """What a scenario's channels are like: mean shares `[atoms]` along each axis, and the `trust` in each.
 
     A trust is the number of well-measured coefficients that the frame must show to weigh as much.
@@ -58,7 +58,7 @@ class Learning(NamedTuple):
     noise: Tensor
     floor: Tensor
     pooling: Tensor
-    expected: Expected | None = None
+    expected: PowerProfiles | None = None
 
 
 class Prior:
@@ -71,14 +71,13 @@ class Prior:
     left: Tensor
     right: Tensor
 
-    def __init__(self, window: Window, profiles: Profiles, like: "Prior | None" = None) -> None:
-        """With the basis of a prior that it is `like`, the covariance is taken as diagonal in that."""
+    def __init__(self, window: Window, profiles: Profiles) -> None:
         self.window, self.strength = window, profiles.strength
         self.profiles: Profiles | TapProfiles = profiles
         axes = list(zip((window.doppler_atoms, window.delay_atoms), profiles[1:], strict=True))
         # Eigenvectors have no gradient where eigenvalues meet, so only the eigenvalues pass one.
         covariances = ((atoms * shares.detach().unsqueeze(-2)) @ atoms.mT for atoms, shares in axes)
-        left, right = (like.left.real, like.right.real) if like else _eigenvectors(list(covariances))
+        left, right = _eigenvectors(list(covariances))
         self._atoms = left.mT @ window.doppler_atoms, right.mT @ window.delay_atoms
         self._squares = [atoms.square() for atoms in self._atoms]
         self._spectra = [x @ shares.unsqueeze(-1) for x, shares in zip(self._squares, profiles[1:], strict=True)]
@@ -104,7 +103,7 @@ class Prior:
     def learn(
         self, measured: Tensor, noise: Tensor, learning: Learning, limits: tuple[Tensor, Tensor]
     ) -> Profiles | TapProfiles:
-        """One step of sparse Bayesian learning: each share grows by the power that it explains over its due.
+        """One step of sparse Bayesian learning: each share grows by the power that it explains over the expected one.
 
         `measured` coefficients are in this basis and hold white `noise`. The strength stays within `limits`.
         """
@@ -117,14 +116,19 @@ class Prior:
         def along(axis: int, values: Tensor, precision: Tensor) -> Tensor:
             shares, atoms, other = self.profiles[1 + axis], self._atoms[axis], self._spectra[1 - axis]
             explained = power(from_pairs(atoms.mT @ as_pairs(values))) @ other
-            due = self._squares[axis].mT @ (precision @ other)
+            foreseen = self._squares[axis].mT @ (precision @ other)
             if self.window.grid.tx_antennas > 1:
-                explained, due = (self._with_its_users(x * self.strength) / self.strength for x in (explained, due))
+                explained, foreseen = (
+                    self._with_its_users(x * self.strength) / self.strength for x in (explained, foreseen)
+                )
             if learning.expected is not None:
                 mean, trust = learning.expected[axis].unsqueeze(-1), learning.expected.trust[axis] / shares.shape[-1]
                 weight_of_prior = trust / (self.strength * shares.unsqueeze(-1))
-                explained, due = explained + weight_of_prior * mean / shares.unsqueeze(-1), due + weight_of_prior
-            shares = _shares(shares * ((explained / due).clamp(1e-4, 1e2).log() * learning.rate).exp().squeeze(-1))
+                explained, foreseen = (
+                    explained + weight_of_prior * mean / shares.unsqueeze(-1),
+                    foreseen + weight_of_prior,
+                )
+            shares = _shares(shares * ((explained / foreseen).clamp(1e-4, 1e2).log() * learning.rate).exp().squeeze(-1))
             return _shares(shares + floor * ((shares * weight).sum(1, keepdim=True) + 1 / shares.shape[-1]) + 1e-7)
 
         return Profiles(
@@ -139,8 +143,8 @@ class Prior:
         return by_antenna.sum(2, keepdim=True).expand_as(by_antenna).flatten(1, 2)
 
     def _strength(self, whitened: Tensor, precision: Tensor, limits: tuple[Tensor, Tensor]) -> Tensor:
-        explained, due = ((x * self.variance).sum((2, 3), keepdim=True) for x in (power(whitened), precision))
-        return torch.clamp(self.strength * (explained / due).clamp(0.05, 20).square(), *limits)
+        explained, foreseen = ((x * self.variance).sum((2, 3), keepdim=True) for x in (power(whitened), precision))
+        return torch.clamp(self.strength * (explained / foreseen).clamp(0.05, 20).square(), *limits)
 
 
 class TapPrior(Prior):
@@ -174,7 +178,7 @@ class TapPrior(Prior):
         damped = (self.variance.log() + learning.rate.clamp_max(1) * (variance / self.variance + EMPTY).log()).exp()
         return TapProfiles(damped.sum((2, 3), keepdim=True), _shares(damped.flatten(2)))
 
-    def _odds_of_a_path(self, noise: Tensor, expected: Expected | None) -> Tensor:
+    def _odds_of_a_path(self, noise: Tensor, expected: PowerProfiles | None) -> Tensor:
         """How much likelier than elsewhere a path is at each tap, by the other beams and the scenario. Logarithms."""
         active = self.variance / (self.variance + noise)
         others = (active.sum(1, keepdim=True) - active) / max(active.shape[1] - 1, 1) + 0.2
@@ -185,9 +189,24 @@ class TapPrior(Prior):
         return odds + trust * (expected.doppler.unsqueeze(1) * expected.delay * active[0, 0].numel()).log()
 
 
-def prior_of(window: Window, profiles: Profiles | TapProfiles, like: Prior | None = None) -> Prior:
+def prior_of(window: Window, profiles: Profiles | TapProfiles) -> Prior:
     """The prior that these profiles describe."""
-    return TapPrior(window, profiles) if isinstance(profiles, TapProfiles) else Prior(window, profiles, like)
+    return TapPrior(window, profiles) if isinstance(profiles, TapProfiles) else Prior(window, profiles)
+
+
+def fitted_prior(
+    window: Window,
+    profiles: Profiles | TapProfiles,
+    measured: Tensor,
+    noise: Tensor,
+    learning: Learning,
+    limits: tuple[Tensor, Tensor],
+) -> Prior:
+    """After a few steps of `Prior.learn` on coefficients that are `measured` in the window's basis."""
+    prior = prior_of(window, profiles)
+    for _ in range(_FIRST_STEPS):
+        prior = prior_of(window, prior.learn(prior.into(measured), noise, learning, limits))
+    return prior
 
 
 def limits_of(window: Window, strengths: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
@@ -217,5 +236,5 @@ def _eigenvectors(covariances: list[Tensor]) -> list[Tensor]:
     padded = (-identity(covariances[sizes.index(max(sizes))])).repeat(len(sizes), *covariances[0].shape[:-2], 1, 1)
     for place, matrix, size in zip(padded.unbind(), covariances, sizes, strict=True):
         place[..., :size, :size] = matrix
-    vectors = torch.linalg.eigh(padded.nan_to_num_())[1]
+    vectors = eigh(padded.nan_to_num_())[1]
     return [own[..., :size, -size:] for own, size in zip(vectors, sizes, strict=True)]

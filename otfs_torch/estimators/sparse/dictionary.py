@@ -9,6 +9,7 @@ from torch import Tensor
 from otfs_torch.channel.paths import Paths, join_streams
 from otfs_torch.channel.window import Window
 from otfs_torch.inputs.errors import InputError
+from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import identity, power, steps
 from otfs_torch.phy.transmitter import Transmitter
 
@@ -18,6 +19,21 @@ _ZONES = 4
 _ZONE_STEP = 3.0
 _NO_LEAKAGE = 1e-6
 _ATOMS_AT_ONCE = 64
+
+
+def refuse_large(samples: int) -> None:
+    """Of all atoms of a dictionary together."""
+    if samples > _MAX_SAMPLES:
+        raise InputError(
+            f"its dictionary of {samples:,} samples passes the limit of {_MAX_SAMPLES:,}; "
+            "narrow the search window, or use a smaller grid"
+        )
+
+
+def refuse_large_grid(grid: Grid) -> None:
+    """Before any frame is drawn: no dictionary has much fewer atoms than the window has whole bins."""
+    delays, dopplers = math.floor(grid.max_delay - grid.min_delay) + 1, 2 * math.floor(grid.max_doppler) + 1
+    refuse_large(delays * dopplers * grid.size * grid.streams)
 
 
 class Dictionary:
@@ -39,11 +55,7 @@ class Dictionary:
         self._pilot, self._cover, self._whole_only = pilot, cover, oversampling == 1
         while oversampling > 2 and self._samples(oversampling) > _MAX_SAMPLES // 2:
             oversampling -= 1
-        if self._samples(oversampling) > _MAX_SAMPLES:
-            raise InputError(
-                f"its dictionary of {self._samples(oversampling):,} samples passes the limit of {_MAX_SAMPLES:,}; "
-                "narrow the search window, or use a smaller grid"
-            )
+        refuse_large(self._samples(oversampling))
         self._shifts = [(steps(len(axis), pilot) + axis[0]) / fine for axis, fine in self._axes(oversampling)]
         self.delay, self.doppler = (x.flatten() for x in torch.meshgrid(self._shifts, indexing="ij"))
         self.stream = torch.arange(self.grid.streams, device=pilot.device).repeat_interleave(len(self.delay))

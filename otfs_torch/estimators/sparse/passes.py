@@ -1,6 +1,7 @@
 """What the estimators of many paths on any array share: fit the pilot, detect, cancel the data, repeat."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -10,7 +11,7 @@ from otfs_torch.channel.array import combine
 from otfs_torch.channel.paths import Paths
 from otfs_torch.estimators.base import Estimator, pdr_for_streams
 from otfs_torch.estimators.bayesian.safe_start import safe_start
-from otfs_torch.estimators.sparse.dictionary import Dictionary
+from otfs_torch.estimators.sparse.dictionary import Dictionary, refuse_large_grid
 from otfs_torch.inputs import values
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import TINY, identity, power, ratio, solve, total_power
@@ -79,6 +80,10 @@ class SparseEstimator(Estimator):
     def pdr_for_grid(self, pdr_db: float, grid: Grid) -> float:
         return pdr_for_streams(pdr_db, grid)
 
+    def refuse_unfit(self, grid: Grid) -> None:
+        super().refuse_unfit(grid)
+        refuse_large_grid(grid)
+
     def fit(self, dictionary: Dictionary, measurement: Measurement, state: Any) -> SparseFit:
         """One pass's paths. `state` is the last pass's, or `None`."""
         raise NotImplementedError
@@ -131,6 +136,20 @@ class SparseEstimator(Estimator):
         paths = paths.scaled(scale.sqrt()[:, None, None])
         paths.error = error * scale
         return paths, noise * scale
+
+
+def in_passes(estimate: Callable[[Observation], Paths], observation: Observation, passes: int) -> Paths:
+    """For a one-pass `estimate` on a fixed lattice: each further pass adds its estimate of what the last has missed.
+
+    Without the pilot and the detected data, the samples are a frame that went through the estimate's error.
+    """
+    paths = estimate(observation)
+    for _ in range(passes - 1):
+        residual = _cancel(observation, paths)[1]
+        missed = estimate(observation.replace(samples=residual, noise_var=observation.noise_var))
+        paths = Paths(paths.grid, paths.delay, paths.doppler, paths.weights + missed.weights, paths.rays, paths.stream)
+        paths.error = missed.error
+    return paths
 
 
 def _signal_filter(samples: Tensor, noise: Tensor, pilot_energy: float) -> Tensor:

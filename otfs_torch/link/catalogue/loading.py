@@ -7,7 +7,6 @@ from typing import Any
 
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.channel.scenario_file import ScenarioSource, load_scenario
-from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside, unknown
 from otfs_torch.inputs.files import SHIPPED
@@ -31,6 +30,7 @@ from otfs_torch.phy.pilots import PilotChoice
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.waveforms import Waveform
 from otfs_torch.receivers.detectors import DETECTORS, Detector
+from otfs_torch.receivers.receiver import FirstStage, OwnDetector, Receiver
 from otfs_torch.runtime.plugins import construct, constructor_defaults
 
 __all__ = ["ESTIMATORS", "METHODS", "build_estimator", "load_method", "parse_code_rate", "split_options", "stored_name"]
@@ -38,7 +38,7 @@ __all__ = ["ESTIMATORS", "METHODS", "build_estimator", "load_method", "parse_cod
 parse_code_rate = values.fraction(0.2, 0.94)
 
 
-def build_estimator(name: str, options: Mapping[str, Any], seed: int = 0) -> tuple[Estimator, dict[str, Any]]:
+def build_estimator(name: str, options: Mapping[str, Any], seed: int = 0) -> tuple[FirstStage, dict[str, Any]]:
     """An untrained estimator, and its options as parsed after the types of its constructor's defaults."""
     if is_reference(name):
         raise InputError(f"{name} is a reference, and has no estimator; name a method such as unfolded")
@@ -130,7 +130,7 @@ def _build(
     instances = [
         part
         for part in (*method.users_parts, flags.get("detector"))
-        if isinstance(part, Estimator | Detector | Waveform)
+        if isinstance(part, FirstStage | Detector | Waveform)
     ]
     modes = {module: module.training for part in instances for module in part.modules()}
     link.eval()
@@ -154,7 +154,7 @@ def with_built_parts(method: Method, stored: Checkpoint | None = None) -> Method
     return method.with_parts(sender, parts, common)
 
 
-def _pdr_db(asked: Any, sender: Estimator, scenario: Scenario, waveform: Waveform, qam: int) -> float:
+def _pdr_db(asked: Any, sender: FirstStage, scenario: Scenario, waveform: Waveform, qam: int) -> float:
     if values.name(asked) == AUTO:
         raise InputError("auto chooses a PDR for each point of a simulated sweep; give a number here")
     if asked is not None:
@@ -165,7 +165,7 @@ def _pdr_db(asked: Any, sender: Estimator, scenario: Scenario, waveform: Wavefor
     return default if released and grid.streams == 1 else sender.pdr_for_grid(default, grid)
 
 
-def _pilot(method: Method, sender: Estimator, common: Mapping[str, Any]) -> PilotChoice:
+def _pilot(method: Method, sender: FirstStage, common: Mapping[str, Any]) -> PilotChoice:
     if "pilot" not in common:
         return sender.pilot
     pilot = common["pilot"]
@@ -196,9 +196,11 @@ def _waveform(method: Method, default: str, stored: Checkpoint | None) -> Wavefo
 
 
 def _detector(
-    method: Method, sender: Estimator, scenario: Scenario, common: Mapping[str, Any], stored: Checkpoint | None
+    method: Method, sender: FirstStage, scenario: Scenario, common: Mapping[str, Any], stored: Checkpoint | None
 ) -> Detector:
     options = options_for("detector", common)
+    if isinstance(sender, Receiver):
+        return OwnDetector()
     if sender.only_detector:
         if options or "detector" in method.common:
             raise InputError(f"it is told {sender.only_detector.told}, and takes no detector; use no_pilot")
@@ -234,13 +236,13 @@ def method_of(stored: Checkpoint | None) -> str:
     return stored.method
 
 
-def _sender(method: Method, stored: Checkpoint | None) -> tuple[Estimator, TrainingRange | None]:
+def _sender(method: Method, stored: Checkpoint | None) -> tuple[FirstStage, TrainingRange | None]:
     """The estimator whose pilot the method sends, with its weights."""
     source, options = method.source, dict(method.own)
     trained_on = stored.trained_on if stored else None
     if stored and not stored.weights and (stored.detector or stored.waveform_weights):  # these pair with any method
         stored = None
-    if isinstance(source, Estimator):
+    if isinstance(source, FirstStage):
         if options:
             raise InputError(f"{type(source).__name__} is already built; pass {', '.join(options)} to its constructor")
         if stored:
@@ -261,7 +263,7 @@ def _sender(method: Method, stored: Checkpoint | None) -> tuple[Estimator, Train
 
 def _named_estimator(
     name: str, options: dict[str, Any], stored: Checkpoint | None
-) -> tuple[Estimator, TrainingRange | None]:
+) -> tuple[FirstStage, TrainingRange | None]:
     shipped = SHIPPED / "models" / f"{name}.ckpt"
     with inside("trained"):
         trained = values.flag(options.pop("trained", True))

@@ -10,6 +10,7 @@ from otfs_torch.inputs.errors import InputError, unknown
 from otfs_torch.link.catalogue.presets import ESTIMATORS, METHODS, REFERENCES, TRUE_CHANNEL, is_reference
 from otfs_torch.phy.waveforms import Waveform, parse_waveform
 from otfs_torch.receivers.detectors import DETECTORS, Detector
+from otfs_torch.receivers.receiver import FirstStage, Receiver
 from otfs_torch.runtime import plugins
 
 COMMON_OPTIONS = ("detector", "pdr_db", "pilot", "waveform", "frame", "turbo", "label")
@@ -21,7 +22,7 @@ class Method:
 
     Args:
         method: a built-in name, `perfect_csi@METHOD`, `file.py:Class` or `module:Class`, each with any
-            `:option=value`; or an `Estimator`. A `Detector`, or its name, stands for `no_pilot` with it.
+            `:option=value`; or an `Estimator` or `Receiver`. A `Detector`, or its name, stands for `no_pilot` with it.
         options: `detector`, `pilot`, `pdr_db`, `waveform`, `frame`, `turbo`, `label`, and those of the estimator.
 
     Attributes:
@@ -47,24 +48,37 @@ class Method:
             name, written = split_options(head)
             prefix, head = TRUE_CHANNEL * name.startswith(TRUE_CHANNEL), name.removeprefix(TRUE_CHANNEL)
             options = written | options
-        elif isinstance(head, Estimator | Detector):
+        elif isinstance(head, FirstStage | Detector):
             prefix = ""
         else:
-            raise InputError(f"expected a method's name, an Estimator or a Detector, found {type(head).__name__}")
+            raise InputError(
+                f"expected a method's name, an Estimator, a Detector or a Receiver, found {type(head).__name__}"
+            )
         self._prefix, self._head, self._written = prefix, head, options
         kind = _class_of(head)
         taken = plugins.constructor_defaults(kind) if isinstance(head, str) else {}
         # A constructor keeps any name that it has itself.
         self.common = {k: v for k, v in options.items() if k not in taken and k.partition(".")[0] in COMMON_OPTIONS}
         self.own = {key: value for key, value in options.items() if key not in self.common}
-        self.source: str | Estimator = head
+        self.source: str | FirstStage = head
         if issubclass(kind, Detector):
             if "detector" in self.common:
                 raise InputError(f"{kind.__name__} is itself a detector; pair it as METHOD:detector=FILE.py:Class")
             self.common |= {"detector": head} | {f"detector.{key}": value for key, value in self.own.items()}
             self.source, self.own = "no_pilot", {}
+        if issubclass(kind, Receiver):
+            self._refuse_for_receiver()
         if "label" in self.common and not str(self.common["label"]).strip():
             raise InputError("a label is empty; write :label=NAME, or leave it out")
+
+    def _refuse_for_receiver(self) -> None:
+        name = _short(self._head)
+        if self._prefix:
+            raise InputError(
+                f"{name} is a whole receiver, and cannot be handed the true channel; compare with no_pilot"
+            )
+        if any(key.partition(".")[0] == "detector" for key in self.common):
+            raise InputError(f"{name} is a whole receiver, and takes no detector; leave out :detector")
 
     @property
     def true_channel(self) -> bool:
@@ -118,7 +132,7 @@ class Method:
         """Its name, or its instance."""
         return self._prefix + self._head if isinstance(self._head, str) else self._head
 
-    def with_parts(self, estimator: Estimator | None, parts: dict[str, Any], common: dict[str, Any]) -> "Method":
+    def with_parts(self, estimator: FirstStage | None, parts: dict[str, Any], common: dict[str, Any]) -> "Method":
         """This method with the options `common`, and built parts in place of their names and options."""
         options = {key: value for key, value in common.items() if key.partition(".")[0] not in parts} | parts
         if estimator is None or self.source in REFERENCES:
@@ -133,13 +147,13 @@ class Method:
         """`perfect_csi@` this method: what it sends, received with the true channel."""
         twin = Method(self, **({"label": TRUE_CHANNEL + self.name} if "label" in self.common else {}))
         twin._prefix = TRUE_CHANNEL
-        return twin
+        return Method(twin)  # checked again
 
     def __repr__(self) -> str:
         return f"Method({self.label!r})"
 
 
-MethodSource = str | Estimator | Detector | Method | type
+MethodSource = str | FirstStage | Detector | Method | type
 
 
 def split_options(spec: str) -> tuple[str, dict[str, str]]:
@@ -165,14 +179,18 @@ def is_built_in(spec: str) -> bool:
     """Whether text from a file names one of our methods, with no user's code in its options."""
     with suppress(InputError):
         name, options = split_options(spec)
-        parse_waveform(options.get("waveform", Estimator.default_waveform))
+        parse_waveform(options.get("waveform", FirstStage.default_waveform))
         return ":" not in name + options.get("detector", "")
     return False
 
 
-def estimator_class(name: str) -> type[Estimator]:
+def estimator_class(name: str) -> type[FirstStage]:
     """The class behind a method's name. For a reference it is `Estimator` itself."""
-    return Estimator if name in REFERENCES else ESTIMATORS.get(name) or plugins.import_class(name, Estimator, Detector)
+    return (
+        Estimator
+        if name in REFERENCES
+        else ESTIMATORS.get(name) or plugins.import_class(name, Estimator, Detector, Receiver)
+    )
 
 
 def _class_of(head: Any) -> type:
@@ -181,7 +199,7 @@ def _class_of(head: Any) -> type:
 
 def _instance(part: Any) -> Any:
     """A class stands for an instance with its defaults."""
-    is_class = isinstance(part, type) and issubclass(part, Estimator | Detector | Waveform)
+    is_class = isinstance(part, type) and issubclass(part, FirstStage | Detector | Waveform)
     return plugins.construct(part, {})[0] if is_class else part
 
 

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.inputs.files import replacing
 from otfs_torch.link.catalogue.loading import build_estimator
@@ -19,6 +18,7 @@ from otfs_torch.link.pairing import build_untrained, build_waveform, options_for
 from otfs_torch.phy.block import Block
 from otfs_torch.phy.waveforms import Waveform
 from otfs_torch.receivers.detectors import Detector
+from otfs_torch.receivers.receiver import FirstStage
 from otfs_torch.runtime.plugins import options_of
 
 
@@ -28,7 +28,7 @@ class Weights(Block):
     Its state is what a checkpoint holds: the `estimator`, the `detection`, the `waveform`, and a separate `pilot`.
     """
 
-    estimator: Estimator | None
+    estimator: FirstStage | None
     detection: Detector | None
     waveform: Waveform | None
     pilot: Tensor | None
@@ -93,7 +93,7 @@ def save_checkpoint(method: MethodSource | Link, path: str | Path) -> Path:
 def _method_of(link: Link) -> Method:
     sender = link.transmitter
     options: dict[str, Any] = {"detector": link.detection} if link.detection.state_dict() else {}
-    if stored_name(sender.waveform) != (link.estimator or Estimator).default_waveform:
+    if stored_name(sender.waveform) != (link.estimator or FirstStage).default_waveform:
         options["waveform"] = sender.waveform
     if link.estimator is None:
         return Method("perfect_csi" if sender.pilot_energy else "no_pilot", **options)

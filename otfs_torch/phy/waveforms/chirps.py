@@ -106,6 +106,7 @@ class Afdm(_Chirps):
 class Ocdm(_Chirps):
     """Orthogonal chirp division multiplexing (Ouyang and Zhao, 2016): c₁ = c₂ = 1/(2L).
 
+    Its matrix is the conjugate of their modulator's, with the symbols in reverse order.
     A delay and a Doppler move its symbols alike, so it has no guarded pilot.
     """
 

@@ -53,7 +53,7 @@ def _combine(observation: Observation, paths: Paths, rounds: int) -> Detection:
     matched = MatchedFilter(observation, paths)
     # The paper divides by Σ|α|², which misses that paths in one beam add coherently.
     as_in_the_paper = matched.path_per_beam and not (rounds or observation.grid.pulsed)
-    energy = total_power(paths.weights, 2) if as_in_the_paper else paths.energy.to(paths.delay.dtype)
+    energy = total_power(paths.weights, 2) if as_in_the_paper else paths.energy
     scale = ratio(energy.new_ones(()), energy)[:, None, None]
     symbols = transmitter.symbols(matched() * scale)
     variance = symbol_variance(observation.noise_var, energy * transmitter.symbol_energy)

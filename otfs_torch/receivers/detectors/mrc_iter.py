@@ -14,7 +14,7 @@ from otfs_torch.receivers.detectors.core.matched import symbol_variance
 from otfs_torch.receivers.detectors.core.system import LinearSystem
 from otfs_torch.receivers.observation import Observation
 
-_WEIGHTS = {2: 1.0, 4: 1.0, 16: 1.0, 64: 0.25, 256: 0.05}  # those of the authors' sample code
+_WEIGHTS = 1.0, 1.0, 0.25, 0.05  # by `QAM.density`: those of the authors' sample code
 
 
 class MrcIter(Detector):
@@ -40,7 +40,7 @@ class MrcIter(Detector):
 
     def forward(self, observation: Observation, paths: Paths) -> Detection:
         transmitter, system = observation.transmitter, LinearSystem(observation, paths)
-        weight = self.weight or _WEIGHTS[transmitter.qam.order]
+        weight = self.weight or _WEIGHTS[transmitter.qam.density]
         channel, columns = system.channel, system.channel.gram_columns()
         energy = columns.diagonal(dim1=0, dim2=3).real
         matched, estimate = channel.adjoint(system.received), _start(transmitter, system)
@@ -67,7 +67,7 @@ class MrcIter(Detector):
 
 
 def _start(transmitter: Transmitter, system: LinearSystem) -> Tensor:
-    if transmitter.qam.order > 16:
+    if transmitter.qam.is_dense:
         return torch.zeros_like(system.received[:, 0])
     one_tap = system.channel.one_tap
     combined = (one_tap.conj() * to_spectrum(system.received)).sum(1)

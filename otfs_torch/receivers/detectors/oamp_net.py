@@ -1,22 +1,25 @@
 """The usual unfolded detector: OAMP-Net2 of He, Wen, Jin and Li (IEEE Trans. Signal Process., 2020)."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import nn
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.inputs import values
 from otfs_torch.phy.maths import total_power
-from otfs_torch.receivers.detectors.core.equaliser import STEPS, Equaliser, Message
+from otfs_torch.receivers.detectors.core.equaliser import STEPS, Equaliser
 from otfs_torch.receivers.detectors.core.interface import Detection, Detector
 from otfs_torch.receivers.detectors.core.system import LinearSystem
-from otfs_torch.receivers.detectors.ep import first_message
+from otfs_torch.receivers.layers import LayeredDetector, Learned
+from otfs_torch.receivers.messages import Message, first_message
 from otfs_torch.receivers.observation import Observation
 
-_FAMILIES = (4, 16, 256)  # the highest QAM order that each set of constants serves
+_FAMILIES = 3  # sets of constants, by `QAM.density`
 _LEAST_VARIANCE = 1e-4
 
 
-class OampNet(Detector):
+class OampNet(Detector, LayeredDetector):
     """Orthogonal approximate message passing, with four learned scalars (γ, θ, φ, ξ) a layer:
 
         r = x + γ·W·(y − H·x),   τ² = (1 − θ)²·v² + θ²·τ₁²,   x ← φ·(E[x | r, τ²] − ξ·r).
@@ -30,17 +33,21 @@ class OampNet(Detector):
 
     def __init__(self, layers: int = 10) -> None:
         super().__init__()
-        self.offsets = nn.Parameter(torch.zeros(len(_FAMILIES), values.whole(1, 100)(layers), 4))
+        self.offsets = nn.Parameter(torch.zeros(_FAMILIES, values.whole(1, 100)(layers), 4))
 
     def forward(self, observation: Observation, paths: Paths) -> Detection:
+        *_, (detection, _) = self.each_detection(observation, paths)
+        return detection
+
+    def each_detection(self, observation: Observation, paths: Paths) -> Iterator[tuple[Detection, Learned]]:
         transmitter, system = observation.transmitter, LinearSystem(observation, paths)
         qam, waveform, odds = transmitter.qam, transmitter.waveform, observation.prior_odds()
-        equaliser = Equaliser(system.channel, system.received, STEPS[qam.order])
+        equaliser = Equaliser(system.channel, system.received, STEPS[qam.density])
         noise = system.disturbance
         gain = system.channel.strength.mean((1, 2), keepdim=True) + 1e-9
         estimate, variance = first_message(transmitter, odds, equaliser.matched)
         variance = variance.mean((1, 2), keepdim=True)
-        for gamma, theta, phi, xi in self.offsets[sum(qam.order > most for most in _FAMILIES)]:
+        for gamma, theta, phi, xi in self.offsets[min(qam.density, _FAMILIES - 1)]:
             linear = equaliser(Message(estimate, variance), noise)
             seen = waveform.from_spectrum(estimate + (1 + gamma) * (linear.mean - estimate))
             spread = theta.square() * variance + (1 + theta).square() * linear.variance
@@ -48,4 +55,6 @@ class OampNet(Detector):
             estimate = waveform.to_spectrum(soft * transmitter.data_mask)
             left = total_power(system.received - system.channel(estimate), 3)[:, None, None] / system.grid.size
             variance = ((left - observation.antennas * noise) / gain).clamp(_LEAST_VARIANCE, 4)
-        return Detection(transmitter.off_grid(seen), spread.flatten())
+            values = {"gamma": 1 + gamma, "theta": 1 + theta, "phi": 1 + phi, "xi": xi}
+            learned = {name: value.expand(observation.frames) for name, value in values.items()}
+            yield Detection(transmitter.off_grid(seen), spread.flatten()), learned

@@ -21,17 +21,11 @@ from otfs_torch.phy.maths import (
     whitening,
 )
 from otfs_torch.phy.zak import to_samples
+from otfs_torch.receivers.messages import Message
 
 # Deep fades decide the errors of a dense constellation, and they are the last to converge.
-STEPS = {2: 2, 4: 2, 16: 8, 64: 16, 256: 36}
+STEPS = 2, 8, 16, 36  # by `QAM.density`
 _ROUNDING = 1e-6  # of a cell's gram, which is singular with more streams than antennas
-
-
-class Message(NamedTuple):
-    """A Gaussian belief about the data: a `mean` in the shape of the frames, and a `variance` that broadcasts to it."""
-
-    mean: Tensor
-    variance: Tensor
 
 
 class Preconditioner(NamedTuple):
@@ -97,6 +91,11 @@ class Equaliser:
             self.solution = self._image = self.matched.new_zeros(1 + len(self.probes), *self.matched.shape)
         else:
             self.solution, self._image = start, channel.gram(start)
+
+    def start_from(self, estimate: Tensor) -> None:
+        """Take an `estimate` of the data as the last solution."""
+        self.solution = torch.cat([estimate[None], self.solution[1:]])
+        self._image = torch.cat([self.channel.gram(estimate[None]), self._image[1:]])
 
     def __call__(self, prior: Message, noise: Tensor) -> Message:
         """The extrinsic message, for the `prior` (m, v) in time and frequency and each frame's `noise` σ²."""

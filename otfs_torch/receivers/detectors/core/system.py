@@ -11,7 +11,7 @@ from otfs_torch.receivers.observation import Observation
 
 def precision_for(qam: QAM) -> float:
     """The weakest shape that an operator must keep. Up to 16-QAM, 54 dB will do."""
-    return WEAKEST_SHAPE * (5 if qam.order <= 16 else 1)
+    return WEAKEST_SHAPE * (5 if not qam.is_dense else 1)
 
 
 class LinearSystem:

@@ -6,6 +6,7 @@ from torch import Tensor
 from otfs_torch.estimators.bayesian.prior import Prior
 from otfs_torch.phy import cells
 from otfs_torch.phy.maths import EMPTY, conjugate_gradients, identity, power, summed
+from otfs_torch.receivers.messages import Message
 
 SCORING_STEPS = 4  # of conjugate gradients
 # A one-tap response misses what changes within a slot. Without its information, steps overshoot at high speeds.
@@ -40,18 +41,15 @@ class Information(CellInformation):
     """
 
     def __init__(
-        self,
-        response: Tensor,
-        strength: Tensor,
-        known: Tensor,
-        variance: Tensor,
-        noise: Tensor,
-        weights: tuple[Tensor, Tensor],
+        self, response: Tensor, strength: Tensor, frame: Message, noise: Tensor, weights: tuple[Tensor, Tensor]
     ) -> None:
-        """`response` is h, `[frames, beams, slots, subcarriers]`. The others, |h|², |m|², v and σ², have one beam.
+        """`response` is h, `[frames, beams, slots, subcarriers]`, and `strength` is |h|² of all beams together.
 
         The `weights` are factors on the information of the phase and of the power.
         """
+        strength, known, variance, noise = (
+            x.unsqueeze(1) for x in (strength, power(frame.mean), frame.variance, noise)
+        )
         received = strength * variance + noise
         own = power(response)
         length = own.sum(1, keepdim=True) + EMPTY
@@ -96,10 +94,9 @@ class StreamInformation(Information):
     leaves a rotation among the streams open, which only the mean shows.
     """
 
-    def __init__(
-        self, response: Tensor, mean: Tensor, variance: Tensor, noise: Tensor, weights: tuple[Tensor, Tensor]
-    ) -> None:
-        """`response` is `[frames, beams·streams, slots, subcarriers]`. `mean` and `variance` are each stream's."""
+    def __init__(self, response: Tensor, frame: Message, noise: Tensor, weights: tuple[Tensor, Tensor]) -> None:
+        """`response` is `[frames, beams·streams, slots, subcarriers]`."""
+        mean, variance = frame
         h = response.unflatten(1, (-1, mean.shape[1]))
         self._back, self._noise, self._weight = cells.hermitian(h), noise.unsqueeze(1), weights[1].unsqueeze(1)
         inverse = cells.inverse(cells.plus_diagonal(cells.product(self._back, h), noise / variance))

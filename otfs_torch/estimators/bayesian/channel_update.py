@@ -1,0 +1,125 @@
+"""The channel's steps in the loop of `unfolded_ep`. The numbers are those of docs/unfolded_ep.md."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otfs_torch.channel.array import combine
+from otfs_torch.estimators.bayesian.constants import Constants, constants
+from otfs_torch.estimators.bayesian.fisher import SCORING_STEPS, Information, StreamInformation, scoring_step
+from otfs_torch.estimators.bayesian.prior import fitted_prior, flat_profiles, limits_of, prior_of
+from otfs_torch.estimators.bayesian.state import Problem, State, of_frame
+from otfs_torch.phy.maths import EMPTY, identity, power, total_power
+from otfs_torch.receivers.beams import Beams
+from otfs_torch.receivers.detectors.core.equaliser import Equaliser
+from otfs_torch.receivers.messages import Message
+
+_RESTART_ERROR = 1.7  # standard deviations of the first estimate
+_QUICK_SCORING_STEPS = 2
+_FURTHEST_STEP = 2.0  # its power, over that of the estimate's error
+_LEFT_OVER = 0.1  # the most of the data's variance that counts as noise on the beams that were left out
+_FLAT_SHARE = 0.1  # of those beams' profiles
+
+
+def from_pilot(problem: Problem, seed: int = 0, known: tuple[Tensor, Message] | None = None) -> State:
+    """(1) The first estimate, with the data as noise. A `seed` adds a fixed error, which gives another start.
+
+    What is `known` already, as coefficients and a message, is taken out of the samples first.
+    """
+    window, beams, first = problem.window, problem.beams, problem.first_message
+    start, data = known or (beams.samples.new_zeros(1, 1, 1, 1), first)
+    frame, limits = problem.pilot + data.mean, limits_of(window, problem.strengths)
+    left = beams._replace(samples=beams.samples - window.channel(start)(frame)) if known else beams
+    unexplained = window.of_beams(left.strengths(problem.transmitter.symbol_energy)[1])
+    energy = window.of_streams(total_power(frame, 2), beams.samples.shape[1])
+    measured = start + window.project(left.samples[None], frame[None]) / energy
+    spread = (unexplained * of_frame(first.variance) + of_frame(beams.noise)) / energy
+    if seed:
+        real, imaginary = np.random.RandomState(seed).standard_normal((2, *measured.shape[1:]))
+        measured = (
+            measured + torch.from_numpy(real + 1j * imaginary).to(measured) * (spread / 2).sqrt() * _RESTART_ERROR
+        )
+
+    learned, noise = constants(problem, None, -1), window.grid.for_streams(beams.noise)
+    profiles = flat_profiles(window, unexplained / window.grid.streams + total_power(start, 2)[..., None, None])
+    prior = fitted_prior(window, profiles, measured, spread, learned.learning(problem.expected), limits)
+    coefficients, rank = prior.shrink(measured, spread), min(beams.samples.shape[1], window.grid.streams)
+    error = prior.error(spread).sum(1).view_as(noise) / rank * learned.error
+    at_rest, no_symbols, unknown = torch.zeros_like(coefficients), torch.zeros_like(first.mean), torch.ones_like(noise)
+    return State(
+        beams.samples, noise, coefficients, at_rest, prior, error, data, no_symbols, None, unknown, unknown, unknown
+    )
+
+
+def channel_step(problem: Problem, state: State, equaliser: Equaliser, learned: Constants) -> State:
+    """One step of Fisher scoring on the channel, and one of sparse Bayesian learning on its prior."""
+    window, prior = problem.window, state.prior
+    score, information = likelihood(problem, state, equaliser, learned)  # (6)
+
+    current, weight = prior.into(state.coefficients), of_frame(learned.likelihood)
+    steps = _QUICK_SCORING_STEPS if problem.quick else SCORING_STEPS
+    step, measured = scoring_step(prior, information, current, prior.into(score), weight, steps)  # (7)
+    change = prior.out_of(step) * of_frame(learned.step) + state.change * (of_frame(learned.momentum) - 1)
+    if window.grid.streams > 1:  # a deep fade can make a step overshoot
+        reach = of_frame(state.error) * (_FURTHEST_STEP * window.grid.streams)
+        change = change * (total_power(change, 3).view_as(reach) / reach).clamp_min(1).rsqrt()
+
+    learning, limits = learned.learning(problem.expected), limits_of(window, problem.strengths)
+    profiles = prior.learn(measured, information.noise(), learning, limits)  # (8)
+    error = information.disturbance(prior.error(information.noise())).view_as(state.error) * learned.error
+    return state._replace(
+        coefficients=state.coefficients + change,
+        change=change,
+        prior=prior_of(window, profiles),
+        error=(state.error * error + EMPTY**2).sqrt(),  # (9)
+        solution=equaliser.solution,
+        moved=total_power(change.detach(), 3).view_as(state.error),
+    )
+
+
+def likelihood(problem: Problem, state: State, equaliser: Equaliser, learned: Constants) -> tuple[Tensor, Information]:
+    """(6) The score g and the Fisher information J of the channel, with the data Gaussian about the message."""
+    window, (mean, variance) = problem.window, state.data
+    # Weighed by strength, a weak stream's variance does not blur a strong one.
+    strength = state.prior.strength.detach().unflatten(1, (-1, window.grid.streams)).sum(1).view_as(variance)
+    received = (variance * strength).sum(1, keepdim=True) / strength.sum(1, keepdim=True)
+    level = state.noise + learned.fit_inflation * state.error + learned.variance_inflation * received
+    frame = Message(problem.pilot + mean, variance * learned.data_variance ** (1 - variance.detach()))
+    equaliser.steps = problem.steps - 1 if problem.quick else problem.steps
+    equaliser(frame, level)
+
+    response = window.response(state.coefficients)
+    weights = of_frame(learned.phase_information), of_frame(learned.power_information)
+    information: Information
+    if window.grid.streams > 1:
+        information = StreamInformation(response, frame, level, weights)
+    else:
+        information = Information(response, equaliser.channel.strength, frame, level, weights)
+
+    arrived, estimate = equaliser.channel(equaliser.solution), equaliser.solution[:1]
+    residual = (state.samples - arrived[:1]) * (1 / of_frame(level))
+    if problem.probed:  # the probe q stands for the posterior covariance: S ≈ S·q·qᴴ
+        score = window.project(torch.cat([residual, -arrived[1:]]), torch.cat([estimate, equaliser.probes]))
+    else:
+        score = window.project(residual, estimate) - window.correlate(information.wiener)
+    return score, information
+
+
+def on_all_beams(problem: Problem, state: State, wide: Beams) -> Tensor:
+    """The coefficients on the `wide` beams. What the loop's beams leave out is fitted to the frame as it stands."""
+    window, onto = problem.window, wide.vectors.mH @ problem.beams.vectors
+    frame = problem.pilot + state.data.mean if state.solution is None else state.solution[0]
+    energy = window.of_streams(total_power(frame, 2), wide.samples.shape[1]) + 1
+    outside, onto = window.on_links(identity(wide.vectors) - onto @ onto.mH), window.on_links(onto)
+    measured = combine(outside, window.project(wide.samples[None], frame[None])) / energy
+    measured = measured + combine(onto, state.coefficients)
+    limits = limits_of(window, wide.strengths(problem.transmitter.symbol_energy))
+    noise = (of_frame(state.noise) + limits[1] * of_frame(state.data.variance).clamp_max(_LEFT_OVER)) / energy
+
+    strength, *shares = narrow = state.prior.profiles
+    weights = power(onto) * strength.squeeze(3).mT + EMPTY
+    weights = weights / weights.sum(2, keepdim=True)
+    shares = [(1 - _FLAT_SHARE) * weights @ x + _FLAT_SHARE / x.shape[-1] for x in shares]
+    profiles = type(narrow)(limits[1] / window.grid.streams, *shares)
+    learning = constants(problem, state, problem.layers).learning(problem.expected)
+    return fitted_prior(window, profiles, measured, noise, learning, limits).shrink(measured, noise)

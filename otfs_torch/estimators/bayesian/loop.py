@@ -1,0 +1,76 @@
+"""The loop of `unfolded_ep`. The numbers are those of the equations in docs/unfolded_ep.md."""
+
+from collections import deque
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from otfs_torch.estimators.bayesian.channel_update import channel_step, from_pilot
+from otfs_torch.estimators.bayesian.constants import NOISY, Constants, constants
+from otfs_torch.estimators.bayesian.state import Problem, State
+from otfs_torch.phy.maths import blend, power
+from otfs_torch.receivers.detectors.core.equaliser import Equaliser
+from otfs_torch.receivers.messages import Message, damped, extrinsic, symbol_posterior
+
+_ONSAGER_RANGE = 1e-4, 0.98  # keeps the extrinsic variance positive and finite
+
+
+def unfold(problem: Problem, start: State | None = None) -> Iterator[tuple[State, Constants]]:
+    """The start, by default from the pilot, and the state after each layer, with the constants that made it."""
+    state = start or from_pilot(problem)  # (1)
+    yield state, constants(problem, None, -1)
+    for index in range(problem.layers):
+        learned = constants(problem, state, index)
+        state = layer(problem, state, learned, index >= problem.gaussian_layers)[0]
+        yield state, learned
+
+
+def solve(problem: Problem, start: State | None = None) -> State:
+    """The state after the last layer."""
+    return deque(unfold(problem, start), maxlen=1)[0][0]
+
+
+def layer(problem: Problem, state: State, learned: Constants, with_constellation: bool) -> tuple[State, Equaliser]:
+    """One round of expectation propagation and one update of the channel. Also the equaliser that both used."""
+    state = hardware_step(problem, state)
+    channel = problem.window.channel(state.coefficients)
+    equaliser = Equaliser(channel, state.samples, problem.steps, state.solution, probed=problem.probed)
+    if with_constellation:
+        state = constellation_step(problem, state, linear_step(problem, state, equaliser, learned), learned)
+    return channel_step(problem, state, equaliser, learned), equaliser
+
+
+def hardware_step(problem: Problem, state: State) -> State:
+    """The samples and their noise as a linear receiver would have them. This one takes the hardware as ideal."""
+    return state
+
+
+def linear_step(problem: Problem, state: State, equaliser: Equaliser, learned: Constants) -> Message:
+    """(2) z and τ: the extrinsic LMMSE estimate of the data, on the symbols' grid."""
+    frame = Message(problem.pilot + state.data.mean, state.data.variance)
+    seen = equaliser(frame, state.noise + learned.symbol_inflation * state.error)
+    return Message(problem.transmitter.waveform.from_spectrum(seen.mean - problem.pilot), seen.variance)
+
+
+def constellation_step(problem: Problem, state: State, linear: Message, learned: Constants) -> State:
+    """What the constellation adds to the `linear` step's estimate."""
+    transmitter, odds, first = problem.transmitter, problem.beams.odds, problem.first_message
+    with torch.no_grad():
+        posterior = symbol_posterior(transmitter, linear, odds)
+        scatter = _pooled(posterior.variance + power(posterior.mean - linear.mean))
+    variance = torch.maximum(linear.variance, scatter) * learned.symbol_noise
+    seen = Message(linear.mean * learned.symbol_gain ** (variance.detach() / NOISY).clamp_max(1), variance)
+    posterior = symbol_posterior(transmitter, seen, odds)  # (3)
+
+    onsager = (_pooled(posterior.variance) / variance * learned.onsager).clamp(*_ONSAGER_RANGE)
+    mean, variance = extrinsic(seen, posterior.mean, onsager)  # (4)
+    trust = (first.variance / variance).clamp_max(1) * learned.mean_scale ** variance.detach().clamp_max(1)
+    fresh = Message(blend(first.mean, transmitter.waveform.to_spectrum(mean), trust), variance.minimum(first.variance))
+
+    data = damped(state.data, fresh, learned.mean_step, learned.variance_odds / (1 + learned.variance_odds))  # (5)
+    return state._replace(data=data, soft=posterior.mean, scatter=scatter, predicted=linear.variance.detach())
+
+
+def _pooled(values: Tensor) -> Tensor:
+    return values.mean((-2, -1), keepdim=True)

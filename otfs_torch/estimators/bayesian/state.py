@@ -1,0 +1,99 @@
+"""What the loop of `unfolded_ep` is given, and what its steps hand on. Symbols are those of docs/unfolded_ep.md."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from torch import Tensor
+
+from otfs_torch.channel.window import Window
+from otfs_torch.estimators.bayesian.prior import PowerProfiles, Prior
+from otfs_torch.phy.transmitter import Transmitter
+from otfs_torch.receivers.beams import Beams
+from otfs_torch.receivers.messages import Message, first_message
+
+LAYERS_PER_GAUSSIAN = 6
+Network = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Frames whose channel and data are both unknown, and how to solve for them.
+
+    Attributes:
+        layers: in all. The first `gaussian_layers` make no use of the constellation.
+        steps: of conjugate gradients, in each solve for the data.
+        quick: take fewer steps for the channel, and the data's posterior covariance from the one-tap response.
+        network: from a layer's features to the moves of its constants. Without one, they are the plain ones.
+        plain: the plain constants that differ from the usual ones, by name.
+        expected: the power profiles of the scenario's channels, if they are known.
+    """
+
+    transmitter: Transmitter
+    beams: Beams
+    layers: int
+    gaussian_layers: int
+    steps: int = 2
+    quick: bool = False
+    network: Network | None = None
+    plain: Mapping[str, float] | None = None
+    expected: PowerProfiles | None = None
+
+    @property
+    def probed(self) -> bool:
+        """Whether a probe vector finds that covariance. Each stream would cost one."""
+        return not self.quick and self.window.grid.streams == 1
+
+    @cached_property
+    def window(self) -> Window:
+        """The basis of the channel."""
+        return Window(self.transmitter.grid, self.beams.samples)
+
+    @cached_property
+    def pilot(self) -> Tensor:
+        """p, in time and frequency, and on the constellation's scale."""
+        return self.transmitter.pilot_spectrum * self.transmitter.symbol_energy**-0.5
+
+    @cached_property
+    def first_message(self) -> Message:
+        """m₀ and v₀."""
+        mean, variance = first_message(self.transmitter, self.beams.odds, self.beams.samples)
+        return Message(mean, variance.mean((-2, -1), keepdim=True))
+
+    @cached_property
+    def strengths(self) -> tuple[Tensor, Tensor]:
+        """The least and the most power of the channel on each beam."""
+        return self.beams.strengths(self.transmitter.symbol_energy)
+
+
+class State(NamedTuple):
+    """After a step. What is one value a frame has the frames' axes.
+
+    Attributes:
+        samples, noise: y and σ².
+        coefficients, change: c, which is √Es·H on the beams in the basis of the `Window`, and its last step.
+        prior, error: Γ, and the noise e that the estimate's error amounts to.
+        data, soft: the message (m, v), and the symbols' posterior means x̄.
+        solution: of the `Equaliser`, which starts from it in the next layer.
+        scatter, predicted, moved: for the network. The symbols' variance as they show it and as the linear step
+            predicts it, and the power of `change`.
+    """
+
+    samples: Tensor
+    noise: Tensor
+    coefficients: Tensor
+    change: Tensor
+    prior: Prior
+    error: Tensor
+    data: Message
+    soft: Tensor
+    solution: Tensor | None
+    scatter: Tensor
+    predicted: Tensor
+    moved: Tensor
+
+
+def of_frame(values: Tensor) -> Tensor:
+    """`[frames, 1, 1, 1]`, from a value for each frame or the mean of one for each stream."""
+    return values.reshape(len(values), -1, 1, 1).mean(1, keepdim=True)

@@ -1,0 +1,112 @@
+"""The fit that `unfolded_ep` and `ofdm_ici` share, its restarts, and the detector that goes on from it."""
+
+import pytest
+import torch
+
+import otfs_torch as otfs
+from otfs_torch.estimators.bayesian.channel_update import from_pilot, likelihood
+from otfs_torch.estimators.bayesian.constants import plain_constants
+from otfs_torch.estimators.bayesian.fisher import Information, StreamInformation
+from otfs_torch.estimators.bayesian.state import Problem
+from otfs_torch.estimators.unfolded_ep import UnfoldedEp
+from otfs_torch.receivers.beams import form_beams
+from otfs_torch.receivers.detectors.core.equaliser import Equaliser
+from otfs_torch.receivers.messages import Message
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*training range")
+
+
+@torch.no_grad()
+def nmse_db(method, scenario, qam, snr_db, frames, **where):
+    link = otfs.load_method(method, scenario, qam=qam)
+    batch = link.simulate(frames, snr_db, **where)
+    return float(10 * otfs.nmse(link.estimate(batch.observation), batch.paths).log10())
+
+
+@pytest.mark.parametrize("method", ["unfolded_ep:retries=0", "ofdm_ici"])
+def test_the_steps_do_not_overshoot_when_the_channel_changes_within_a_slot(method):
+    assert nmse_db(method, {"base": "siso", "speed_kmh": 1500}, 4, 20, 12, seed=5) < -20
+
+
+def test_16_qam_converges_on_coupled_slots():
+    assert nmse_db("unfolded_ep:frame=rcp", "tdl_c", 16, 19, 1, seed=5, start=103) < -25
+
+
+def test_a_frame_whose_first_tries_are_stuck_alike_is_rescued():
+    assert nmse_db("unfolded_ep", "siso", 16, 40, 1, start=1471) < -40
+
+
+@torch.no_grad()
+def test_paths_that_were_changed_are_detected_afresh():
+    class Halved(UnfoldedEp):
+        def forward(self, observation):
+            paths = super().forward(observation)
+            paths.weights.mul_(0.5)
+            return paths
+
+    link = otfs.load_method(Halved(layers=2, retries=0), "siso", qam=16)
+    seen = link.simulate(2, 25.0).observation
+    result = link.receive(seen)
+    assert torch.equal(result.symbols, link.detection(seen, result.paths.of(slice(None))).symbols)
+    paths = UnfoldedEp(layers=2, retries=0)(seen)
+    assert not torch.equal(link.detection(seen, paths).symbols, link.detection(seen, paths.of(slice(None))).symbols)
+
+
+def log_likelihood(samples, channel, mean, variance, noise):
+    """Of CN(H·m, H·V·Hᴴ + σ²·I), with dense matrices."""
+    covariance = (channel * variance) @ channel.mH + noise * torch.eye(len(channel))
+    left = samples - channel @ mean
+    return -(left.conj() @ torch.linalg.solve(covariance, left)).real - torch.logdet(covariance).real
+
+
+def test_the_score_is_the_gradient_of_the_dense_likelihood():
+    """Without delay spread or Doppler, the one-tap response gives the posterior's covariance exactly."""
+    still = {"kind": "taps", "delays": [0], "dopplers": [0]}
+    scenario = otfs.load_scenario("taps", delay_bins=4, doppler_bins=4, antennas=2, channel=still)
+    link = otfs.load_method("unfolded_ep", scenario).double()
+    seen = link.simulate(1, 10.0).observation
+    problem = Problem(link.transmitter, form_beams(seen)[0], 1, 0, steps=30, quick=True)
+    state, window = from_pilot(problem), problem.window
+    learned = plain_constants(state.noise, {"fit_inflation": 0, "variance_inflation": 0})
+    equaliser = Equaliser(window.channel(state.coefficients), state.samples, 30, probed=False)
+    score, _ = likelihood(problem, state, equaliser, learned)
+
+    coefficients = state.coefficients.detach().requires_grad_()
+    dense = window.channel(coefficients)(torch.eye(16, dtype=torch.cdouble).view(16, 1, 4, 4)).flatten(1).T
+    samples, pilot = state.samples.flatten(), problem.pilot.flatten()
+    log_likelihood(samples, dense, pilot, state.data.variance.item(), state.noise.item()).backward()
+    torch.testing.assert_close(score, coefficients.grad / 2, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize(("beams", "streams"), [(1, 1), (3, 1), (3, 2)])
+def test_the_information_is_the_curvature_of_the_expected_likelihood(beams, streams):
+    generator, noise = torch.Generator().manual_seed(0), 0.3
+    channel, change = torch.randn(2, beams, streams, dtype=torch.cdouble, generator=generator)
+    mean = torch.randn(streams, dtype=torch.cdouble, generator=generator)
+    variance = torch.rand(streams, dtype=torch.double, generator=generator) + 0.2
+
+    def covariance(h):
+        return (h * variance) @ h.mH + noise * torch.eye(beams)
+
+    def divergence(pairs):
+        other = torch.view_as_complex(pairs)
+        moved, inverse = (other - channel) @ mean, torch.linalg.inv(covariance(other))
+        spread = (inverse @ covariance(channel)).trace() + moved.conj() @ inverse @ moved
+        return spread.real + torch.logdet(covariance(other)).real
+
+    curved = torch.autograd.functional.hvp(divergence, *map(torch.view_as_real, (channel, change)))[1]
+    response, ones = channel.view(1, -1, 1, 1), (torch.ones(1, 1, 1, 1),) * 2
+    shape = (1, streams, 1, 1) if streams > 1 else (1, 1, 1)
+    frame, level = Message(mean.view(shape), variance.view(shape)), torch.full([1] * len(shape), noise).double()
+    if streams > 1:
+        information = StreamInformation(response, frame, level, ones)
+    else:
+        information = Information(response, response.abs().square().sum(1), frame, level, ones)
+    found = information(change.view(1, -1, 1, 1)).view_as(change)
+    torch.testing.assert_close(found, torch.view_as_complex(curved.contiguous()) / 2, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize(("method", "gain_db"), [("cnn", 6), ("denoiser", 2)])
+def test_the_networks_gain_from_cancelling_the_data(method, gain_db):
+    one, three = (nmse_db(f"{method}:passes={passes}", "siso", 4, 25, 4, seed=8) for passes in (1, 3))
+    assert three < one - gain_db
