@@ -64,11 +64,3 @@ class Training(Settings):
         detector = self.whole_method().common.get("detector")
         kept |= {"detector": detector and stored_name(detector), "data": self.data.to_mapping(), "trainer": trainer}
         return values.as_plain({key: value for key, value in kept.items() if value is not None})
-
-
-def dotted(entries: dict[str, Any]) -> dict[str, Any]:
-    """Keyword arguments by their dotted keys. A group's key may stand bare, unless the run has one of that name."""
-    own = [field.name for field in dataclasses.fields(Training)] + ["config", "device", "devices"]
-    groups = {key.partition(".")[2]: key for key in (*trainer_keys(), *_data_keys())}
-    flat = _flatten({key: value for key, value in entries.items() if value is not None})
-    return {key if key in own else groups.get(key, key): value for key, value in flat.items()}

@@ -30,6 +30,14 @@ from otfs_torch.training.trainer import parse_trainer, trainer_keys
 _GROUPS = ("data", "trainer", "options")
 
 
+def dotted(entries: dict[str, Any]) -> dict[str, Any]:
+    """Keyword arguments by their dotted keys. A group's key may stand bare, unless the run has one of that name."""
+    own = [field.name for field in dataclasses.fields(Training)] + ["config", "device", "devices"]
+    groups = {key.partition(".")[2]: key for key in (*trainer_keys(), *_data_keys())}
+    flat = _flatten({key: value for key, value in entries.items() if value is not None})
+    return {key if key in own else groups.get(key, key): value for key, value in flat.items()}
+
+
 def resolve_config(given: dict[str, Any]) -> Training:
     """The run that these entries describe. `config` lists files, and `device` and `devices` are the trainer's."""
     given = dict(given)
