@@ -1,7 +1,7 @@
 """`python -m benchmarks.robustness`: about 1,000 points far from the defaults.
 
 Each must be right, or say that it is not. It prints each broken promise, and exits with 1 if there is any,
-or if a tenth of the warnings are needless.
+or if 2% of the warnings are needless.
 """
 
 import itertools
@@ -90,7 +90,7 @@ def main(_: list[str]) -> None:
             broken += 1
             print(f"{method}, {rows[0]['qam']}-QAM, {scenario}: {promise}", flush=True)
     print(f"{points} points, {warned} with a warning, {needless} of those needless, and {broken} broken promises.")
-    raise SystemExit(bool(broken) or needless >= warned / 10)
+    raise SystemExit(bool(broken) or needless >= 0.02 * warned)
 
 
 if __name__ == "__main__":

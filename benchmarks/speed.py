@@ -12,6 +12,7 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -21,6 +22,7 @@ import otfs_torch as otfs
 from benchmarks.release import calls_table, release_table
 from benchmarks.timing import Job, evaluation, medians
 from benchmarks.yardsticks import SionnaOfdm, numpy_frame, sionna_decoder
+from otfs_torch.benchmark.evaluation import sweep
 from otfs_torch.benchmark.report.text import TextTable, plain_text
 from otfs_torch.cli import shell
 from otfs_torch.phy.frames import FRAMES
@@ -202,6 +204,30 @@ def memory_table() -> TextTable:
     return TextTable(["`eval.py` on", "seconds", "peak GB"], rows, "")
 
 
+def check_cost_table() -> TextTable:
+    """Whole evaluations, and the part of them that checks the rows for warnings."""
+    rows, check, checking = [], sweep.warning_of, [0.0]
+
+    def timed(*arguments: Any) -> str:
+        began, warning = time.perf_counter(), check(*arguments)
+        checking[0] += time.perf_counter() - began
+        return warning
+
+    runs = {
+        "`cross_mf` on `paper`": ("cross_mf", "paper", [-10, -5, 0], 4000),
+        "`unfolded` on `paper`": ("unfolded", "paper", [-10, -5, 0], 1000),
+        "`joint` on `cdl_c`": ("joint", "cdl_c", [-5], 1000),
+        "`unfolded_ep` on `siso`": ("unfolded_ep", "siso", [10, 20], 1000),
+    }
+    for name, (method, scenario, snr, frames) in runs.items():
+        began, checking[0] = time.perf_counter(), 0.0
+        with mock.patch.object(sweep, "warning_of", timed):
+            otfs.evaluate(method, scenario, snr=snr, frames=frames)
+        seconds = time.perf_counter() - began
+        rows.append([name, f"{len(snr)} × {frames:,}", f"{seconds:.1f}", f"{checking[0] / seconds:.1%}"])
+    return TextTable(["`evaluate` of", "frames", "seconds", "checking for warnings"], rows, "")
+
+
 TABLES = {
     "speed": speed_table,
     "release": release_table,
@@ -212,6 +238,7 @@ TABLES = {
     "link_cost": link_cost_table,
     "decoder": decoder_table,
     "retry_cost": retry_cost_table,
+    "check_cost": check_cost_table,
     "memory": memory_table,
 }
 

@@ -9,7 +9,7 @@ from otfs_torch.cli import shell
 from otfs_torch.cli.train_options import parse
 from otfs_torch.runtime.machine import is_first_process
 from otfs_torch.training.baselines import BASELINES
-from otfs_torch.training.closing_test import Tested
+from otfs_torch.training.closing_test import ClosingScores
 from otfs_torch.training.fit import Trained, config_text, each_seed, fit, prepare
 
 _SCORES = {"val/nmse_db": "NMSE, as a mean of the frames' decibels", "val/cross_entropy_db": "cross-entropy"}
@@ -54,7 +54,7 @@ def _comparison(trained: Trained) -> str:
     return "\n".join([f"{opening} classical baseline.", "On the same frames, SNRs and pilot:", *lines])
 
 
-def _test_table(label: str, tested: Tested) -> TextTable:
+def _test_table(label: str, tested: ClosingScores) -> TextTable:
     data, scores = tested.data, {label: tested.model} | tested.rivals
     columns = {"method": cell("method"), "BER": cell("test/ber", ".2e"), "NMSE": cell("test/nmse_db", ".1f")}
     note = "Each method sends its own pilot. The NMSE is in dB, of the summed errors as in eval.py."

@@ -26,7 +26,7 @@ from otfs_torch.receivers.messages import WarmStart
 from otfs_torch.receivers.observation import Observation
 
 _PDR_DB = -11.5, -9.5, -6.0, -4.5  # on one antenna, by `QAM.density`
-_LONGER_RESTART = 2.5  # times the first try
+_RESTART_LAYERS = 20  # at least
 _SMALL_GRID_RISE = 1.2  # dB of PDR for each dB that a frame is smaller
 _RISE_FOR_STREAMS = 1.0  # dB of PDR for twice the streams
 _STRONGEST_PDR_DB = 0.0
@@ -50,8 +50,8 @@ class UnfoldedEp(Estimator, LayeredEstimator):
     Args:
         layers: the budget of rounds, on one stream up to 16-QAM. 64-QAM takes twice as many, 256-QAM three times,
             and S streams √S times as many.
-        retries: the most restarts of a frame that has not converged. They have the plain constants and more layers,
-            which is slower and safer. Training makes none.
+        retries: the most restarts of a frame that has not converged. They have the plain constants and a budget of
+            20 or more, which is slower and safer. Training makes none.
     """
 
     pilot = "spread"
@@ -95,7 +95,7 @@ class UnfoldedEp(Estimator, LayeredEstimator):
     def forward(self, observation: Observation) -> Paths:
         narrow, wide = _beams(observation)
         first = self._problem(observation, narrow, self.layers, self._network(observation))
-        again = self._problem(observation, narrow, _LONGER_RESTART * self.layers, None)
+        again = self._problem(observation, narrow, max(_RESTART_LAYERS, self.layers), None)
         restarts = 0 if self.training and torch.is_grad_enabled() else self.retries
         return _paths(observation, first, with_restarts(first, replace(again, steps=again.steps + 1), wide, restarts))
 
@@ -105,7 +105,7 @@ class UnfoldedEp(Estimator, LayeredEstimator):
         for state, learned in unfold(problem):
             yield _paths(observation, problem, estimate_of(problem, state, wide)), by_name(learned, observation.frames)
 
-    def _problem(self, observation: Observation, beams: Beams, budget: float, network: Network | None) -> Problem:
+    def _problem(self, observation: Observation, beams: Beams, budget: int, network: Network | None) -> Problem:
         grid, qam = observation.grid, observation.transmitter.qam
         layers = math.ceil(budget * max(qam.density, 1) * grid.streams**0.5)
         drifts = qam.is_dense and network is None  # plain constants lock onto dense points only after a long drift

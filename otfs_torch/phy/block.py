@@ -63,6 +63,9 @@ class Part(Block):
         def noting(self: Part, *arguments: Any, **keywords: Any) -> None:
             build(self, *arguments, **keywords)
             vars(self)["_first_sums"] = _sums(self)
+            if _is_lazy(self) and _note_laziness not in self._forward_pre_hooks.values():
+                self.register_forward_pre_hook(_note_laziness)
+                self.register_forward_hook(_note_first_weights)
 
         cls.__init__ = noting  # type: ignore[assignment,method-assign]
 
@@ -81,6 +84,20 @@ class Part(Block):
         ):
             return True
         return False if any(parameter.requires_grad for parameter in self.parameters()) else None
+
+
+def _is_lazy(module: nn.Module) -> bool:
+    return any(map(nn.parameter.is_lazy, module.parameters()))
+
+
+def _note_laziness(module: nn.Module, _: Any) -> None:
+    vars(module)["_was_lazy"] = _is_lazy(module)
+
+
+def _note_first_weights(module: nn.Module, *_: Any) -> None:
+    """A lazy layer draws its weights in its first call, and not in the constructor."""
+    if vars(module).pop("_was_lazy"):
+        vars(module)["_first_sums"] = _sums(module)
 
 
 def _sums(module: nn.Module) -> list[float]:

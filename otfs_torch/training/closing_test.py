@@ -15,7 +15,7 @@ from otfs_torch.training.module import LinkModule
 RIVALS = ("cross_mf", "multi_pilot")
 
 
-class Tested(NamedTuple):
+class ClosingScores(NamedTuple):
     """The test's `data`, the `model`'s scores by tag, and those of the `rivals` that can run there."""
 
     data: LinkData
@@ -23,7 +23,7 @@ class Tested(NamedTuple):
     rivals: dict[str, dict[str, float]]
 
 
-def closing_test(module: LinkModule, data: LinkData, device: torch.device) -> Tested | None:
+def closing_test(module: LinkModule, data: LinkData, device: torch.device) -> ClosingScores | None:
     """On one device, whatever it was trained on. `None`, with a warning, if the model cannot run there."""
 
     def scores(tested: LinkModule) -> dict[str, float]:
@@ -48,4 +48,4 @@ def closing_test(module: LinkModule, data: LinkData, device: torch.device) -> Te
     for name in RIVALS:
         with suppress(InputError):
             rivals[name] = scores(LinkModule(name))
-    return Tested(data, own, rivals)
+    return ClosingScores(data, own, rivals)

@@ -28,7 +28,7 @@ from otfs_torch.runtime import machine, plugins
 from otfs_torch.training.baselines import Baselines, compared_by
 from otfs_torch.training.board import Board, RunLogger, run_logger, write_scalars
 from otfs_torch.training.callbacks import Interrupted, RunFolder, StepBar, StopOnSignal
-from otfs_torch.training.closing_test import Tested, closing_test
+from otfs_torch.training.closing_test import ClosingScores, closing_test
 from otfs_torch.training.module import LinkModule
 from otfs_torch.training.recipe import FUNCTIONS, Training
 from otfs_torch.training.recipe_data import RecipeData
@@ -44,7 +44,7 @@ class Trained(NamedTuple):
     monitor: str
     score: float
     baselines: dict[str, float]
-    tested: Tested | None = None
+    tested: ClosingScores | None = None
 
 
 def prepare(run: Training) -> tuple[Training, LinkModule, RecipeData]:

@@ -110,7 +110,7 @@ def test_training_ends_beside_the_best_baselines_on_its_own_frames(train, capsys
     verdict = next(line for line in lines if line.startswith("Validation"))
     scores = {line.split()[0]: line.split()[1] for line in lines if " dB: " in line and line.startswith("  ")}
     assert scores.keys() == {"ls", "lmmse_ce", "omp", "sbl", "sbl-1-pass", "lmmse_ce-1-pass"}
-    assert f"NMSE: {scores['ls']} dB" in verdict and "worse than the best" in verdict  # untrained, it is ls
+    assert f"decibels: {scores['ls']} dB" in verdict and "worse than the best" in verdict  # untrained, it is ls
 
 
 def test_a_capture_brings_its_own_pilot(evaluate):

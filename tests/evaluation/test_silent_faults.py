@@ -1,10 +1,16 @@
 """Results that would be wrong or unfair without a word."""
 
+import warnings
+from unittest import mock
+
 import pytest
 import torch
 
 import otfs_torch as otfs
-from otfs_torch.benchmark.counting import runner
+from otfs_torch.benchmark.api import KINDS
+from otfs_torch.benchmark.counting import processes, runner
+from otfs_torch.benchmark.evaluation import sweep
+from otfs_torch.benchmark.planning.options import Experiment, flag
 from otfs_torch.benchmark.report.setup import describe
 from otfs_torch.inputs.files import locked
 from otfs_torch.phy import maths
@@ -54,9 +60,9 @@ def test_a_user_under_the_noise_is_no_error_floor():
 def test_the_check_of_a_sound_row_receives_few_frames_again(monkeypatch):
     again, count = [], runner.Runner.twin_errors
     monkeypatch.setattr(runner.Runner, "twin_errors", lambda *given: again.append(len(given[3])) or count(*given))
-    rows = otfs.evaluate("iterative:passes=2", "small", snr=[-8, -2], frames=1000).rows
+    rows = otfs.evaluate("iterative:passes=2", "small", snr=[-8, -2], frames=1500).rows
     assert [row["warning"] for row in rows] == ["", ""]
-    assert 0 < sum(again) < 0.1 * 2 * 1000
+    assert 0 < sum(again) < 0.1 * 2 * 1500
 
 
 def test_the_set_up_says_that_embedded_knows_the_number_of_paths():
@@ -103,3 +109,44 @@ def test_configs_merge_in_order(evaluate, workdir):
 def test_an_option_without_effect_gets_a_warning(idle):
     with pytest.warns(UserWarning, match=next(iter(idle)).replace("_", "-")):
         otfs.evaluate("no_pilot", "small", snr=0, frames=1, **idle)
+
+
+GIVEN = {
+    **{"scenario": "small", "set": {"antennas": [2]}, "methods": "ls", "ckpt": "a.ckpt", "snr": 1, "ebn0": 1},
+    **{"data_snr": 1, "pdr": -1, "qam": 16, "frames": 3, "tolerance": 0.1, "max_frames": 9, "doa": "known"},
+    **{"detector": "ep", "code_rate": 0.5, "adapt": True, "turbo": 1, "target_ber": 0.1, "target_bler": 0.2},
+    **{"published": "a.csv", "style": "a.mplstyle", "against": "ls", "metrics": "a.py:f", "per_layer": True},
+    **{"export": "a.npz", "seed": 3, "devices": 2, "memory_gb": 1, "from_runs": "a", "suite": True},
+    **{"capture": "a.npz", "transmit": "a.sigmf-meta", "sent": "a.sigmf-meta"},
+}
+NEED_ANOTHER = {"pilot_snr": 9, "tasks": "small", "oversampling": 3, "sample_rate": 1e6}
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.asked_by)
+def test_an_option_that_a_kind_of_run_does_not_read_gets_a_message(kind):
+    assert {*GIVEN, *NEED_ANOTHER, "out", "device", "recorded"} == vars(Experiment()).keys()
+    for key, value in (GIVEN | NEED_ANOTHER).items():
+        if key != kind.asked_by and (key in kind.passed_over or key not in kind.options):
+            with (
+                warnings.catch_warnings(action="error"),
+                pytest.raises((otfs.InputError, UserWarning), match=flag(key)),
+            ):
+                kind.check(Experiment.from_mapping({kind.asked_by: GIVEN[kind.asked_by], key: value}))
+
+
+def test_a_finished_run_is_drawn_again_when_asked_for_more(workdir, monkeypatch):
+    drawn, options = [], {"snr": 0, "frames": 1, "out": "run"}
+    monkeypatch.setattr(sweep, "write_outputs", lambda *_: drawn.append(1))
+    monkeypatch.setattr(sweep, "is_missing_outputs", lambda _: False)
+    for target in (1e-3, 1e-3, 1e-2):
+        otfs.evaluate("no_pilot", "small", target_ber=target, **options)
+    assert len(drawn) == 2
+    assert ",0.01," in (workdir / "run/leaderboard.csv").read_text()
+
+
+def test_one_gpu_runs_on_fabric(monkeypatch):
+    from lightning import fabric
+
+    monkeypatch.setattr(fabric, "Fabric", made := mock.Mock())
+    assert processes.launch("cuda", 1, may_fork=False) is made.return_value
+    assert made.call_args.kwargs["accelerator"] == "cuda"

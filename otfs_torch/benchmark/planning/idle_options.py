@@ -11,7 +11,6 @@ from otfs_torch.channel.scenario import Scenario
 def warn_of_idle_options(plan: Plan, asked: Experiment) -> None:
     """A warning for each. `asked` is the experiment before its defaults were filled in."""
     methods = [entrant.method for entrant in plan.entrants]
-    links = [point.link for point in plan.points]
     fixed_pdr = all(p.link.transmitter.pdr_db is None or "pdr_db" in p.entrant.method.common for p in plan.points)
     reasons = {
         "tolerance": ("with a fixed number of frames", plan.experiment.frames),
@@ -22,7 +21,7 @@ def warn_of_idle_options(plan: Plan, asked: Experiment) -> None:
         "pilot_snr": ("where each method has its own PDR, or no pilot", fixed_pdr),
         "detector": (
             "where each method has its own",
-            all("detector" in method.common for method in methods) or all(link.detection.told for link in links),
+            all("detector" in p.entrant.method.common or p.link.detection.told or p.link.is_whole for p in plan.points),
         ),
         "turbo": ("where each method has its own", all("turbo" in method.common for method in methods)),
     }
