@@ -96,6 +96,8 @@ def _ber_cells(errors: np.ndarray, bits: np.ndarray, rows: Sequence[Row]) -> Row
         return {}
     log_ratio, margin = _log_ratio(errors, bits) if errors[0].any() else (-math.inf, None)
     ratio = math.exp(log_ratio)
+    if all(row is rows[0] for row in rows):  # the method that all are held against
+        margin = 0.0
     if margin is None:
         own, *rivals = rows
         rivals_low, rivals_high = min(row["ber_low"] for row in rivals), max(row["ber_high"] for row in rivals)
