@@ -15,6 +15,8 @@ from otfs_torch.receivers.detectors.genie import Genie
 from otfs_torch.receivers.receiver import FirstStage, OwnDetector
 from otfs_torch.runtime.plugins import construct, constructor_defaults, import_class
 
+OWN_DETECTOR = "own"  # what the results call that of a `Receiver`
+
 
 def parse_detector(value: Any) -> str:
     """A built-in detector's name in its one spelling, or a user's `FILE.py:Class` as it is."""
@@ -93,5 +95,5 @@ def in_frame(scenario: Scenario, waveform: Waveform, asked: Any) -> Scenario:
 
 def detector_name(detector: Detector) -> str:
     """What the results call it: its built-in name, or else its class's."""
-    names = {kind: name for name, kind in DETECTORS.items()} | {Genie: "genie", OwnDetector: "own"}
+    names = {kind: name for name, kind in DETECTORS.items()} | {Genie: "genie", OwnDetector: OWN_DETECTOR}
     return names.get(type(detector), type(detector).__name__)

@@ -26,6 +26,7 @@ from otfs_torch.benchmark.suite.tasks import REFERENCE, SUITE, TUNED, refusals, 
 from otfs_torch.link.assumptions import AssumptionWarning
 from otfs_torch.link.catalogue.naming import Method
 from otfs_torch.link.catalogue.sources import SOURCES
+from otfs_torch.link.pairing import OWN_DETECTOR
 
 _RIVALS_DRAWN = 5
 _AGAIN = " (run again)"
@@ -151,7 +152,7 @@ def _line(rows: list[Row], gap: Gap, task: Experiment) -> Row:
     rate = last[column]
     return {
         "scenario": first["scenario"],
-        "kind": "detector" if first["nmse_db"] is None else "estimator",
+        "kind": "detector" if first["nmse_db"] is None and first["detector"] != OWN_DETECTOR else "estimator",
         "method": first["method"],
         "yours": first["yours"],
         "snr_db": gap.snr_db,
