@@ -168,7 +168,7 @@ def _resumed(checkpoint: Checkpoint, chosen: dict[str, Any]) -> dict[str, Any]:
     if "data" not in checkpoint.training:
         raise InputError(f"{checkpoint.path} is of your own Trainer; resume it there, or start from it with --init")
     entries = _flatten(checkpoint.training | {"options": checkpoint.options | _plain_common(checkpoint)})
-    if "options.detector" in chosen:
+    if "options.detector" in chosen or "detector" in Method(chosen.get("method") or "no_pilot").common:
         entries.pop("detector", None)
     for key in FUNCTIONS:
         if key not in chosen and entries.get(key) not in (None, *TAGS):

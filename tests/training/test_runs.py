@@ -143,3 +143,18 @@ def test_a_lazy_layer_trains_and_is_evaluated(workdir):
 
     best = otfs.train(Lazy(), **BRIEF, max_steps=2)
     assert [row["trained"] for row in otfs.evaluate(Lazy(), ckpt=best, snr=0, frames=1).rows] == [False, True]
+
+
+def test_a_detector_that_is_the_method_resumes(workdir):
+    class Scaled(otfs.Detector):
+        def __init__(self):
+            super().__init__()
+            self.gain = torch.nn.Parameter(torch.ones(()))
+
+        def forward(self, observation, paths):
+            frame = torch.fft.fft(paths.adjoint(observation.samples), norm="ortho")
+            return self.gain * observation.transmitter.symbols(frame), observation.noise_var + 1
+
+    last = otfs.train(Scaled(), **BRIEF, max_steps=2).with_name("last.ckpt")
+    otfs.train(Scaled(), ckpt_path=last, max_steps=3)
+    assert read_checkpoint(last).steps == 3
