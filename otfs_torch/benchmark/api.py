@@ -17,6 +17,7 @@ from otfs_torch.benchmark.planning.options import LEVELS, Experiment, read_exper
 from otfs_torch.benchmark.suite import suite
 from otfs_torch.inputs.settings import tidy_keys
 from otfs_torch.link.catalogue.naming import Method
+from otfs_torch.phy.block import keeping_modes
 from otfs_torch.runtime.machine import choose_accelerator, one_thread
 
 KINDS = (merge.MERGE, suite.SUITE_RUN, transmit_run.TRANSMIT, radio_run.RADIO, capture_run.CAPTURE)
@@ -91,13 +92,11 @@ def _leaving_no_trace(experiment: Experiment) -> Iterator[None]:
     methods = [method for method in experiment.methods or () if isinstance(method, Method)]
     given = [*(experiment.methods or ()), experiment.detector, *(x for method in methods for x in method.users_parts)]
     parts = [part for part in given if isinstance(part, nn.Module)]
-    modes = {module: module.training for part in parts for module in part.modules()}
     devices = {part: tensor.device for part in parts for tensor in (*part.parameters(), *part.buffers())}
     try:
-        with torch.random.fork_rng(range(torch.cuda.device_count()) if experiment.device == "cuda" else []):
+        gpus = range(torch.cuda.device_count()) if experiment.device == "cuda" else []
+        with keeping_modes(*parts), torch.random.fork_rng(gpus):
             yield
     finally:
-        for module, training in modes.items():
-            module.training = training
         for part, device in devices.items():
             part.to(device)

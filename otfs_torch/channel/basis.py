@@ -1,71 +1,58 @@
 """From a channel's coefficients in a fixed basis, or from its paths, to its `Operator`."""
 
 from functools import lru_cache
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from otfs_torch.channel.operator import FrameChannel, Operator, SlotChannel, signed_lags
-from otfs_torch.channel.paths import Paths
+from otfs_torch.channel.paths import Paths, join_streams
+from otfs_torch.channel.spans import PROLATE, AnyShift, Span, window_axes
 from otfs_torch.phy.grid import Grid
-from otfs_torch.phy.maths import summed
+from otfs_torch.phy.maths import phasor, summed
 
 WEAKEST_SHAPE = 4e-4  # what is left out lies over 65 dB under the channel
 MARGIN = 0.5  # bins past the search window
 _TRANSFORM = 2.5  # the cost of an FFT and its product, in elementwise products
 
 
-class Basis(NamedTuple):
+class Basis:
     """Channels Σ_kd c[k, d]·times_k(time)·ramps_d(frequency), with c `[frames, links, dopplers, delays]`.
 
-    A *link* is an antenna and a stream, with the streams running fastest.
+    A *link* is an antenna or beam and a stream, with the streams running fastest.
 
     Attributes:
         times, ramps: `[dopplers, M·N]` and `[delays, bins of a block]`.
         shapes, on_shapes: `[shapes, samples]` and `[shapes, slots, dopplers]`: the `times`, slot by slot.
-        impulses: `[delays, M]`: the `ramps` as `Operator.taps` has them.
     """
 
-    grid: Grid
-    times: Tensor
-    ramps: Tensor
-    shapes: Tensor
-    on_shapes: Tensor
-    impulses: Tensor
-
-    @classmethod
-    def of(cls, grid: Grid, times: Tensor, ramps: Tensor, shapes: Tensor) -> Self:
-        """With `times` as `[dopplers, slots, samples]`."""
-        on_shapes = (times @ shapes.mH).permute(2, 1, 0).contiguous() / grid.delay_bins
-        impulses = torch.fft.ifft(ramps)[:, signed_lags(grid) % ramps.shape[1]]
-        return cls(grid, times.flatten(1), ramps, shapes, on_shapes, impulses)
-
-    def to(self, like: Tensor) -> Self:
+    def __init__(self, grid: Grid, like: Tensor, span: Span = PROLATE) -> None:
         """On the device and of the type of the complex tensor `like`."""
-        return type(self)(self.grid, *(table.to(like, non_blocking=True) for table in self[1:]))
+        self.grid, self._tables = grid, _Tables(*(x.to(like, non_blocking=True) for x in _tables(grid, span)))
+        self.times, self.ramps, self.shapes, self.on_shapes = self._tables[:4]
 
-    def operator(self, coefficients: Tensor) -> Operator:
+    def channel(self, coefficients: Tensor) -> Operator:
         """H."""
-        links = coefficients.shape[1]
-        coefficients = coefficients.unflatten(1, (-1, *self.grid.stream_axis))
-        by_slot = self.on_shapes.unflatten(0, (-1, *[1] * (coefficients.ndim - 2))) @ coefficients
+        coefficients = coefficients.unflatten(1, (-1, self.grid.streams))
+        by_slot = self.on_shapes[:, None, None, None] @ coefficients
         if self.grid.format.slots_apart:
             return SlotChannel(self.grid, self.shapes, by_slot @ self.ramps)
-        if self._delays_are_cheaper(links // self.grid.streams):
+        if self._delays_are_cheaper(coefficients.shape[1]):
             terms = (coefficients.movedim(-1, 0).contiguous() @ self.times).unsqueeze(-2), self.ramps
         else:
             terms = self.times, (coefficients.movedim(-2, 0).contiguous() @ self.ramps).unsqueeze(-2)
-        return FrameChannel(self.grid, *terms, self.shapes, by_slot, self.impulses)
+        return FrameChannel(self.grid, *terms, self.shapes, by_slot, self._tables.impulses)
 
     def project(self, received: Tensor, sent: Tensor) -> Tensor:
         """The adjoint of coefficients ↦ H·sent, summed over the first axis of both arguments.
 
-        `received` is `[·, frames, antennas, slots, samples]`, and `sent` is `[·, frames, slots, subcarriers]`.
+        `received` is `[·, frames, antennas, slots, samples]`, and `sent` is `[·, frames, streams, slots, subcarriers]`.
         """
         grid = self.grid
-        sent, received = grid.to_blocks(sent).unsqueeze(2), grid.for_streams(grid.as_blocks(received))
+        sent = grid.to_blocks(sent.reshape(*sent.shape[:2], 1, -1, *grid.shape))
+        received = grid.as_blocks(received).unsqueeze(3)
         if not grid.format.slots_apart and self._delays_are_cheaper(received.shape[2]):
             # The conjugate of the sum, so that a frame is conjugated once, and not for each delay.
             heard, ramps = received.conj().resolve_conj(), self.ramps * self.ramps.shape[1] ** -0.5
@@ -81,7 +68,7 @@ class Basis(NamedTuple):
         by_slot = torch.cat([by_delay(shape) for shape in self.shapes.conj().resolve_conj()], 2)
         return self.on_shapes.flatten(0, 1).mH @ by_slot
 
-    def of_shifts(self, delay: Tensor, doppler: Tensor) -> tuple[Tensor, Tensor]:
+    def along_axes(self, delay: Tensor, doppler: Tensor) -> tuple[Tensor, Tensor]:
         """Each Doppler `[frames, paths, dopplers]` and each delay `[frames, ·, delays]` in an orthonormal basis."""
         grid = self.grid
         on_ramps = grid.block_ramp(delay) @ self.ramps.mH / grid.blocks[1]
@@ -93,9 +80,19 @@ class Basis(NamedTuple):
 
     def coefficients(self, paths: Paths) -> Tensor:
         """The paths in an orthonormal basis."""
-        if paths.grid.streams > 1:
-            return torch.stack([self.coefficients(own) for own in paths.by_stream], 2).flatten(1, 2)
-        on_times, on_ramps = self.of_shifts(paths.shared_delays, paths.doppler)
+        return torch.stack([self._of_stream(own) for own in paths.by_stream], 2).flatten(1, 2)
+
+    def paths(self, coefficients: Tensor) -> Paths:
+        """The same channel as paths at the nodes."""
+        tables = self._tables
+        weights = (tables.to_dopplers @ coefficients @ tables.to_delays).mT.flatten(2).mT
+        nodes = torch.meshgrid(tables.dopplers.real, tables.delays.real, indexing="xy")
+        doppler, delay = (x.flatten().expand(len(weights), -1) for x in nodes)
+        streams, rays = weights.unflatten(2, (-1, self.grid.streams)).unbind(3), len(tables.dopplers)
+        return join_streams(self.grid, [Paths(self.grid.one_stream, delay, doppler, own, rays) for own in streams])
+
+    def _of_stream(self, paths: Paths) -> Tensor:
+        on_times, on_ramps = self.along_axes(paths.shared_delays, paths.doppler)
         weights, on_times = (x.unflatten(1, (-1, paths.rays)) for x in (paths.weights, on_times))
         return ((weights.mT @ on_times).flatten(2).mT @ on_ramps).unflatten(1, (weights.shape[-1], -1))
 
@@ -113,21 +110,23 @@ def operator_of(paths: Paths, level: Tensor, weakest: float = WEAKEST_SHAPE) -> 
     if grid.format.slots_apart:
         shapes = torch.from_numpy(slot_shapes(grid, weakest=weakest)).to(paths.weights, non_blocking=True)
         return SlotChannel(grid, shapes, slot_responses(paths, shapes, level), reused=True)
-    basis = _window_basis(grid, weakest).to(paths.weights)
-    return basis.operator(basis.coefficients(paths) * level.rsqrt()[:, None, None, None])
+    basis = Basis(grid, paths.weights, AnyShift(MARGIN, weakest))
+    return basis.channel(basis.coefficients(paths) * level.rsqrt()[:, None, None, None])
 
 
 def slot_responses(paths: Paths, shapes: Tensor, level: Tensor) -> Tensor:
-    """`[shapes, frames, antennas, slots, subcarriers]`: H/√level on orthogonal `shapes` of mean power 1."""
+    """`[shapes, frames, antennas, streams, slots, subcarriers]`: H/√level on orthogonal `shapes` of mean power 1."""
+    return torch.stack([_stream_responses(own, shapes, level) for own in paths.by_stream], 3)
+
+
+def _stream_responses(paths: Paths, shapes: Tensor, level: Tensor) -> Tensor:
     grid = paths.grid
-    if grid.streams > 1:
-        return torch.stack([slot_responses(own, shapes, level) for own in paths.by_stream], 3)
     on_shapes = grid.sample_ramp(paths.doppler) @ shapes.mH / grid.delay_bins
     turns = (on_shapes.unsqueeze(3) * grid.slot_ramp(paths.doppler).unsqueeze(2)).flatten(2)
     weights = paths.weights * level.rsqrt()[:, None, None]
     by_delay = weights.unflatten(1, (-1, paths.rays)).mT @ turns.unflatten(1, (-1, paths.rays))
     responses = by_delay.flatten(2).mT @ grid.delay_ramp(paths.shared_delays)
-    return responses.unflatten(1, (weights.shape[-1], len(shapes), -1)).movedim(2, 0).contiguous()
+    return responses.unflatten(1, (weights.shape[-1], len(shapes), -1)).movedim(2, 0)
 
 
 @lru_cache(maxsize=64)
@@ -135,22 +134,46 @@ def slot_shapes(grid: Grid, margin: float = MARGIN, weakest: float = WEAKEST_SHA
     """Orthogonal rows of mean power 1 that span the change inside a slot, up to `margin` bins past the window."""
     dopplers = torch.linspace(-1, 1, 33, dtype=torch.float64) * (grid.max_doppler + margin)
     ramps = grid.doppler_ramp(dopplers).flatten(0, 1) if grid.doppler_rolloff else grid.sample_ramp(dopplers)
-    return spanning_rows(ramps.numpy(), weakest)
+    _, strengths, vectors = np.linalg.svd(ramps.numpy(), full_matrices=False)
+    return vectors[strengths > weakest * strengths[0]] * grid.delay_bins**0.5
 
 
-def spanning_rows(rows: np.ndarray, weakest: float) -> np.ndarray:
-    """The right singular vectors, at a mean power of 1, whose values pass `weakest` times the largest."""
-    _, strengths, vectors = np.linalg.svd(rows, full_matrices=False)
-    return vectors[strengths > weakest * strengths[0]] * rows.shape[1] ** 0.5
+class _Tables(NamedTuple):
+    """Beside those of `Basis`: the `ramps` as `Operator.taps` has them; the basis as one-tap responses; the nodes;
+    and the ways from coefficients to the nodes' weights."""
+
+    times: Tensor
+    ramps: Tensor
+    shapes: Tensor
+    on_shapes: Tensor
+    impulses: Tensor
+    by_slot: Tensor
+    by_subcarrier: Tensor
+    dopplers: Tensor
+    delays: Tensor
+    to_dopplers: Tensor
+    to_delays: Tensor
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=256)
 @torch.inference_mode(False)  # what is cached may later meet gradients
-def _window_basis(grid: Grid, weakest: float) -> Basis:
-    def shifts(low: float, high: float) -> Tensor:
-        return torch.linspace(low - MARGIN, high + MARGIN, int(2 * (high - low)) + 16, dtype=torch.float64)
-
-    times = spanning_rows(grid.doppler_ramp(shifts(-grid.max_doppler, grid.max_doppler)).flatten(1).numpy(), weakest)
-    ramps = spanning_rows(grid.block_ramp(shifts(grid.min_delay, grid.max_delay)).numpy(), weakest)
-    tables = times.reshape(-1, *grid.shape), ramps, slot_shapes(grid, weakest=weakest)
-    return Basis.of(grid, *map(torch.from_numpy, tables))
+def _tables(grid: Grid, span: Span) -> _Tables:
+    (doppler, delay), (middle_time, middle_frequency) = window_axes(grid, span), grid.middle
+    dopplers, delays = torch.from_numpy(doppler.nodes), torch.from_numpy(delay.nodes)
+    to_dopplers = phasor(-torch.pi * middle_time * dopplers).unsqueeze(1) * torch.from_numpy(doppler.weights)
+    to_delays = (phasor(torch.pi * middle_frequency * delays).unsqueeze(1) * torch.from_numpy(delay.weights)).T
+    times, ramps = torch.tensordot(to_dopplers.T, grid.doppler_ramp(dopplers), 1), to_delays @ grid.block_ramp(delays)
+    shapes = torch.from_numpy(slot_shapes(grid, span.margin, span.weakest))
+    return _Tables(
+        times=times.flatten(1),
+        ramps=ramps,
+        shapes=shapes,
+        on_shapes=(times @ shapes.mH).permute(2, 1, 0).contiguous() / grid.delay_bins,
+        impulses=torch.fft.ifft(ramps)[:, signed_lags(grid) % ramps.shape[1]],
+        by_slot=times.mean(2).T,
+        by_subcarrier=to_delays @ grid.delay_ramp(delays),
+        dopplers=dopplers,
+        delays=delays,
+        to_dopplers=to_dopplers,
+        to_delays=to_delays,
+    )

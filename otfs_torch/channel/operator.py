@@ -11,6 +11,7 @@ from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import by_frame, identity, power, sum_of_products, summed
 from otfs_torch.phy.zak import to_samples, to_spectrum
 
+_TERMS, _ANTENNAS, _STREAMS = -6, -4, -3  # axes
 _COMBS_AT_ONCE = 4
 _SUBCARRIERS_AN_ANTENNA = 32  # with fewer, a product with the dense HᴴH beats two transforms an antenna
 
@@ -18,9 +19,9 @@ _SUBCARRIERS_AN_ANTENNA = 32  # with fewer, a product with the dense HᴴH beats
 class Operator:
     """H = Σ_q gain_q(time)·filter_q(frequency), where the filters act on each block of the frame.
 
-    A frame x is `[..., frames, slots, subcarriers]`, and what arrives `[..., frames, antennas, slots, samples]`.
-    `gains` and `filters` each broadcast to `[terms, frames, antennas, blocks, bins]`. One of them is a fixed basis.
-    With several streams, x has their axis before the slots, and the channel's own tensors have it after the antennas.
+    A frame x is `[..., frames, streams, slots, subcarriers]`, also with one stream. What arrives is
+    `[..., frames, antennas, slots, samples]`. `gains` and `filters` each broadcast to
+    `[terms, frames, antennas, streams, blocks, bins]`. One of them is a fixed basis.
 
     Attributes:
         shapes: `[shapes, samples]`, orthogonal and of mean power 1. They span the channel's change inside a slot.
@@ -40,41 +41,41 @@ class Operator:
             self._gains, self._filters = gains, _for_terms(filters * scale, gains)
         else:
             self._gains, self._filters = _for_terms(gains * scale, filters), filters
-        self.grid, self._term_axis, self._antenna_axis = grid, -self._gains.ndim, -1 - len(grid.sent_shape)
+        self.grid = grid
         self._terms = self._in_groups(self._gains, self._filters)
-        self.coupled_axes = (-3,) * (grid.streams > 1) + ((-1,) if grid.format.slots_apart else (-2, -1))
+        self.coupled_axes = (_STREAMS, -1) if grid.format.slots_apart else (_STREAMS, -2, -1)
 
     def __call__(self, spectrum: Tensor) -> Tensor:
         """H·x."""
         spectrum = self._for_each_term(spectrum)
 
         def through(gains: Tensor, filters: Tensor) -> Tensor:
-            mixes = self.grid.streams > 1 and not self._shared_filters  # the streams add up before the transform
-            copies = _contract(spectrum, filters, -3) if mixes else spectrum * filters
-            return _contract(torch.fft.ifft(copies, norm="forward"), gains, self._term_axis)
+            mixes = not self._shared_filters  # the streams add up before the transform
+            copies = _contract(spectrum, filters, _STREAMS) if mixes else spectrum * filters
+            return _contract(torch.fft.ifft(copies, norm="forward"), gains, _TERMS)
 
-        arrived = reduce(Tensor.add_, itertools.starmap(through, self._terms)).squeeze(self._term_axis)
-        return self.grid.as_slots(summed(arrived, -3) if self.grid.streams > 1 else arrived)
+        arrived = reduce(Tensor.add_, itertools.starmap(through, self._terms)).squeeze(_TERMS)
+        return self.grid.as_slots(summed(arrived, _STREAMS))
 
     def adjoint(self, samples: Tensor) -> Tensor:
         """Hᴴ·y."""
-        samples = self.grid.for_streams(self.grid.as_blocks(samples)).unsqueeze(self._term_axis)
+        samples = self.grid.as_blocks(samples).unsqueeze(_STREAMS).unsqueeze(_TERMS)
 
         def back(gains: Tensor, filters: Tensor) -> Tensor:
             mixes = self._shared_filters  # the antennas add up before the transform
-            copies = _contract(samples, gains, self._antenna_axis) if mixes else samples * gains
-            return _contract(torch.fft.fft(copies), filters, self._term_axis)
+            copies = _contract(samples, gains, _ANTENNAS) if mixes else samples * gains
+            return _contract(torch.fft.fft(copies), filters, _TERMS)
 
-        spectrum = reduce(Tensor.add_, itertools.starmap(back, self._conjugate_terms)).squeeze(self._term_axis)
-        return self._from_blocks(summed(spectrum, self._antenna_axis))
+        spectrum = reduce(Tensor.add_, itertools.starmap(back, self._conjugate_terms)).squeeze(_TERMS)
+        return self._from_blocks(summed(spectrum, _ANTENNAS))
 
     def gram(self, spectra: Tensor) -> Tensor:
-        """HᴴH·x, for `[vectors, frames, slots, subcarriers]`."""
+        """HᴴH·x, for `[vectors, frames, streams, slots, subcarriers]`."""
         return self.adjoint(self(spectra))
 
     @property
     def strength(self) -> Tensor:
-        """`[frames, slots, subcarriers]`: the diagonal of HᴴH."""
+        """`[frames, streams, slots, subcarriers]`: the diagonal of HᴴH."""
         raise NotImplementedError
 
     @property
@@ -84,18 +85,18 @@ class Operator:
 
     @property
     def taps(self) -> Tensor:
-        """`[shapes, frames, antennas, slots, M]`: the impulse response on each shape, with lag d at d mod M."""
+        """`[shapes, frames, antennas, streams, slots, M]`: each shape's impulse response, with lag d at d mod M."""
         raise NotImplementedError
 
     @property
     def one_tap(self) -> Tensor:
-        """`[frames, antennas, slots, subcarriers]`: the diagonal of H, from each cell to itself."""
+        """`[frames, antennas, streams, slots, subcarriers]`: the diagonal of H."""
         raise NotImplementedError
 
     def gram_columns(self) -> Tensor:
-        """`[M, frames, slots, samples]`: HᴴH in time, times a pulse at sample m of every slot."""
-        combs = to_spectrum(identity(self.shapes))[:, None, None].expand(-1, -1, self.grid.doppler_bins, -1)
-        return torch.cat([to_samples(self.gram(part)) for part in combs.split(_COMBS_AT_ONCE)])
+        """`[M, frames, slots, samples]`: one stream's HᴴH in time, times a pulse at sample m of every slot."""
+        combs = to_spectrum(identity(self.shapes))[:, None, None, None].expand(-1, 1, 1, *self.grid.shape)
+        return torch.cat([to_samples(self.gram(part)) for part in combs.split(_COMBS_AT_ONCE)]).squeeze(_STREAMS)
 
     @cached_property
     def _conjugates(self) -> tuple[Tensor, Tensor]:
@@ -114,7 +115,7 @@ class Operator:
         )
 
     def _for_each_term(self, spectrum: Tensor) -> Tensor:
-        return self._to_blocks(spectrum).unsqueeze(self._antenna_axis).unsqueeze(self._term_axis)
+        return self._to_blocks(spectrum).unsqueeze(_ANTENNAS).unsqueeze(_TERMS)
 
     def _to_blocks(self, spectrum: Tensor) -> Tensor:
         if self.grid.format.slots_apart:
@@ -133,7 +134,7 @@ class SlotChannel(Operator):
     Inside a slot every Doppler turns so little that a few fixed `shapes` span them all.
 
     Attributes:
-        responses: `[shapes, frames, antennas, slots, subcarriers]`.
+        responses: `[shapes, frames, antennas, streams, slots, subcarriers]`.
     """
 
     def __init__(self, grid: Grid, shapes: Tensor, responses: Tensor, reused: bool = False) -> None:
@@ -168,11 +169,11 @@ class SlotChannel(Operator):
 
     def to_systems(self, x: Tensor) -> Tensor:
         """A frame as `[..., slots, streams·subcarriers]`: each slot's unknowns in a row."""
-        return x.transpose(-3, -2).flatten(-2) if self.grid.streams > 1 else x
+        return x.transpose(-3, -2).flatten(-2)
 
     def from_systems(self, x: Tensor) -> Tensor:
         """The inverse of `to_systems`."""
-        return x.unflatten(-1, (self.grid.streams, -1)).transpose(-3, -2) if self.grid.streams > 1 else x
+        return x.unflatten(-1, (self.grid.streams, -1)).transpose(-3, -2)
 
     def grams(self) -> Tensor:
         """HᴴH of each slot, as matrices on `to_systems`."""
@@ -205,7 +206,7 @@ class FrameChannel(Operator):
     def __init__(
         self, grid: Grid, gains: Tensor, filters: Tensor, shapes: Tensor, by_slot: Tensor, impulses: Tensor
     ) -> None:
-        """`by_slot` `[shapes, frames, antennas, slots, delays]` weighs the `impulses` `[delays, M]`."""
+        """`by_slot` `[shapes, frames, antennas, streams, slots, delays]` weighs the `impulses` `[delays, M]`."""
         super().__init__(grid, gains, filters)
         self.shapes, self._by_slot, self._impulses = shapes, by_slot, impulses
 
@@ -246,9 +247,9 @@ class FrameChannel(Operator):
 
     @cached_property
     def _gain_products(self) -> Tensor:
-        """`[terms, terms, frames, 1, samples]`: conj(gain_q)·gain_r, summed over the antennas."""
-        by_sample = self._gains.squeeze(3).permute(1, 3, 0, 2).contiguous()
-        return (by_sample @ by_sample.mH).permute(3, 2, 0, 1).unsqueeze(3).contiguous()
+        """`[terms, terms, frames, 1, 1, samples]`: conj(gain_q)·gain_r, summed over the antennas."""
+        by_sample = self._gains.flatten(2, 4).permute(1, 3, 0, 2).contiguous()
+        return (by_sample @ by_sample.mH).permute(3, 2, 0, 1)[:, :, :, None, None].contiguous()
 
 
 def first_lag(grid: Grid) -> int:

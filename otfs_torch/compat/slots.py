@@ -14,7 +14,7 @@ __all__ = ["SlotSystem", "slot_responses", "slot_shapes"]
 
 
 class SlotSystem(LinearSystem):
-    """A `LinearSystem` that is also its own channel."""
+    """A `LinearSystem` that is also its own channel, with no axis for the streams."""
 
     def __init__(self, observation: Observation, paths: Paths) -> None:
         if not observation.grid.format.slots_apart:
@@ -23,7 +23,20 @@ class SlotSystem(LinearSystem):
 
     def __call__(self, spectrum: Tensor) -> Tensor:
         """H·x."""
-        return self.channel(spectrum)
+        return self.channel(spectrum.unsqueeze(-3))
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        """Hᴴ·y."""
+        return self.channel.adjoint(samples).squeeze(-3)
+
+    def gram(self, spectra: Tensor) -> Tensor:
+        """HᴴH·x."""
+        return self.channel.gram(spectra.unsqueeze(-3)).squeeze(-3)
+
+    @property
+    def strength(self) -> Tensor:
+        """The diagonal of HᴴH."""
+        return self.channel.strength.squeeze(-3)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(object.__getattribute__(self, "channel"), name)

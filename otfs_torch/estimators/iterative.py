@@ -25,7 +25,7 @@ from otfs_torch.inputs import values
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import EMPTY, TINY, identity, phasor, power, ratio, total_power
 from otfs_torch.receivers.detectors.core.matched import symbol_variance
-from otfs_torch.receivers.layers import LayeredEstimator, Learned, by_name
+from otfs_torch.receivers.layers import LayeredEstimator, Learned, by_name, last
 from otfs_torch.receivers.observation import Observation
 
 _SEARCHING_PASSES = 2
@@ -87,8 +87,7 @@ class Iterative(Estimator, LayeredEstimator):
         return Tuning(*[torch.zeros_like(thermal).unsqueeze(1)] * len(Tuning._fields))
 
     def forward(self, observation: Observation) -> Paths:
-        *_, (fit, _) = self._each_fit(observation)
-        return observation.paths(*fit)
+        return observation.paths(*last(self._each_fit(observation))[0])
 
     def each_estimate(self, observation: Observation) -> Iterator[tuple[Paths, Learned]]:
         learns = next(self.parameters(), None) is not None

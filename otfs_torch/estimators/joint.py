@@ -19,7 +19,7 @@ from otfs_torch.phy.maths import power, ratio, total_power
 from otfs_torch.phy.pilots import spread
 from otfs_torch.phy.zak import inverse_zak, to_spectrum
 from otfs_torch.receivers.detectors.core.matched import symbol_variance
-from otfs_torch.receivers.layers import LayeredEstimator, Learned, by_name
+from otfs_torch.receivers.layers import LayeredEstimator, Learned, by_name, last
 from otfs_torch.receivers.observation import Observation
 
 _FEWEST_ANTENNAS = 12  # fewer do not average the data out of the pilot
@@ -72,8 +72,7 @@ class Joint(Estimator, LayeredEstimator):
         return None
 
     def forward(self, observation: Observation) -> Paths:
-        *_, (state, _) = self._each_state(observation)
-        return state.paths()
+        return last(self._each_state(observation))[0].paths()
 
     def each_estimate(self, observation: Observation) -> Iterator[tuple[Paths, Learned]]:
         return ((state.paths(), by_name(tuning, observation.frames)) for state, tuning in self._each_state(observation))
@@ -127,7 +126,7 @@ class _State:
     def start_from_pilot(self, tuning: Tuning) -> tuple[Tensor, Tensor]:
         """Fit the pilot, with the data as noise. Returns the fit and its noise."""
         energy = self.transmitter.pilot_energy
-        measured = self.atoms.project(self.beams, self.copies) / energy
+        measured = self.atoms.correlations(self.beams, self.copies) / energy
         self.fit = self.previous = _shrink(measured, _beam_power(self.beams) / energy, tuning)
         self.noise = self.noise.clamp_min(3 / energy / self.observation.antennas)
         return self.fit, self.noise
@@ -137,9 +136,11 @@ class _State:
         grid, start = self.observation.grid, safe_start(self.observation)
         white = inverse_zak(spread(grid).symbols.to(self.beams, non_blocking=True)).expand(len(self.beams), -1, -1)
         target, copies = self._on_beams(start.forward(white)), self.atoms.copies(to_spectrum(white))
-        self.fit = self.atoms.project(target, copies) / grid.size
+        self.fit = self.atoms.correlations(target, copies) / grid.size
         for _ in range(2):
-            self.fit = self.fit + self.atoms.project(target - self.atoms.taps(self.fit) @ copies, copies) / grid.size
+            self.fit = (
+                self.fit + self.atoms.correlations(target - self.atoms.taps(self.fit) @ copies, copies) / grid.size
+            )
         assert start.error is not None
         self.previous, self.noise = self.fit, self.thermal_noise + start.error * self.to_unit.flatten()
         return self.fit, self.noise
@@ -173,7 +174,10 @@ class _State:
         residual = self.beams - self.taps @ self.atoms.copies(self.rebuilt - boost * (equalised - self.rebuilt))
         missing = self.doubt[:, None, None, None] * (self.transmitter.symbol_energy * self.transmitter.data_bins)
         energy = total_power(self.rebuilt, 2)[:, None, None, None] + missing
-        slope = self.atoms.project(residual, self.copies) - (1 + boost.unsqueeze(1) + tuning.level) * missing * self.fit
+        slope = (
+            self.atoms.correlations(residual, self.copies)
+            - (1 + boost.unsqueeze(1) + tuning.level) * missing * self.fit
+        )
         change = slope * ((0.9 + tuning.own_step / 2) / energy) + (self.fit - self.previous) * (tuning.momentum / 2)
         left = _beam_power(residual)
         self.previous, self.fit = self.fit, _shrink(self.fit + change, left / energy, tuning)
@@ -204,7 +208,7 @@ def _shrink(measured: Tensor, noise: Tensor, tuning: Tuning) -> Tensor:
     """Wiener shrinkage, with each coefficient's power estimated from itself and from those like it."""
     noise = noise * tuning.log_noise.exp() + _FAINT**2
     own = power(measured) / noise
-    by_delay = own.mean(3, keepdim=True)  # a cluster has one delay and many Dopplers
+    by_delay = own.mean(2, keepdim=True)  # a cluster has one delay and many Dopplers
     nearby = (own.roll(1, 1) + own.roll(-1, 1)) / 2
     by_beam = own.mean((2, 3), keepdim=True)
     separable = by_beam * own.mean(1, keepdim=True) / (own.mean((1, 2, 3), keepdim=True) + _FAINT)

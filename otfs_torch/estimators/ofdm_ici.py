@@ -18,6 +18,7 @@ from otfs_torch.phy.maths import power
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.zak import to_samples, to_spectrum
 from otfs_torch.receivers.beams import Beams, form_beams
+from otfs_torch.receivers.messages import Message, symbol_posterior
 from otfs_torch.receivers.observation import Observation
 
 _CANCELLATIONS = 2  # in each pass
@@ -101,7 +102,7 @@ def _data_cells(transmitter: Transmitter) -> Tensor:
 
 
 def _left_over(beams: Beams, channel: Operator, soft: _SoftFrame) -> Tensor:
-    return to_spectrum(beams.samples - channel(soft.mean.view(-1, *channel.grid.sent_shape)))
+    return to_spectrum(beams.samples - channel(soft.mean))
 
 
 def _around(values: Tensor) -> Tensor:
@@ -117,7 +118,7 @@ def _soft_frame(
     """
     waveform, energy, gram = transmitter.waveform, transmitter.symbol_energy, cells.gram(response)
     neighbours = (last.doubt.roll(1, -1) + last.doubt.roll(-1, -1) + last.doubt.mean(-1, keepdim=True)) / 3
-    leaked = (channel.strength.view_as(neighbours) - cells.diagonal(gram)).clamp_min(0) * neighbours
+    leaked = (channel.strength - cells.diagonal(gram)).clamp_min(0) * neighbours
     leaked = leaked.sum(1, keepdim=True) / min(response.shape[1:3])
     # A spread symbol's own error is part of every cell's doubt, and a filter that trusted that would diverge.
     assumed = torch.full_like(last.doubt, energy) if waveform.spread_axes else last.doubt
@@ -126,8 +127,7 @@ def _soft_frame(
     gain = waveform.pool(cells.diagonal(cells.product(inverse, gram))) + 1e-6
     equalised = waveform.from_spectrum(last.mean - transmitter.pilot_spectrum + step / gain) * energy**-0.5
     variance = waveform.from_cells((1 / gain - waveform.pool(assumed)).clamp_min(1e-7) / energy)
-    odds = None if beams.odds is None else beams.odds.unflatten(0, (-1, 1)).flatten(1, 1 + (len(gram[0]) > 1))
-    soft, doubt = (x * transmitter.data_mask for x in transmitter.qam.posterior(equalised, variance, odds))
+    soft, doubt = symbol_posterior(transmitter, Message(equalised, variance), beams.odds)
     mean = transmitter.pilot_spectrum + waveform.to_spectrum(soft) * energy**0.5
     doubt, sure = (
         waveform.to_cells(waveform.pool(x)).expand(mean.shape) for x in (doubt * energy, 1 - doubt / variance)
@@ -150,8 +150,7 @@ def _likelihood(
     # Where leakage rules a fade, symbols can be sure and wrong. The residual around them shows it.
     shown = _around(power(left).mean(1, keepdim=True)) * _SHOWN
     weight = 1 / torch.maximum(beams.noise.unsqueeze(1) + soft.leaked + missed * data[:, :1], shown)
-    sent = soft.mean.view(-1, *window.grid.sent_shape)
-    score = window.project(to_samples(left * weight)[None], sent[None])
+    score = window.project(to_samples(left * weight)[None], soft.mean[None])
     score = score - window.correlate((response * (soft.doubt * weight).unsqueeze(1)).flatten(1, 2))
     known = power(soft.mean) * weight
     sure = (known * soft.sure * data).sum((2, 3), keepdim=True) / ((known * data).sum((2, 3), keepdim=True) + 1e-9)

@@ -24,7 +24,7 @@ from otfs_torch.link.checks import (
 from otfs_torch.link.noise import noise_estimator_for
 from otfs_torch.link.pairing import build_detector, detector_name
 from otfs_torch.link.propagation import propagate
-from otfs_torch.link.stages import Reception, TwoStages, Whole
+from otfs_torch.link.stages import ReceivingHalf, TwoStages, Whole
 from otfs_torch.phy.block import Block
 from otfs_torch.phy.coding import TransportCode
 from otfs_torch.phy.draws import Draws
@@ -195,7 +195,7 @@ class Link(Block):
         """Hand the frames to the receiver. A reference has no estimator, and is handed the true `paths`."""
         self._check_handed(observation, paths)
         self.warn(*self.broken_assumptions())
-        return self._reception.receive(observation, paths, self.turbo)
+        return self._receiving.receive(observation, paths, self.turbo)
 
     forward = receive
 
@@ -203,7 +203,7 @@ class Link(Block):
     def estimate(self, observation: Observation) -> Paths:
         """The estimator's paths alone, checked for their shape."""
         self._check_handed(observation, None)
-        return self._reception.estimate(observation)
+        return self._receiving.estimate(observation)
 
     @exact
     def layers(self, observation: Observation, paths: Paths | None = None) -> list[Layer]:
@@ -212,7 +212,7 @@ class Link(Block):
         An estimator's layer has the symbols that the detector finds with its paths. Restarts are left out.
         """
         self._check_handed(observation, paths)
-        return self._reception.layers(observation, paths)
+        return self._receiving.layers(observation, paths)
 
     @property
     def has_layers(self) -> bool:
@@ -225,7 +225,7 @@ class Link(Block):
         return isinstance(self.estimator, Receiver)
 
     @property
-    def _reception(self) -> Reception:
+    def _receiving(self) -> ReceivingHalf:
         kind = Whole if self.is_whole else TwoStages
         return kind(self.name, self.transmitter, self.estimator, self.oracle, self.detection, self.code)
 

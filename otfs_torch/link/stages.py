@@ -21,7 +21,7 @@ from otfs_torch.runtime.plugins import blaming, is_ours
 
 
 @dataclass(frozen=True)
-class Reception:
+class ReceivingHalf:
     """The receiving half of a link, with the parts that `Link` describes. Any `paths` are a reference's true ones."""
 
     name: str
@@ -68,7 +68,7 @@ class Reception:
             return self.estimator(observation)
 
 
-class TwoStages(Reception):
+class TwoStages(ReceivingHalf):
     """An estimator, or the true channel, and then a detector."""
 
     def estimate(self, observation: Observation) -> Paths:
@@ -105,7 +105,7 @@ class TwoStages(Reception):
             return checked_detection(found, observation)
 
 
-class Whole(Reception):
+class Whole(ReceivingHalf):
     """A `Receiver`."""
 
     def estimate(self, observation: Observation) -> Paths:

@@ -108,12 +108,19 @@ def _sums(module: nn.Module) -> list[float]:
 
 
 @contextmanager
-def evaluating(root: nn.Module) -> Iterator[None]:
-    """A module is in evaluation mode inside, and each of its parts has its own mode back afterwards."""
-    modes = {module: module.training for module in root.modules()}
-    root.eval()
+def keeping_modes(*parts: nn.Module) -> Iterator[None]:
+    """Each module of the `parts` has its own mode back afterwards: training, or evaluation."""
+    modes = {module: module.training for part in parts for module in part.modules()}
     try:
         yield
     finally:
         for module, training in modes.items():
             module.training = training
+
+
+@contextmanager
+def evaluating(root: nn.Module) -> Iterator[None]:
+    """A module is in evaluation mode inside, and has its modes back afterwards."""
+    with keeping_modes(root):
+        root.eval()
+        yield

@@ -123,18 +123,25 @@ class Transmitter(Block):
 
     def on_grid(self, symbols: Tensor) -> Tensor:
         """`[frames, data bins, ...]` to the waveform's grid `[frames, N, M, ...]`, with zeros in a guard."""
+        return self.by_stream(symbols).reshape(len(symbols), *self.grid.sent_shape, *symbols.shape[2:])
+
+    def by_stream(self, symbols: Tensor) -> Tensor:
+        """The same as `[frames, streams, N, M, ...]`, also with one stream. Receivers work on that."""
         if self._data_index is not None:
             empty = symbols.new_zeros(len(symbols), self.grid.streams * self.grid.size, *symbols.shape[2:])
             symbols = empty.index_copy(1, self._data_index, symbols)
-        return symbols.unflatten(1, self.grid.sent_shape)
+        return symbols.unflatten(1, (-1, *self.grid.shape))
 
     def off_grid(self, bins: Tensor) -> Tensor:
-        """The inverse of `on_grid`."""
+        """The inverse of `on_grid`, and of `by_stream`."""
         return bins.flatten(1) if self._data_index is None else bins.flatten(1).index_select(1, self._data_index)
 
     def each_symbol(self, pooled: Tensor) -> Tensor:
         """What the waveform has pooled, as `[frames]` if all symbols share it, and else as `[frames, data bins]`."""
-        return pooled.flatten() if pooled[0].numel() == 1 else self.off_grid(pooled.expand(-1, *self.grid.sent_shape))
+        if pooled[0].numel() == 1:
+            return pooled.flatten()
+        by_stream = pooled.reshape(len(pooled), -1, *pooled.shape[-2:])
+        return self.off_grid(by_stream.expand(-1, self.grid.streams, *self.grid.shape))
 
     def fitted_variance(self, symbols: Tensor, floor: Tensor, rounds: int = 12) -> Tensor:
         """`QAM.fit_variance`, for each stream on its own."""

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from otfs_torch.channel.array import combine
 from otfs_torch.phy.maths import TINY, eigh, identity, total_power
+from otfs_torch.receivers.messages import prior_odds
 from otfs_torch.receivers.observation import Observation
 
 _MOST_EIGENBEAMS = 6
@@ -56,5 +57,5 @@ def form_beams(observation: Observation) -> list[Beams]:
     bases = [vectors[..., -most:].to(observation.dtype)]
     if antennas > most:
         bases.append(torch.fft.ifft(identity(vectors), norm="ortho").to(observation.dtype).expand_as(vectors))
-    odds = observation.prior_odds()
+    odds = prior_odds(observation)
     return [Beams(combine(basis.mH * scale.rsqrt(), observation.samples), basis, noise, scale, odds) for basis in bases]

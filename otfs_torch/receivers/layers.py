@@ -1,7 +1,8 @@
 """The state of an iterative estimator or detector after each of its layers."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections import deque
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor
 
@@ -9,6 +10,7 @@ from otfs_torch.channel.paths import Paths
 from otfs_torch.receivers.detectors.core.interface import Detection
 from otfs_torch.receivers.observation import Observation
 
+Item = TypeVar("Item")
 Learned = dict[str, Tensor]
 
 
@@ -47,3 +49,8 @@ def shows_layers(part: Any) -> bool:
 def by_name(values: Any, frames: int) -> Learned:
     """A named tuple of a layer's values, each as `[frames]`."""
     return {name: value.reshape(-1).expand(frames) for name, value in values._asdict().items()}
+
+
+def last(layers: Iterable[Item]) -> Item:
+    """The last one, without keeping the others in memory."""
+    return deque(layers, maxlen=1)[0]

@@ -14,7 +14,7 @@ from otfs_torch.receivers.observation import Observation
 
 
 class Message(NamedTuple):
-    """A Gaussian belief about the data: a `mean` in the shape of the frames, and a `variance` that broadcasts to it."""
+    """A Gaussian belief about the data: a `mean` `[frames, streams, N, M]`, and a `variance` that broadcasts to it."""
 
     mean: Tensor
     variance: Tensor
@@ -47,10 +47,16 @@ class Domain(NamedTuple):
         return values.mean(self.axes, keepdim=True) if self.axes else values
 
 
+def prior_odds(observation: Observation) -> Tensor | None:
+    """Any prior from the decoder, as `symbol_posterior` takes it."""
+    transmitter = observation.transmitter
+    return None if observation.prior is None else transmitter.by_stream(transmitter.qam.level_odds(observation.prior))
+
+
 def first_message(transmitter: Transmitter, odds: Tensor | None, like: Tensor, domain: Domain | None = None) -> Message:
     """What the guard and any prior `odds` say of the data before the samples do; by default in time and frequency."""
     domain, mask = domain or Domain.cells(transmitter.waveform), transmitter.data_mask
-    mean = like.new_zeros(len(like), *transmitter.grid.sent_shape)
+    mean = like.new_zeros(len(like), transmitter.grid.streams, *transmitter.grid.shape)
     variance = mask.expand_as(mean.real)
     if odds is not None:
         soft, variance = transmitter.qam.posterior(mean, mask.new_full((), 1e9), odds)

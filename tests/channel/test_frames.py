@@ -60,7 +60,7 @@ def test_the_receivers_operator_is_that_matrix(kind, antennas, max_delay):
     paths = paths_on(kind, 24, 4, antennas=antennas, max_delay=max_delay)
     channel, H = operator_of(paths, torch.ones(1), 1e-8), reference.channel(paths)
     sent, heard = gaussian(1, 4, 24), gaussian(1, antennas, 4, 24)
-    arrived, spectrum = H @ sent.numpy().ravel(), to_spectrum(sent)
+    arrived, spectrum = H @ sent.numpy().ravel(), to_spectrum(sent)[None]
     assert np.allclose(channel(spectrum).flatten(), arrived, atol=1e-5)
     assert np.allclose(to_samples(channel.adjoint(heard)).flatten(), H.conj().T @ heard.numpy().ravel(), atol=1e-5)
     assert np.allclose(to_samples(channel.gram(spectrum[None])).flatten(), H.conj().T @ arrived, atol=1e-4)
@@ -76,7 +76,7 @@ def test_the_windows_basis_is_orthonormal_and_projects_by_its_adjoint(kind, max_
     window = Window(grid, sent)
     back = window.project(heard[None], sent[None])
     coefficients = gaussian(*back.shape, seed=2)
-    arrived, paths = window.channel(coefficients)(sent), window.paths(coefficients)
+    arrived, paths = window.channel(coefficients)(sent[None]), window.paths(coefficients)
     assert torch.allclose((arrived.conj() * heard).sum(), (coefficients.conj() * back).sum())
     assert (paths(to_samples(sent)) - arrived).norm() < 0.02 * arrived.norm()
     assert paths.energy.item() == pytest.approx(coefficients.norm().item() ** 2, 1e-3)

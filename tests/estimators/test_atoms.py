@@ -22,7 +22,7 @@ def test_taps_are_the_paths_and_their_adjoints(changes):
     sent, received = noise(2, *grid.shape), noise(2, 3, *grid.shape)
     atoms, by_slot = Atoms(grid, sent), received.transpose(1, 2)
     copies = atoms.copies(to_spectrum(sent))
-    correlations = atoms.project(by_slot, copies)
+    correlations = atoms.correlations(by_slot, copies)
     coefficients = noise(*correlations.shape)
     paths, taps = atoms.paths(coefficients), atoms.taps(coefficients)
 

@@ -44,7 +44,7 @@ def test_the_window_spans_any_channel_in_it(name):
     coefficients = window.project(torch.stack([paths(pulse) for pulse in pulses]), to_spectrum(pulses)) / grid.size
     assert otfs.nmse(window.paths(coefficients), paths) < 1e-5
     frame = gaussian(2, 16, 64)
-    assert torch.allclose(window.channel(coefficients)(frame), paths(to_samples(frame)), atol=0.02)
+    assert torch.allclose(window.channel(coefficients)(frame[:, None]), paths(to_samples(frame)), atol=0.02)
 
 
 @pytest.mark.parametrize(

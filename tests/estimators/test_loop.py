@@ -72,7 +72,7 @@ def test_the_score_is_the_gradient_of_the_dense_likelihood():
     score, _ = likelihood(problem, state, equaliser, learned)
 
     coefficients = state.coefficients.detach().requires_grad_()
-    dense = window.channel(coefficients)(torch.eye(16, dtype=torch.cdouble).view(16, 1, 4, 4)).flatten(1).T
+    dense = window.channel(coefficients)(torch.eye(16, dtype=torch.cdouble).view(16, 1, 1, 4, 4)).flatten(1).T
     samples, pilot = state.samples.flatten(), problem.pilot.flatten()
     log_likelihood(samples, dense, pilot, state.data.variance.item(), state.noise.item()).backward()
     torch.testing.assert_close(score, coefficients.grad / 2, rtol=1e-5, atol=1e-6)
@@ -96,12 +96,9 @@ def test_the_information_is_the_curvature_of_the_expected_likelihood(beams, stre
 
     curved = torch.autograd.functional.hvp(divergence, *map(torch.view_as_real, (channel, change)))[1]
     response, ones = channel.view(1, -1, 1, 1), (torch.ones(1, 1, 1, 1),) * 2
-    shape = (1, streams, 1, 1) if streams > 1 else (1, 1, 1)
-    frame, level = Message(mean.view(shape), variance.view(shape)), torch.full([1] * len(shape), noise).double()
-    if streams > 1:
-        information = StreamInformation(response, frame, level, ones)
-    else:
-        information = Information(response, response.abs().square().sum(1), frame, level, ones)
+    frame, level = Message(mean.view(1, -1, 1, 1), variance.view(1, -1, 1, 1)), torch.full([1] * 4, noise).double()
+    kind = StreamInformation if streams > 1 else Information
+    information = kind(response, response.abs().square().sum(1, keepdim=True), frame, level, ones)
     found = information(change.view(1, -1, 1, 1)).view_as(change)
     torch.testing.assert_close(found, torch.view_as_complex(curved.contiguous()) / 2, rtol=1e-5, atol=1e-6)
 

@@ -31,7 +31,7 @@ def causes(samples: Tensor, sent: Tensor, noise_var: Tensor, grid: Grid, scenari
 
 
 def _residual(samples: Tensor, sent: Tensor, grid: Grid) -> Tensor:
-    window, spectrum = Window(grid, samples), to_spectrum(sent)
+    window, spectrum = Window(grid, samples), to_spectrum(sent).unsqueeze(1)
 
     def gram(coefficients: Tensor) -> Tensor:
         return window.project(window.channel(coefficients)(spectrum)[None], spectrum[None])

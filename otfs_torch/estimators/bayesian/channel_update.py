@@ -8,7 +8,7 @@ from otfs_torch.channel.array import combine
 from otfs_torch.estimators.bayesian.constants import Constants, constants
 from otfs_torch.estimators.bayesian.fisher import SCORING_STEPS, Information, StreamInformation, scoring_step
 from otfs_torch.estimators.bayesian.prior import fitted_prior, flat_profiles, limits_of, prior_of
-from otfs_torch.estimators.bayesian.state import Problem, State, of_frame
+from otfs_torch.estimators.bayesian.state import Problem, State
 from otfs_torch.phy.maths import EMPTY, identity, power, total_power
 from otfs_torch.receivers.beams import Beams
 from otfs_torch.receivers.detectors.core.equaliser import Equaliser
@@ -33,18 +33,18 @@ def from_pilot(problem: Problem, seed: int = 0, known: tuple[Tensor, Message] | 
     unexplained = window.of_beams(left.strengths(problem.transmitter.symbol_energy)[1])
     energy = window.of_streams(total_power(frame, 2), beams.samples.shape[1])
     measured = start + window.project(left.samples[None], frame[None]) / energy
-    spread = (unexplained * of_frame(first.variance) + of_frame(beams.noise)) / energy
+    spread = (unexplained * first.variance.mean(1, keepdim=True) + problem.noise) / energy
     if seed:
         real, imaginary = np.random.RandomState(seed).standard_normal((2, *measured.shape[1:]))
         measured = (
             measured + torch.from_numpy(real + 1j * imaginary).to(measured) * (spread / 2).sqrt() * _RESTART_ERROR
         )
 
-    learned, noise = constants(problem, None, -1), window.grid.for_streams(beams.noise)
+    learned, noise = constants(problem, None, -1), problem.noise
     profiles = flat_profiles(window, unexplained / window.grid.streams + total_power(start, 2)[..., None, None])
     prior = fitted_prior(window, profiles, measured, spread, learned.learning(problem.expected), limits)
     coefficients, rank = prior.shrink(measured, spread), min(beams.samples.shape[1], window.grid.streams)
-    error = prior.error(spread).sum(1).view_as(noise) / rank * learned.error
+    error = prior.error(spread).sum(1, keepdim=True) / rank * learned.error
     at_rest, no_symbols, unknown = torch.zeros_like(coefficients), torch.zeros_like(first.mean), torch.ones_like(noise)
     return State(
         beams.samples, noise, coefficients, at_rest, prior, error, data, no_symbols, None, unknown, unknown, unknown
@@ -56,17 +56,17 @@ def channel_step(problem: Problem, state: State, equaliser: Equaliser, learned: 
     window, prior = problem.window, state.prior
     score, information = likelihood(problem, state, equaliser, learned)  # (6)
 
-    current, weight = prior.into(state.coefficients), of_frame(learned.likelihood)
+    current = prior.into(state.coefficients)
     steps = _QUICK_SCORING_STEPS if problem.quick else SCORING_STEPS
-    step, measured = scoring_step(prior, information, current, prior.into(score), weight, steps)  # (7)
-    change = prior.out_of(step) * of_frame(learned.step) + state.change * (of_frame(learned.momentum) - 1)
+    step, measured = scoring_step(prior, information, current, prior.into(score), learned.likelihood, steps)  # (7)
+    change = prior.out_of(step) * learned.step + state.change * (learned.momentum - 1)
     if window.grid.streams > 1:  # a deep fade can make a step overshoot
-        reach = of_frame(state.error) * (_FURTHEST_STEP * window.grid.streams)
+        reach = state.error * (_FURTHEST_STEP * window.grid.streams)
         change = change * (total_power(change, 3).view_as(reach) / reach).clamp_min(1).rsqrt()
 
     learning, limits = learned.learning(problem.expected), limits_of(window, problem.strengths)
     profiles = prior.learn(measured, information.noise(), learning, limits)  # (8)
-    error = information.disturbance(prior.error(information.noise())).view_as(state.error) * learned.error
+    error = information.disturbance(prior.error(information.noise())) * learned.error
     return state._replace(
         coefficients=state.coefficients + change,
         change=change,
@@ -81,23 +81,19 @@ def likelihood(problem: Problem, state: State, equaliser: Equaliser, learned: Co
     """(6) The score g and the Fisher information J of the channel, with the data Gaussian about the message."""
     window, (mean, variance) = problem.window, state.data
     # Weighed by strength, a weak stream's variance does not blur a strong one.
-    strength = state.prior.strength.detach().unflatten(1, (-1, window.grid.streams)).sum(1).view_as(variance)
+    strength = state.prior.strength.detach().unflatten(1, (-1, window.grid.streams)).sum(1)
     received = (variance * strength).sum(1, keepdim=True) / strength.sum(1, keepdim=True)
     level = state.noise + learned.fit_inflation * state.error + learned.variance_inflation * received
     frame = Message(problem.pilot + mean, variance * learned.data_variance ** (1 - variance.detach()))
     equaliser.steps = problem.steps - 1 if problem.quick else problem.steps
     equaliser(frame, level)
 
-    response = window.response(state.coefficients)
-    weights = of_frame(learned.phase_information), of_frame(learned.power_information)
-    information: Information
-    if window.grid.streams > 1:
-        information = StreamInformation(response, frame, level, weights)
-    else:
-        information = Information(response, equaliser.channel.strength, frame, level, weights)
+    kind = StreamInformation if window.grid.streams > 1 else Information
+    weights = learned.phase_information, learned.power_information
+    information = kind(window.response(state.coefficients), equaliser.channel.strength, frame, level, weights)
 
     arrived, estimate = equaliser.channel(equaliser.solution), equaliser.solution[:1]
-    residual = (state.samples - arrived[:1]) * (1 / of_frame(level))
+    residual = (state.samples - arrived[:1]) * (1 / level)
     if problem.probed:  # the probe q stands for the posterior covariance: S ≈ S·q·qᴴ
         score = window.project(torch.cat([residual, -arrived[1:]]), torch.cat([estimate, equaliser.probes]))
     else:
@@ -114,7 +110,7 @@ def on_all_beams(problem: Problem, state: State, wide: Beams) -> Tensor:
     measured = combine(outside, window.project(wide.samples[None], frame[None])) / energy
     measured = measured + combine(onto, state.coefficients)
     limits = limits_of(window, wide.strengths(problem.transmitter.symbol_energy))
-    noise = (of_frame(state.noise) + limits[1] * of_frame(state.data.variance).clamp_max(_LEFT_OVER)) / energy
+    noise = (state.noise + limits[1] * state.data.variance.mean(1, keepdim=True).clamp_max(_LEFT_OVER)) / energy
 
     strength, *shares = narrow = state.prior.profiles
     weights = power(onto) * strength.squeeze(3).mT + EMPTY

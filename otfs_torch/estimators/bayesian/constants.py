@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.estimators.bayesian.prior import Learning, PowerProfiles
-from otfs_torch.estimators.bayesian.state import Problem, State, of_frame
+from otfs_torch.estimators.bayesian.state import Problem, State
 from otfs_torch.phy.maths import EMPTY, sent_to
 
 FEATURES = 14
@@ -16,7 +16,7 @@ _FEATURE_RANGE = 2e-3, 50
 
 
 class Constants(NamedTuple):
-    """Each is `[frames, 1, 1]`.
+    """Each is `[frames, 1, 1, 1]`.
 
     `PLAIN` gives the classical algorithm's, and a network's outputs move them.
 
@@ -56,8 +56,7 @@ class Constants(NamedTuple):
 
     def learning(self, expected: PowerProfiles | None = None) -> Learning:
         """Those of the prior, with its hyperprior."""
-        rate, noise, floor, pooling = map(of_frame, (self.rate, self.noise, self.floor, self.pooling))
-        return Learning(rate, noise, floor, pooling, expected)
+        return Learning(self.rate, self.noise, self.floor, self.pooling, expected)
 
 
 # Each constant's plain value, and how far a network's output of 1 moves its logarithm.
@@ -84,18 +83,17 @@ ON_DENSE_POINTS = {
 def plain_constants(like: Tensor, changes: Mapping[str, float] | None = None) -> Constants:
     """Those of the classical algorithm, with any `changes`."""
     values = [(changes or {}).get(name, PLAIN[name][0]) for name in Constants._fields]
-    return Constants(*sent_to(values, like).view(-1, 1, 1, 1))
+    return Constants(*sent_to(values, like).view(-1, 1, 1, 1, 1))
 
 
 def constants(problem: Problem, state: State | None, index: int) -> Constants:
     """Layer −1 is the start from the pilot, and the one after the last is the step to all beams."""
-    grid, noise = problem.window.grid, problem.beams.noise
-    found = plain_constants(noise, problem.plain)
-    if problem.network is not None:
-        reach = sent_to([PLAIN[name][1] for name in Constants._fields], noise)
-        factors = (problem.network(_features(problem, state, index)) * reach).exp()
-        found = Constants(*(torch.stack(found) * factors.T[..., None, None]))
-    return Constants(*map(grid.for_streams, found))
+    plain = plain_constants(problem.noise, problem.plain)
+    if problem.network is None:
+        return plain
+    reach = sent_to([PLAIN[name][1] for name in Constants._fields], problem.noise)
+    factors = (problem.network(_features(problem, state, index)) * reach).exp()
+    return Constants(*(torch.stack(plain) * factors.T[..., None, None, None]))
 
 
 @torch.no_grad()
@@ -103,11 +101,11 @@ def _features(problem: Problem, state: State | None, index: int) -> Tensor:
     """`[frames, FEATURES]`: free of the samples' scale, and clamped to the range that training covers."""
     qam, streams, strengths = problem.transmitter.qam, problem.window.grid.streams, problem.strengths[1]
     signal = strengths.sum(1, keepdim=True)
-    noise, variance = of_frame(problem.beams.noise), of_frame(problem.first_message.variance)
+    noise, variance = problem.noise, problem.first_message.variance.mean(1, keepdim=True)
     error = scatter = predicted = moved = torch.ones_like(signal)
     if state is not None:
         shown = state.noise, state.data.variance, state.error, state.scatter, state.predicted, state.moved
-        noise, variance, error, scatter, predicted, moved = map(of_frame, shown)
+        noise, variance, error, scatter, predicted, moved = (x.mean(1, keepdim=True) for x in shown)
     margin = signal * (qam.half_spacing / streams) ** 2
     ratios = (
         noise / margin,

@@ -47,9 +47,7 @@ class Information(CellInformation):
 
         The `weights` are factors on the information of the phase and of the power.
         """
-        strength, known, variance, noise = (
-            x.unsqueeze(1) for x in (strength, power(frame.mean), frame.variance, noise)
-        )
+        known, variance = power(frame.mean), frame.variance
         received = strength * variance + noise
         own = power(response)
         length = own.sum(1, keepdim=True) + EMPTY
@@ -83,8 +81,8 @@ class Information(CellInformation):
         return self._response * self._share
 
     def disturbance(self, error: Tensor) -> Tensor:
-        """`[frames, 1, 1]`: the noise that the beams' `error` amounts to once they are combined."""
-        return (error * self._harm).sum(1)
+        """`[frames, 1, 1, 1]`: the noise that the beams' `error` amounts to once they are combined."""
+        return (error * self._harm).sum(1, keepdim=True)
 
 
 class StreamInformation(Information):
@@ -94,7 +92,9 @@ class StreamInformation(Information):
     leaves a rotation among the streams open, which only the mean shows.
     """
 
-    def __init__(self, response: Tensor, frame: Message, noise: Tensor, weights: tuple[Tensor, Tensor]) -> None:
+    def __init__(
+        self, response: Tensor, _: Tensor, frame: Message, noise: Tensor, weights: tuple[Tensor, Tensor]
+    ) -> None:
         """`response` is `[frames, beams·streams, slots, subcarriers]`."""
         mean, variance = frame
         h = response.unflatten(1, (-1, mean.shape[1]))

@@ -1,6 +1,5 @@
 """The loop of `unfolded_ep`. The numbers are those of the equations in docs/unfolded_ep.md."""
 
-from collections import deque
 from collections.abc import Iterator
 
 import torch
@@ -11,6 +10,7 @@ from otfs_torch.estimators.bayesian.constants import NOISY, Constants, constants
 from otfs_torch.estimators.bayesian.state import Problem, State
 from otfs_torch.phy.maths import blend, power
 from otfs_torch.receivers.detectors.core.equaliser import Equaliser
+from otfs_torch.receivers.layers import last
 from otfs_torch.receivers.messages import Message, damped, extrinsic, symbol_posterior
 
 _ONSAGER_RANGE = 1e-4, 0.98  # keeps the extrinsic variance positive and finite
@@ -28,7 +28,7 @@ def unfold(problem: Problem, start: State | None = None) -> Iterator[tuple[State
 
 def solve(problem: Problem, start: State | None = None) -> State:
     """The state after the last layer."""
-    return deque(unfold(problem, start), maxlen=1)[0][0]
+    return last(unfold(problem, start))[0]
 
 
 def layer(problem: Problem, state: State, learned: Constants, with_constellation: bool) -> tuple[State, Equaliser]:

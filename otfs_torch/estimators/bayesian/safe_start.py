@@ -35,7 +35,7 @@ def noise_under_data(observation: Observation) -> Tensor:
     """`[frames]`: σ² from the residual after detection. The observation's own level is taken as its upper limit."""
     beams = form_beams(observation)[0]
     problem = _plain(observation, beams._replace(noise=beams.noise.clamp_max(_FIRST_NOISE)), 20, 3)
-    state, most = from_pilot(problem), observation.grid.for_streams(beams.noise)
+    state, most = from_pilot(problem), beams.noise.unsqueeze(1)
     for index in range(problem.layers):
         with_constellation = index >= problem.gaussian_layers
         state, equaliser = layer(problem, state, constants(problem, state, index), with_constellation)

@@ -50,10 +50,15 @@ class Problem:
         """The basis of the channel."""
         return Window(self.transmitter.grid, self.beams.samples)
 
+    @property
+    def noise(self) -> Tensor:
+        """σ², `[frames, 1, 1, 1]`."""
+        return self.beams.noise.unsqueeze(1)
+
     @cached_property
     def pilot(self) -> Tensor:
         """p, in time and frequency, and on the constellation's scale."""
-        return self.transmitter.pilot_spectrum * self.transmitter.symbol_energy**-0.5
+        return self.transmitter.pilot_spectrum.view(-1, *self.window.grid.shape) * self.transmitter.symbol_energy**-0.5
 
     @cached_property
     def first_message(self) -> Message:
@@ -68,7 +73,7 @@ class Problem:
 
 
 class State(NamedTuple):
-    """After a step. What is one value a frame has the frames' axes.
+    """After a step. One value a frame is `[frames, 1, 1, 1]`.
 
     Attributes:
         samples, noise: y and σ².
@@ -92,8 +97,3 @@ class State(NamedTuple):
     scatter: Tensor
     predicted: Tensor
     moved: Tensor
-
-
-def of_frame(values: Tensor) -> Tensor:
-    """`[frames, 1, 1, 1]`, from a value for each frame or the mean of one for each stream."""
-    return values.reshape(len(values), -1, 1, 1).mean(1, keepdim=True)

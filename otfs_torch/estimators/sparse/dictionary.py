@@ -151,7 +151,7 @@ class WindowDictionary(Dictionary):
             -1, 1, self._window.by_slot.shape[1], self._delays
         )
         window, pilots = Window(self.grid.one_stream, self._pilot), self.grid.each_stream(self._pilot)
-        arrived = (window.channel(part)(pilot[None]) for pilot in pilots for part in each.split(_ATOMS_AT_ONCE))
+        arrived = (window.channel(part)(pilot[None, None]) for pilot in pilots for part in each.split(_ATOMS_AT_ONCE))
         return torch.cat([self.waveform.from_samples(samples).flatten(1) for samples in arrived])
 
     def paths(self, weights: Tensor, chosen: Tensor | None = None) -> Paths:

@@ -191,9 +191,9 @@ def _cancel(observation: Observation, paths: Paths) -> tuple[Tensor, Tensor, Ten
         symbols, transmitter.fitted_variance(symbols, variance, rounds=2).view(len(symbols), -1), odds
     )
     system = LinearSystem(observation, paths)
-    data = system.channel(transmitter.waveform.to_spectrum(transmitter.on_grid(soft)))
+    data = system.channel(transmitter.waveform.to_spectrum(transmitter.by_stream(soft)))
     size = system.scale.sqrt()[:, None, None, None]
-    gain = system.channel.strength.mean((-2, -1)).view(len(symbols), -1) * system.scale.unsqueeze(1)
+    gain = system.channel.strength.mean((-2, -1)) * system.scale.unsqueeze(1)
     doubt = (doubt.unflatten(1, (gain.shape[1], -1)).mean(2) * gain).sum(1)
     return observation.samples - data * size, (system.received - data) * size, doubt, misfit
 

@@ -25,6 +25,7 @@ from otfs_torch.link.pairing import (
     options_for,
     parse_detector,
 )
+from otfs_torch.phy.block import keeping_modes
 from otfs_torch.phy.coding import TransportCode
 from otfs_torch.phy.pilots import PilotChoice
 from otfs_torch.phy.transmitter import Transmitter
@@ -132,10 +133,9 @@ def _build(
         for part in (*method.users_parts, flags.get("detector"))
         if isinstance(part, FirstStage | Detector | Waveform)
     ]
-    modes = {module: module.training for part in instances for module in part.modules()}
-    link.eval()
-    for module, training in (modes | {link: any(modes.values())}).items():  # a user's instance keeps its mode
-        module.training = training
+    with keeping_modes(*instances):
+        link.eval()
+    link.training = any(module.training for part in instances for module in part.modules())
     return link
 
 

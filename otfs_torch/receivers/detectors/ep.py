@@ -3,7 +3,6 @@
 With one variance a frame, this is the cross-domain detector of Li, Yuan, Wei and Yuan (arXiv 2101.03822).
 """
 
-from collections import deque
 from collections.abc import Iterator
 
 import torch
@@ -15,8 +14,17 @@ from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.receivers.detectors.core.equaliser import STEPS, DenseEqualiser, Equaliser
 from otfs_torch.receivers.detectors.core.interface import Detection, Detector
 from otfs_torch.receivers.detectors.core.system import LinearSystem
-from otfs_torch.receivers.layers import LayeredDetector, Learned
-from otfs_torch.receivers.messages import Domain, Message, WarmStart, damped, extrinsic, first_message, symbol_posterior
+from otfs_torch.receivers.layers import LayeredDetector, Learned, last
+from otfs_torch.receivers.messages import (
+    Domain,
+    Message,
+    WarmStart,
+    damped,
+    extrinsic,
+    first_message,
+    prior_odds,
+    symbol_posterior,
+)
 from otfs_torch.receivers.observation import Observation
 
 _VARIANCE_INFLATION = 1.2  # symbols scatter about a pooled variance, and the worst of them must not be trusted too soon
@@ -55,7 +63,7 @@ class Ep(Detector, LayeredDetector):
 
     def detect(self, observation: Observation, paths: Paths) -> tuple[Detection, Tensor]:
         """The detection, and `[frames]`: the power an antenna of what the paths leave unexplained, noise included."""
-        ((seen, unexplained),) = deque(self._each_round(observation, paths), maxlen=1)
+        seen, unexplained = last(self._each_round(observation, paths))
         return _detection(observation.transmitter, seen), unexplained
 
     def each_detection(self, observation: Observation, paths: Paths) -> Iterator[tuple[Detection, Learned]]:
@@ -63,7 +71,7 @@ class Ep(Detector, LayeredDetector):
 
     def _each_round(self, observation: Observation, paths: Paths) -> Iterator[tuple[Message, Tensor]]:
         transmitter, system = observation.transmitter, LinearSystem(observation, paths)
-        (equaliser, domain), odds = self.linear_step(system, transmitter), observation.prior_odds()
+        (equaliser, domain), odds = self.linear_step(system, transmitter), prior_odds(observation)
         noise = floor = system.disturbance
         prior = first_message(transmitter, odds, equaliser.matched, domain)
         if start := WarmStart.of(observation, paths):

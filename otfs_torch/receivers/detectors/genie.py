@@ -31,9 +31,13 @@ class Genie(Detector):
         waveform, level = transmitter.waveform, total_power(paths.weights, 2).detach() + TINY
         channels = (operator_of(own, level, precision_for(transmitter.qam)) for own in paths.by_stream)
         energy = torch.stack([_column_energies(channel, waveform) for channel in channels], 1)
-        energy = energy if observation.grid.streams > 1 else energy.squeeze(1)
         energy = energy * by_frame(level * transmitter.symbol_energy, energy)
-        noise = waveform.from_spectrum(MatchedFilter(observation, paths)(sent)) * transmitter.symbol_energy**0.5
+        noise = (
+            waveform.from_spectrum(
+                MatchedFilter(observation, paths)(sent).reshape(len(energy), -1, *observation.grid.shape)
+            )
+            * transmitter.symbol_energy**0.5
+        )
         symbols = transmitter.symbols(sent) + transmitter.off_grid(ratio(noise, energy))
         variance = symbol_variance(by_frame(observation.noise_var, energy), waveform.pool(energy))
         return Detection(symbols, transmitter.each_symbol(variance))
@@ -41,17 +45,17 @@ class Genie(Detector):
 
 def _column_energies(channel: Operator, waveform: Waveform) -> Tensor:
     """‖h_i‖² on the waveform's grid: from HᴴH's diagonals where the waveform knows how, and else symbol by symbol."""
-    grid, cells = channel.grid, channel.strength
+    grid, cells = channel.grid, channel.strength.squeeze(1)
     if grid.format.slots_apart and (known := waveform.symbol_energies(_by_sample(channel), cells)) is not None:
         return known
     places = torch.arange(grid.size, device=cells.device)
     symbols = ((part.unsqueeze(1) == places).to(cells.dtype.to_complex()) for part in places.split(_SYMBOLS_AT_ONCE))
-    arrived = (channel(waveform.to_spectrum(bins.view(-1, 1, *grid.shape))) for bins in symbols)
+    arrived = (channel(waveform.to_spectrum(bins.view(-1, 1, 1, *grid.shape))) for bins in symbols)
     return torch.cat([total_power(samples, 3) for samples in arrived]).T.reshape_as(cells)
 
 
 def _by_sample(channel: Operator) -> Tensor:
     """A sample's energy is the taps' powers, shifted along the products of the shapes."""
-    taps = torch.einsum("qfanl,rfanl->fnqrl", channel.taps, channel.taps.conj())
+    taps = torch.einsum("qfasnl,rfasnl->fnqrl", channel.taps, channel.taps.conj())
     shapes = channel.shapes.unsqueeze(1) * channel.shapes.conj()
     return torch.fft.ifft(torch.fft.fft(shapes) * torch.fft.ifft(taps, norm="forward")).sum((2, 3)).real

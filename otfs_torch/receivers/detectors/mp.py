@@ -70,7 +70,7 @@ class _Graph:
 
     def __init__(self, system: LinearSystem, count: int) -> None:
         self.system, channel, (slots, samples) = system, system.channel, system.grid.shape
-        taps = torch.fft.fft(torch.fft.fft(channel.taps, dim=2, norm="ortho"), dim=3, norm="forward")
+        taps = torch.fft.fft(torch.fft.fft(channel.taps.squeeze(3), dim=2, norm="ortho"), dim=3, norm="forward")
         energy = power(taps).sum(0)  # [frames, beams, Doppler shifts, delay shifts]
         chosen = energy.flatten(1).topk(min(count, energy[0].numel())).indices
         self.weak = energy.flatten(1).scatter(1, chosen, 0).view_as(energy).sum((2, 3))
@@ -88,7 +88,7 @@ class _Graph:
     def messages(self, mean: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor]:
         """From the symbols' means and variances to what the bins say of them, all `[frames, 1 + taps, symbols]`."""
         system, posterior, shape = self.system, mean[:, :1], self.system.grid.shape
-        left = system.received - system.channel(from_bins(posterior[:, 0].unflatten(1, shape)))
+        left = system.received - system.channel(from_bins(posterior.unflatten(2, shape)))
         left = torch.fft.fft(zak(left), dim=1, norm="ortho")
         residual = self._add(left.flatten(1), self.gain * (posterior - mean[:, 1:]))
         floor = system.noise[:, None] + self.weak * doubt[:, 0].mean(1, keepdim=True)

@@ -43,10 +43,10 @@ class MrcIter(Detector):
         weight = self.weight or _WEIGHTS[transmitter.qam.density]
         channel, columns = system.channel, system.channel.gram_columns()
         energy = columns.diagonal(dim1=0, dim2=3).real
-        matched, estimate = channel.adjoint(system.received), _start(transmitter, system)
+        matched, estimate = channel.adjoint(system.received).squeeze(1), _start(transmitter, system)
 
         def unexplained(estimate: Tensor) -> Tensor:
-            return to_samples(matched - channel.adjoint(channel(to_spectrum(estimate))))
+            return to_samples(matched - channel.adjoint(channel(to_spectrum(estimate).unsqueeze(1))).squeeze(1))
 
         rest = unexplained(estimate)
         output, lowest = estimate, torch.full_like(system.noise, torch.inf)
@@ -69,7 +69,7 @@ class MrcIter(Detector):
 def _start(transmitter: Transmitter, system: LinearSystem) -> Tensor:
     if transmitter.qam.is_dense:
         return torch.zeros_like(system.received[:, 0])
-    one_tap = system.channel.one_tap
+    one_tap = system.channel.one_tap.squeeze(2)
     combined = (one_tap.conj() * to_spectrum(system.received)).sum(1)
     equalised = combined / ((one_tap * one_tap.conj()).real.sum(1) + system.noise[:, None, None])
     waveform = transmitter.waveform

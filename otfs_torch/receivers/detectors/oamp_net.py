@@ -11,8 +11,8 @@ from otfs_torch.phy.maths import total_power
 from otfs_torch.receivers.detectors.core.equaliser import STEPS, Equaliser
 from otfs_torch.receivers.detectors.core.interface import Detection, Detector
 from otfs_torch.receivers.detectors.core.system import LinearSystem
-from otfs_torch.receivers.layers import LayeredDetector, Learned
-from otfs_torch.receivers.messages import Message, first_message
+from otfs_torch.receivers.layers import LayeredDetector, Learned, last
+from otfs_torch.receivers.messages import Message, first_message, prior_odds
 from otfs_torch.receivers.observation import Observation
 
 _FAMILIES = 3  # sets of constants, by `QAM.density`
@@ -36,24 +36,23 @@ class OampNet(Detector, LayeredDetector):
         self.offsets = nn.Parameter(torch.zeros(_FAMILIES, values.whole(1, 100)(layers), 4))
 
     def forward(self, observation: Observation, paths: Paths) -> Detection:
-        *_, (detection, _) = self.each_detection(observation, paths)
-        return detection
+        return last(self.each_detection(observation, paths))[0]
 
     def each_detection(self, observation: Observation, paths: Paths) -> Iterator[tuple[Detection, Learned]]:
         transmitter, system = observation.transmitter, LinearSystem(observation, paths)
-        qam, waveform, odds = transmitter.qam, transmitter.waveform, observation.prior_odds()
+        qam, waveform, odds = transmitter.qam, transmitter.waveform, prior_odds(observation)
         equaliser = Equaliser(system.channel, system.received, STEPS[qam.density])
         noise = system.disturbance
-        gain = system.channel.strength.mean((1, 2), keepdim=True) + 1e-9
+        gain = system.channel.strength.mean((-2, -1), keepdim=True) + 1e-9
         estimate, variance = first_message(transmitter, odds, equaliser.matched)
-        variance = variance.mean((1, 2), keepdim=True)
+        variance = variance.mean((-2, -1), keepdim=True)
         for gamma, theta, phi, xi in self.offsets[min(qam.density, _FAMILIES - 1)]:
             linear = equaliser(Message(estimate, variance), noise)
             seen = waveform.from_spectrum(estimate + (1 + gamma) * (linear.mean - estimate))
             spread = theta.square() * variance + (1 + theta).square() * linear.variance
             soft = (1 + phi) * (qam.posterior(seen, spread, odds)[0] - xi * seen)
             estimate = waveform.to_spectrum(soft * transmitter.data_mask)
-            left = total_power(system.received - system.channel(estimate), 3)[:, None, None] / system.grid.size
+            left = total_power(system.received - system.channel(estimate), 3).view_as(noise) / system.grid.size
             variance = ((left - observation.antennas * noise) / gain).clamp(_LEAST_VARIANCE, 4)
             values = {"gamma": 1 + gamma, "theta": 1 + theta, "phi": 1 + phi, "xi": xi}
             learned = {name: value.expand(observation.frames) for name, value in values.items()}

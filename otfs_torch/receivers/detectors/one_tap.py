@@ -33,14 +33,14 @@ class OneTap(Detector):
         noise = observation.noise_var if paths.error is None else observation.noise_var + paths.error
         level = (total_power(observation.samples, 3) / observation.grid.size + noise + TINY).detach()
         level = level + 1e-6 * total_power(paths.weights, 2).detach()
-        noise = (noise / level).clamp_min(1e-7)[:, None, None]
+        noise = (noise / level).clamp_min(1e-7)[:, None, None, None]
         if observation.grid.format.slots_apart:
             mean, slope = slot_responses(paths, mean_and_slope(observation.samples), level)
         else:
             channel = operator_of(paths, level)
             mean = channel.one_tap
             leaked = (channel.strength - power(mean).sum(1)).clamp_min(0) / observation.antennas
-            slope, noise = torch.zeros_like(mean), sum(observation.grid.each_stream(leaked), noise)
+            slope, noise = torch.zeros_like(mean), noise + leaked.sum(1, keepdim=True)
         received = to_spectrum(observation.samples * level.rsqrt()[:, None, None, None])
         solve = _one_stream if observation.grid.streams == 1 else _several_streams
         data, loss, useful = solve(transmitter, mean, slope, received, noise)
@@ -53,7 +53,7 @@ def _one_stream(
     sender: Transmitter, mean: Tensor, slope: Tensor, received: Tensor, noise: Tensor
 ) -> tuple[Tensor, ...]:
     """Each cell's MMSE estimate of the data, its mean squared error, and its gain."""
-    (matched, gain), energy = combine_cells(mean, slope, received, noise), sender.symbol_energy
+    (matched, gain), energy = combine_cells(mean, slope, received.unsqueeze(2), noise), sender.symbol_energy
     loss = 1 / (1 + gain * energy)
     return (matched - gain * sender.pilot_spectrum) * (loss * energy**0.5), loss, gain * energy * loss
 
@@ -62,7 +62,7 @@ def _several_streams(
     sender: Transmitter, mean: Tensor, slope: Tensor, received: Tensor, noise: Tensor
 ) -> tuple[Tensor, ...]:
     """The same. What leaks along each slope counts as one more stream, which is solved for and dropped."""
-    columns, ridge = torch.cat([mean * sender.symbol_energy**0.5, slope], 2), noise.clamp_min(_ROUNDING).unsqueeze(1)
+    columns, ridge = torch.cat([mean * sender.symbol_energy**0.5, slope], 2), noise.clamp_min(_ROUNDING)
     inverse = cells.inverse(cells.plus_diagonal(cells.gram(columns), ridge))
     matched = cells.times(cells.hermitian(columns), received - cells.times(mean, sender.pilot_spectrum))
     data, loss = (x[:, : sender.grid.streams] for x in (cells.times(inverse, matched), ridge * cells.diagonal(inverse)))
@@ -76,7 +76,7 @@ def mean_and_slope(like: Tensor) -> Tensor:
 
 
 def combine_cells(mean: Tensor, slope: Tensor, received: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """hᴴ·C⁻¹·y and hᴴ·C⁻¹·h over the antennas of `[frames, antennas, slots, subcarriers]`."""
+    """hᴴ·C⁻¹·y and hᴴ·C⁻¹·h over the antennas, which are the second axis."""
     leaked = power(slope).sum(1) + noise
     if mean.shape[1] == 1:
         return (mean.conj() * received).squeeze(1) / leaked, power(mean).squeeze(1) / leaked

@@ -45,14 +45,12 @@ class Preconditioner(NamedTuple):
 
 def for_each_stream(probes: Tensor, grid: Grid) -> Tensor:
     """Probes `[probes, 1, N, M]` on each stream in turn, with the others silent."""
-    if grid.streams == 1:
-        return probes
     return (probes[:, None, :, None] * torch.eye(grid.streams).to(probes)[:, None, :, None, None]).flatten(0, 1)
 
 
 def of_own_stream(sums: Tensor, grid: Grid) -> Tensor:
     """Values `[·, frames, streams, ·, ·]` of those probes: each one's sum over the streams, averaged for its own."""
-    return sums.mean(0) if grid.streams == 1 else sums.sum(2).unflatten(0, (-1, grid.streams)).mean(0).transpose(0, 1)
+    return sums.sum(2).unflatten(0, (-1, grid.streams)).mean(0).transpose(0, 1)
 
 
 class Equaliser:
@@ -62,7 +60,7 @@ class Equaliser:
     stream, are solved beside the data for that, since the one-tap response alone misses the deepest fades.
 
     Attributes:
-        solution: `[1 + probes, frames, ..., slots, subcarriers]`, for the data and for the probes.
+        solution: `[1 + probes, frames, streams, slots, subcarriers]`, for the data and for the probes.
     """
 
     def __init__(
@@ -81,11 +79,7 @@ class Equaliser:
         self.channel, self.received, self.steps = channel, received, steps
         self._pooled, grid = pooled, channel.grid
         self.matched = channel.adjoint(received)
-        probes = (
-            for_each_stream(fixed_phases(1, 1, *grid.shape), grid)
-            if probed
-            else torch.empty(0, *[1] * self.matched.ndim)
-        )
+        probes = for_each_stream(fixed_phases(int(probed), 1, *grid.shape), grid)
         self.probes = probes.to(self.matched, non_blocking=True).expand(-1, *self.matched.shape)
         if start is None:
             self.solution = self._image = self.matched.new_zeros(1 + len(self.probes), *self.matched.shape)
@@ -121,10 +115,10 @@ class Equaliser:
         return total_power(self.received, 3)
 
     def misfit(self) -> Tensor:
-        """The noise level that the last solution's residual shows, for each frame and with the frames' axes."""
+        """`[frames, 1, 1, 1]`: the noise level that the last solution's residual shows."""
         grid, data = self.channel.grid, self.solution[0]
         energy = by_frame(self._energy, data)
-        residual = energy + real_dot(data, self._image[0] - 2 * self.matched, len(grid.sent_shape))
+        residual = energy + real_dot(data, self._image[0] - 2 * self.matched, 3)
         unspent = by_frame(self._loss.flatten(1).mean(1), data) * grid.streams
         freedom = (self.received.shape[1] - grid.streams + unspent).clamp_min(0) * grid.size
         return residual.clamp_min(1e-6 * energy + 1e-20) / (freedom + 1)

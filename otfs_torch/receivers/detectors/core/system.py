@@ -22,8 +22,7 @@ class LinearSystem:
     Attributes:
         channel: the `Operator` H.
         noise: `[frames]`, at this scale.
-        disturbance: `[frames, 1, 1]`, with one more axis for several streams: that noise, and what the error of an
-            estimated channel amounts to.
+        disturbance: `[frames, 1, 1, 1]`: that noise, and what the error of an estimated channel amounts to.
         scale: `[frames]`, the power that was divided out.
         received: `[frames, antennas, slots, samples]`: y.
     """
@@ -35,12 +34,10 @@ class LinearSystem:
         heard = total_power(observation.samples, 3) / self.grid.size
         self.scale = (heard + observation.noise_var + 1e-6 * gain).detach() + TINY
         self.noise = (observation.noise_var / self.scale).clamp_min(10 * torch.finfo(self.scale.dtype).eps)
-        self.disturbance = self.grid.for_streams(
-            (self.noise + (0 if paths.error is None else paths.error / self.scale))[:, None, None]
-        )
+        self.disturbance = (self.noise + (0 if paths.error is None else paths.error / self.scale))[:, None, None, None]
         weakest = weakest or precision_for(transmitter.qam)
         self.channel = operator_of(paths, self.scale / transmitter.symbol_energy, weakest)
         self.received = observation.samples * self.scale.rsqrt()[:, None, None, None]
         if transmitter.pilot_energy:
-            pilot = transmitter.pilot_spectrum[None] * transmitter.symbol_energy**-0.5
+            pilot = transmitter.pilot_spectrum.view(1, -1, *self.grid.shape) * transmitter.symbol_energy**-0.5
             self.received = self.received - self.channel(pilot)
