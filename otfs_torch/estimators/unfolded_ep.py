@@ -96,8 +96,9 @@ class UnfoldedEp(Estimator, LayeredEstimator):
         narrow, wide = _beams(observation)
         first = self._problem(observation, narrow, self.layers, self._network(observation))
         again = self._problem(observation, narrow, max(_RESTART_LAYERS, self.layers), None)
+        again = replace(again, steps=again.steps + 1, quick=False)
         restarts = 0 if self.training and torch.is_grad_enabled() else self.retries
-        return _paths(observation, first, with_restarts(first, replace(again, steps=again.steps + 1), wide, restarts))
+        return _paths(observation, first, with_restarts(first, again, wide, restarts))
 
     def each_estimate(self, observation: Observation) -> Iterator[tuple[Paths, Learned]]:
         narrow, wide = _beams(observation)
