@@ -14,6 +14,7 @@ from benchmarks import (  # noqa: F401 (they add tables)
     limits,
     one_antenna,
     paper,
+    radios,
     recordings,
     reviewer,
     runs,

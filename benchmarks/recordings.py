@@ -24,7 +24,7 @@ from benchmarks.tables import Table, table
 from otfs_torch.benchmark.evaluation.radio_run import RadioRun
 from otfs_torch.benchmark.planning.options import Experiment
 from otfs_torch.captures.radio.reception import Reception
-from otfs_torch.captures.radio.sigmf_file import open_recording
+from otfs_torch.inputs.sigmf_file import open_recording
 from tests import impairments as air
 from tests.reference import noise
 

@@ -16,6 +16,8 @@ from otfs_torch.compat.moved import MovedModules, attribute_of
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.estimators.cross_mf import integrated_profiles
 from otfs_torch.estimators.profile_head import ProfileHead, Profiles
+from otfs_torch.impairments.custom import Impairment
+from otfs_torch.impairments.memory_polynomial import fit_amplifier
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.link.assumptions import AssumptionWarning
 from otfs_torch.link.batches import Frames
@@ -27,6 +29,7 @@ from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.pilots import Pilot
 from otfs_torch.phy.waveforms import Waveform
 from otfs_torch.phy.zak import inverse_zak, zak
+from otfs_torch.receivers.compensation import Compensator
 from otfs_torch.receivers.detectors import Detector
 from otfs_torch.receivers.observation import Observation
 from otfs_torch.receivers.receiver import Receiver
@@ -43,10 +46,12 @@ sys.meta_path.append(MovedModules())
 __all__ = [
     "AssumptionWarning",
     "Channel",
+    "Compensator",
     "Detector",
     "Estimator",
     "Frames",
     "Grid",
+    "Impairment",
     "InputError",
     "Link",
     "LinkData",
@@ -64,6 +69,7 @@ __all__ = [
     "ber",
     "decode",
     "evaluate",
+    "fit_amplifier",
     "integrated_profiles",
     "inverse_zak",
     "load_method",

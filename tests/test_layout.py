@@ -10,8 +10,8 @@ from otfs_torch.receivers.detectors import DETECTORS
 from tests.reference import ROOT
 
 LAYERS = [
-    *("inputs", "runtime", "phy", "channel", "receivers", "estimators", "link", "captures", "benchmark", "training"),
-    *("cli", "compat"),
+    *("inputs", "runtime", "phy", "impairments", "channel", "receivers", "estimators", "link", "captures"),
+    *("benchmark", "training", "cli", "compat"),
 ]
 PARTS_OF_THE_BENCHMARK = ["measures", "report", "store", "planning", "counting", "evaluation", "suite"]
 PACKAGE = ROOT / "otfs_torch"

@@ -70,9 +70,8 @@ class Mending:
         if self.doppler:
             plain = replace(grid, doppler_rolloff=0)  # an oscillator's offset passes no pulse
             samples = plain.turn(samples, samples.real.new_full((), -self.doppler))
-            widest = min(grid.max_doppler + _WIDER_BINS, (grid.doppler_bins - 1) / 2)
-            grid = replace(grid, max_doppler=widest, whole_dopplers=False)
-        transmitter.grid = replace(grid, centred=grid.centred != self.flipped)
+            transmitter = transmitter.searching_wider(_WIDER_BINS)
+        transmitter.grid = replace(transmitter.grid, centred=grid.centred != self.flipped)
         return observation.replace(samples=samples, transmitter=transmitter)
 
     def restore(self, paths: Paths, scale: Tensor) -> Paths:

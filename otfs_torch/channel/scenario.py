@@ -9,6 +9,9 @@ from typing import Any
 
 from otfs_torch.channel.models import ChannelModel, ListedChannel, channel_model
 from otfs_torch.channel.models.common import MAX_SEPARATE_PATHS, Extent, Site
+from otfs_torch.impairments.amplifier import Rapp
+from otfs_torch.impairments.chain import Hardware
+from otfs_torch.impairments.stage import Clock
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.inputs.settings import Settings, setting
@@ -102,6 +105,7 @@ class Scenario(Settings):
     tx_antennas: int = setting(1, values.whole(1, MAX_STREAMS))
     users: int = setting(1, values.whole(1, MAX_STREAMS))
     user_power_db: tuple[float, ...] | None = setting(None, values.several(values.number(-200, 200), MAX_STREAMS))
+    hardware: Hardware | None = setting(None, lambda given: Hardware.from_mapping(given) or None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -238,7 +242,21 @@ class Scenario(Settings):
             f"an amplifier at {self.amplifier_backoff_db} dB of back-off": self.amplifier_backoff_db is not None,
             f"phase noise of {self.phase_noise_hz:g} Hz linewidth": self.phase_noise_hz,
         }
-        return [fault for fault, present in faults.items() if present]
+        stages = [f"{stage.in_words()} at the {end}" for end, stage in self.hardware or ()]
+        return [*(fault for fault, present in faults.items() if present), *stages]
+
+    @property
+    def clock(self) -> Clock:
+        """When the samples are taken."""
+        return Clock(self.grid, self.bins_per_us * 1e6)
+
+    @cached_property
+    def stages(self) -> Hardware:
+        """`hardware`, with the amplifier of `amplifier_backoff_db` as the sender's last stage."""
+        hardware = self.hardware or Hardware()
+        if self.amplifier_backoff_db is None:
+            return hardware
+        return replace(hardware, sender=(*hardware.sender, Rapp(self.amplifier_backoff_db, self.amplifier_smoothness)))
 
     def whole_search(self) -> Search:
         """`search`, with the limits that follow from a channel in bins. It holds without that channel."""
@@ -258,6 +276,8 @@ class Scenario(Settings):
     def by_content(self) -> dict[str, Any]:
         """Plain values on which two scenarios agree if they give the same frames and receivers."""
         mapping = self.to_mapping() | {"channel": self.channel.by_content()}
+        if self.hardware:
+            mapping["hardware"] = self.hardware.by_content()
         return {key: value for key, value in mapping.items() if key != "defaults"}
 
     def _check_senders(self) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 from otfs_torch.channel.models import KINDS, Channel, ListedChannel, channel_entries, is_users
 from otfs_torch.channel.models.unknown import UnknownChannel
 from otfs_torch.channel.scenario import SEARCH_AXES, Scenario
+from otfs_torch.impairments.chain import ENDS, Hardware, anchor_hardware, listed_stages, stage_entries
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside, unknown
 from otfs_torch.inputs.files import SHIPPED, beside, class_beside, find_config
@@ -65,6 +66,9 @@ def anchor_scenario(entries: dict[str, Any], folder: Path) -> dict[str, Any]:
             channel["path"] = beside(channel["path"], folder)
         if isinstance(channel.get("kind"), str):
             channel["kind"] = class_beside(channel["kind"], folder)
+    if "hardware" in entries:
+        with inside("hardware"):
+            entries["hardware"] = anchor_hardware(entries["hardware"], folder)
     return entries
 
 
@@ -88,11 +92,31 @@ def with_key(entries: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
     outer, dot, inner = key.partition(".")
     if not dot:
         return entries | {key: value}
+    if outer == "hardware":
+        return entries | {outer: _with_stage_key(entries.get(outer), inner, value)}
     if outer not in ("channel", "search"):
         raise unknown("key", key, [field.name for field in fields(Scenario)])
     below = entries.get(outer) or {}
     below = channel_entries(below) if outer == "channel" else below
     return merged(entries | {outer: below}, {outer: {inner: value}})
+
+
+def _with_stage_key(hardware: Any, key: str, value: Any) -> dict[str, Any]:
+    """The `key` is an end, a stage's place in it as `receiver.0`, or one of that stage's keys."""
+    ends = hardware.to_mapping() if isinstance(hardware, Hardware) else tidy_keys(hardware or {})
+    end, *inner = key.split(".", 2)
+    stages = listed_stages(ends.get(end := values.choice(*ENDS)(end)))
+    if not inner:
+        return ends | {end: value}
+    if not inner[0].isdecimal() or int(inner[0]) > len(stages):
+        raise InputError(
+            f"the {end} has {len(stages)} stage(s), counted from 0; add one as hardware.{end}.{len(stages)}.kind=KIND"
+        )
+    index = int(inner[0])
+    old = stage_entries(stages[index]) if index < len(stages) else {}
+    if inner[1:] == ["kind"] and values.name(old.get("kind")) != values.name(value):
+        old = {}
+    return ends | {end: [*stages[:index], old | {inner[1]: value} if inner[1:] else value, *stages[index + 1 :]]}
 
 
 def _under(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
@@ -129,5 +153,7 @@ def _find_scenario(source: str | Path) -> Path:
 def stored_scenario(content: dict[str, Any]) -> Scenario:
     """The inverse of `Scenario.by_content`. A file or a user's class, of which that has a digest, stays unknown."""
     channel = content["channel"]
+    if content.get("hardware"):
+        content = content | {"hardware": Hardware.from_content(content["hardware"])}
     known = "path" not in channel and channel["kind"] in KINDS and "code" not in channel
     return Scenario.from_mapping(content if known else content | {"channel": UnknownChannel()})

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import yaml
 
 from otfs_torch.channel.scenario import Scenario
@@ -17,7 +18,7 @@ MAX_VARIANTS = 1000
 Changes = dict[str, list[Any]]
 _TAKES_A_LIST = (
     *("channel.delays_us", "channel.powers_db", "channel.angles_deg", "channel.delays", "channel.dopplers"),
-    *("search.delay_us", "search.delay_bins", "user_power_db"),
+    *("search.delay_us", "search.delay_bins", "user_power_db", "hardware.sender", "hardware.receiver"),
 )
 # A new kind replaces the channel's other keys, and a new channel may let the prefix grow.
 _ORDER = {"channel": -1, "channel.kind": -1, "cp_us": 1}
@@ -66,7 +67,7 @@ def variants(source: ScenarioSource, changes: Mapping[str, list[Any]]) -> list[V
     found: dict[str, Scenario] = {}
     for combination in itertools.product(*changes.values()):
         entries = base
-        pairs = sorted(zip(changes, combination, strict=True), key=lambda pair: _ORDER.get(pair[0], 0))
+        pairs = sorted(zip(changes, combination, strict=True), key=lambda pair: _order(pair[0]))
         with inside("set " + ", ".join(f"{key}={str(value)[:60]}" for key, value in pairs)):
             for key, value in pairs:
                 entries = with_key(entries, key, value)
@@ -83,6 +84,7 @@ def value_at(mapping: Mapping[str, Any], key: str) -> Any:
     """A scenario's value under a dotted key, as a table's cell: a number, text, or `None`."""
     value: Any = mapping
     for part in key.split("."):
+        value = {str(index): entry for index, entry in enumerate(value)} if isinstance(value, list) else value
         value = {values.name(k): v for k, v in value.items()}.get(part) if isinstance(value, Mapping) else None
     if value is None or type(value) in (int, float, str):
         return value
@@ -91,12 +93,20 @@ def value_at(mapping: Mapping[str, Any], key: str) -> Any:
     return type(value).__name__
 
 
+def _order(key: str) -> tuple[int, list[str]]:
+    """Stages come one by one, each with its kind before its other keys."""
+    parts = key.removesuffix(".kind").split(".") if key.startswith("hardware") else []
+    return _ORDER.get(key, 0), [part.zfill(2) for part in parts]
+
+
 def _values(key: str, given: Any) -> list[Any]:
     given = given.tolist() if hasattr(given, "tolist") else given
     if isinstance(given, str):
         found = [value for part in _split(given) for value in _expand(part)]
     elif isinstance(given, Iterable) and not isinstance(given, Mapping):
         found = list(itertools.islice(given, MAX_VARIANTS + 1))
+        if key.endswith(".mask") and np.ndim(found[:1]) == 2:
+            return [found]
         if key in _TAKES_A_LIST and not any(isinstance(item, list | tuple) or item == "random" for item in found):
             return [found]
         found = [value for item in found for value in (_expand(item) if isinstance(item, str) else [item])]
@@ -111,7 +121,10 @@ def _split(text: str) -> list[str]:
     """At the commas outside brackets."""
     if text.count("[") != text.count("]") or text.count("{") != text.count("}"):
         raise InputError(f"a bracket in '{text[:40]}' is not closed")
-    return [part.strip() for part in re.findall(r"(?:\{[^}]*\}|\[[^\]]*\]|[^,])+", text) if part.strip()]
+    depths = itertools.accumulate((mark in "[{") - (mark in "]}") for mark in text)
+    cuts = [index for index, (mark, depth) in enumerate(zip(text, depths, strict=True)) if mark == "," and not depth]
+    parts = (text[start + 1 : stop].strip() for start, stop in itertools.pairwise([-1, *cuts, len(text)]))
+    return [part for part in parts if part]
 
 
 def _expand(part: str) -> list[Any]:

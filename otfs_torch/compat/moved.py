@@ -45,6 +45,8 @@ MOVED = {
     "benchmark.runner": "counting.runner",
     "benchmark.tally": "metrics.tally",
     "benchmark.workers": "counting.workers",
+    "captures.radio.segments": "inputs.segments",
+    "captures.radio.sigmf_file": "inputs.sigmf_file",
     "channel.doa": "frontend.doa",
     "channel.models.base": "channel.models.common",
     "channel.models.file": "channel.models.path_table",

@@ -1,5 +1,6 @@
 """A Bayesian channel estimate inside expectation propagation, unfolded into layers with learned constants."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -20,6 +21,7 @@ from otfs_torch.estimators.networks import correction_net
 from otfs_torch.inputs import values
 from otfs_torch.phy.bpsk import constellation
 from otfs_torch.phy.grid import Grid
+from otfs_torch.phy.maths import Message
 from otfs_torch.receivers.beams import Beams, form_beams
 from otfs_torch.receivers.layers import LayeredEstimator, Learned, by_name
 from otfs_torch.receivers.messages import WarmStart
@@ -59,7 +61,7 @@ class UnfoldedEp(Estimator, LayeredEstimator):
     detector = dense_detector = "ep"
     weakest_pilot = 12.0
     alternative = "sbl"
-    uses_prior = any_array = handles_streams = True
+    uses_prior = any_array = handles_streams = calls_hardware = True
     free_options = ("layers", "retries")
 
     def __init__(self, layers: int = 8, retries: int = 6) -> None:
@@ -94,7 +96,7 @@ class UnfoldedEp(Estimator, LayeredEstimator):
 
     def forward(self, observation: Observation) -> Paths:
         narrow, wide = _beams(observation)
-        first = self._problem(observation, narrow, self.layers, self._network(observation))
+        first = self._first_try(observation, narrow)
         again = self._problem(observation, narrow, max(_RESTART_LAYERS, self.layers), None)
         again = replace(again, steps=again.steps + 1, quick=False)
         restarts = 0 if self.training and torch.is_grad_enabled() else self.retries
@@ -102,9 +104,14 @@ class UnfoldedEp(Estimator, LayeredEstimator):
 
     def each_estimate(self, observation: Observation) -> Iterator[tuple[Paths, Learned]]:
         narrow, wide = _beams(observation)
-        problem = self._problem(observation, narrow, self.layers, self._network(observation))
+        problem = self._first_try(observation, narrow)
         for state, learned in unfold(problem):
             yield _paths(observation, problem, estimate_of(problem, state, wide)), by_name(learned, observation.frames)
+
+    def _first_try(self, observation: Observation, beams: Beams) -> Problem:
+        if observation.hardware and observation.hardware.compensator.needs_patience:
+            return self._problem(observation, beams, 2 * self.layers, None)
+        return self._problem(observation, beams, self.layers, self._network(observation))
 
     def _problem(self, observation: Observation, beams: Beams, budget: int, network: Network | None) -> Problem:
         grid, qam = observation.grid, observation.transmitter.qam
@@ -120,6 +127,7 @@ class UnfoldedEp(Estimator, LayeredEstimator):
             network=network,
             plain=(ON_STREAMS if grid.streams > 1 else {}) | (ON_DENSE_POINTS if drifts else {}),
             expected=None if self.hyperprior is None else self.hyperprior(grid),
+            hardware=observation.hardware and copy.copy(observation.hardware),
         )
 
     def _network(self, observation: Observation) -> Network | None:
@@ -153,7 +161,8 @@ def _beams(observation: Observation) -> tuple[Beams, Beams | None]:
 def _paths(observation: Observation, problem: Problem, estimate: Estimate) -> Paths:
     paths = problem.window.paths(estimate.channel)
     paths.error = _ABSORBED_ERROR * estimate.error
-    paths.warm_start = WarmStart(observation, paths, estimate.mean, estimate.data)
+    heard = observation.hardware and Message(estimate.samples, estimate.noise)
+    paths.warm_start = WarmStart(observation, paths, estimate.mean, estimate.data, heard)
     return paths
 
 

@@ -38,23 +38,30 @@ def read_table(
     """
     text = read_text(path, MAX_MEGABYTES)
     with inside(path):
-        delimiter, start, header = _find_header(text, [name for name in parsers if name not in optional])
-        places = _places(header, list(parsers))
-        lines, rows = _data_rows(text, delimiter, start, header)
-        units = {name: _unit_in(header[place], name) for name, place in places.items()}
-        if below := _unit_row(rows[0], places, units):
-            lines, rows, units = lines[1:], rows[1:], units | below
-        if not rows:
-            raise InputError("there are no rows under the header")
-        cells = {name: [row[place] for row in rows] for name, place in places.items()}
-        cells = {name: column for name, column in cells.items() if name not in optional or any(column)}
-        numbers = {name: column for name, column in cells.items() if parsers[name] is not str}
-        converters = {name: _take_units(name, column, lines, units[name]) for name, column in numbers.items()}
-        _settle_decimal_marks(numbers, lines, delimiter)
-        columns = {
-            name: _parse_column(name, column, lines, parsers[name], gaps and name in optional, converters.get(name))
-            for name, column in cells.items()
-        }
+        return parse_table(text, parsers, optional, gaps)
+
+
+def parse_table(
+    text: str, parsers: Mapping[str, values.Parser[Any]], optional: Sequence[str] = (), gaps: bool = False
+) -> Table:
+    """`read_table`, on a file's text."""
+    delimiter, start, header = _find_header(text, [name for name in parsers if name not in optional])
+    places = _places(header, list(parsers))
+    lines, rows = _data_rows(text, delimiter, start, header)
+    units = {name: _unit_in(header[place], name) for name, place in places.items()}
+    if below := _unit_row(rows[0], places, units):
+        lines, rows, units = lines[1:], rows[1:], units | below
+    if not rows:
+        raise InputError("there are no rows under the header")
+    cells = {name: [row[place] for row in rows] for name, place in places.items()}
+    cells = {name: column for name, column in cells.items() if name not in optional or any(column)}
+    numbers = {name: column for name, column in cells.items() if parsers[name] is not str}
+    converters = {name: _take_units(name, column, lines, units[name]) for name, column in numbers.items()}
+    _settle_decimal_marks(numbers, lines, delimiter)
+    columns = {
+        name: _parse_column(name, column, lines, parsers[name], gaps and name in optional, converters.get(name))
+        for name, column in cells.items()
+    }
     return Table(columns, lines)
 
 

@@ -58,7 +58,9 @@ def beside(name: str, folder: Path) -> str:
 def class_beside(spec: str, folder: Path) -> str:
     """`beside`, for each `FILE.py` in a method or a `FILE.py:Class`."""
     return re.sub(
-        r"(^perfect_csi@|^|:detector=|:waveform=)([^=@]+?\.py)(?=:)", lambda m: m[1] + beside(m[2], folder), spec
+        r"(^perfect_csi@|^|:detector=|:waveform=|:compensate=)([^=@]+?\.py)(?=:)",
+        lambda m: m[1] + beside(m[2], folder),
+        spec,
     )
 
 

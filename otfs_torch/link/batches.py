@@ -100,6 +100,7 @@ class Result:
     """What a receiver made of a batch. `paths` is its channel; the rest is worked out when first read.
 
     A `Receiver` gives its LLRs itself. Then `symbols` and `variance` are `None`, and `paths` too unless it gave any.
+    `hardware_keys` are what a blind compensator has estimated, each `[frames]` and NaN where a frame does not show it.
     """
 
     paths: Any
@@ -107,6 +108,7 @@ class Result:
     _sender: Transmitter = field(repr=False)
     _code: TransportCode | None = field(repr=False)
     _prior: Tensor | None = field(default=None, repr=False)
+    hardware_keys: dict[str, Tensor] = field(default_factory=dict, repr=False)
 
     def with_frames(self, frames: Tensor, others: "Result") -> "Result":
         """After feedback: this result, with that of `others` in place of its own for the `frames`."""
@@ -121,7 +123,8 @@ class Result:
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Result":
         """The same on another device."""
         moved = [x.to(device, non_blocking=non_blocking) for x in self._tensors]
-        return self._with(self.paths and self.paths.to(device), moved)
+        keys = {name: x.to(device) for name, x in self.hardware_keys.items()}
+        return replace(self._with(self.paths and self.paths.to(device), moved), hardware_keys=keys)
 
     @property
     def symbols(self) -> Any:

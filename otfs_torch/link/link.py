@@ -30,6 +30,7 @@ from otfs_torch.phy.coding import TransportCode
 from otfs_torch.phy.draws import Draws
 from otfs_torch.phy.precision import exact
 from otfs_torch.phy.transmitter import Transmitter
+from otfs_torch.receivers.compensation import Compensator
 from otfs_torch.receivers.detectors.core.interface import Detector
 from otfs_torch.receivers.layers import Layer, shows_layers
 from otfs_torch.receivers.observation import NoiseEstimator, Observation
@@ -50,6 +51,7 @@ class Link(Block):
         estimator: the `Estimator`, or a whole `Receiver`. `None` for a reference, which is handed the true channel.
         oracle: of the reference `oracle`, what makes an estimate of the true channel that it is handed.
         detection: the `Detector`, whose name is `detector`.
+        compensator: the `Compensator`, whose name is `compensate`; or `None`.
         transmitter: the `Transmitter`.
         scenario: the `Scenario`.
         code: the LDPC code, or `None` on an uncoded link.
@@ -73,6 +75,7 @@ class Link(Block):
         self._take(build_detector(detector) if isinstance(detector, str) else detector)
         self._trained_on, self._turbo = trained_on, 0
         self.oracle: Oracle | None = None
+        self.compensator: Compensator | None = None
         self.draws_on_cpu = False
         self._warned: set[str] = set()
 
@@ -90,6 +93,11 @@ class Link(Block):
             raise InputError(f"{self.name} is a whole receiver, and takes no detector")
         refuse_streams(detection, detector_name(detection), self.scenario.grid, "the detector ep, lmmse or one_tap")
         self.detection = detection
+
+    @property
+    def compensate(self) -> str:
+        """What it does about the hardware: the option's value, or the name of a user's class."""
+        return "none" if self.compensator is None else self.compensator.shown_as
 
     @property
     def turbo(self) -> int:
@@ -111,7 +119,7 @@ class Link(Block):
     @property
     def trained(self) -> bool | None:
         """Whether all of its parts that have parameters have been trained. `None` if none has any."""
-        parts = self.estimator, self.detection, self.transmitter.waveform
+        parts = self.estimator, self.detection, self.transmitter.waveform, self.compensator
         known = [state for part in parts if part is not None and (state := part.is_trained()) is not None]
         return all(known) if known else None
 
@@ -203,7 +211,7 @@ class Link(Block):
     def estimate(self, observation: Observation) -> Paths:
         """The estimator's paths alone, checked for their shape."""
         self._check_handed(observation, None)
-        return self._receiving.estimate(observation)
+        return self._receiving.estimate(self._receiving.cleaned(observation)[0])
 
     @exact
     def layers(self, observation: Observation, paths: Paths | None = None) -> list[Layer]:
@@ -212,7 +220,7 @@ class Link(Block):
         An estimator's layer has the symbols that the detector finds with its paths. Restarts are left out.
         """
         self._check_handed(observation, paths)
-        return self._receiving.layers(observation, paths)
+        return self._receiving.layers(self._receiving.cleaned(observation)[0], paths)
 
     @property
     def has_layers(self) -> bool:
@@ -227,7 +235,9 @@ class Link(Block):
     @property
     def _receiving(self) -> ReceivingHalf:
         kind = Whole if self.is_whole else TwoStages
-        return kind(self.name, self.transmitter, self.estimator, self.oracle, self.detection, self.code)
+        return kind(
+            self.name, self.transmitter, self.estimator, self.oracle, self.detection, self.code, self.compensator
+        )
 
     def _check_handed(self, observation: Observation, paths: Paths | None) -> None:
         if paths is None and self.estimator is None:
@@ -247,6 +257,8 @@ class Link(Block):
         """What was asked for and has next to no effect."""
         if self.turbo and not self.detection.uses_prior:
             return [f"its detector {self.detector} cannot use feedback from the decoder; use :detector=ep"]
+        if self.compensator is not None and self.compensator.is_idle:
+            return [f":compensate={self.compensate} has no stage to undo; name some under hardware, or with :assume"]
         return []
 
     def warn(self, *complaints: str) -> None:

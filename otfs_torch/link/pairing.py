@@ -20,10 +20,10 @@ OWN_DETECTOR = "own"  # what the results call that of a `Receiver`
 
 def parse_detector(value: Any) -> str:
     """A built-in detector's name in its one spelling, or a user's `FILE.py:Class` as it is."""
-    return _name_or_class(value, values.choice(*DETECTORS))
+    return name_or_class(value, values.choice(*DETECTORS))
 
 
-def _name_or_class(value: Any, built_in: values.Parser[str]) -> str:
+def name_or_class(value: Any, built_in: values.Parser[str]) -> str:
     spec = values.text(value).strip()
     if spec.lower().endswith(".py"):
         raise InputError(f"'{spec}' names no class; write {spec}:ClassName")
@@ -69,7 +69,7 @@ def build_untrained(spec: str, options: Mapping[str, Any], seed: int = 0) -> Det
 
 def build_waveform(spec: str, options: Mapping[str, Any] | None = None, seed: int = 0) -> Waveform:
     """The same for a waveform."""
-    name = _name_or_class(spec, parse_waveform)
+    name = name_or_class(spec, parse_waveform)
     kind = WAVEFORMS.get(name) or import_class(name, Waveform)
     with inside(name):
         return construct(kind, options or {}, seed)[0]

@@ -1,4 +1,4 @@
-"""From sent samples to an observation: draw the paths, apply them, add noise."""
+"""From sent samples to an observation: the sender's hardware, the paths, the noise, and the receiver's hardware."""
 
 import math
 
@@ -10,6 +10,7 @@ from otfs_torch.channel.models.common import Rays
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.sampling import draw_channel
 from otfs_torch.channel.scenario import Scenario
+from otfs_torch.impairments.chain import place_at, through_stages
 from otfs_torch.phy import hardware
 from otfs_torch.phy.draws import Draws
 from otfs_torch.phy.maths import identity, phasor, pick, power
@@ -34,18 +35,17 @@ def propagate(
     for the scenario's, and have no angles to tell.
     """
     rays, paths = draw_channel(scenario, draws) if given is None else (None, given)
-    known, wobble = scenario.doa == "known", None
-    if scenario.amplifier_backoff_db is not None:
-        sent = hardware.amplify(sent, scenario.grid, scenario.amplifier_backoff_db, scenario.amplifier_smoothness)
+    by_stream = sent.reshape(len(sent), -1, *scenario.grid.shape)
+    sent = through_stages(scenario.stages.sender, by_stream, place_at("sender", scenario, draws)).view_as(sent)
+    known, oscillator = scenario.doa == "known", None
     if scenario.phase_noise_hz:
-        wobble = phasor(hardware.phase_noise(draws, scenario.grid, scenario.phase_noise_hz * scenario.bins_per_hz))[
-            :, None
-        ]
+        phase = hardware.phase_noise(draws, scenario.grid, scenario.phase_noise_hz * scenario.bins_per_hz)
+        oscillator = phasor(phase).unsqueeze(1)
     if known and rays and not (scenario.channel.dense or scenario.angle_error_deg or scenario.grid.streams > 1):
-        observation = _observe_beams(scenario, transmitter, rays, paths, sent, noise_var, draws, wobble)
+        observation = _observe_beams(scenario, transmitter, rays, paths, sent, noise_var, draws, oscillator)
     else:
         noise = draws.normal("noise", scenario.antennas, *scenario.grid.shape)
-        signal = paths.forward(sent) if wobble is None else paths.forward(sent) * wobble
+        signal = paths.forward(sent) if oscillator is None else paths.forward(sent) * oscillator
         observation = Observation(
             transmitter,
             scenario.antennas,
@@ -56,12 +56,19 @@ def propagate(
             crowded=scenario.crowded,
             noise_estimator=noise_estimator,
         )
-    if not scenario.antenna_phase_error_deg:
-        return paths, observation
-    # The phases become part of the true channel. Adding their effect leaves the noise as it was.
-    phases = hardware.antenna_phases(draws, scenario.antennas, scenario.antenna_phase_error_deg)
-    change = paths.forward(sent) * (phases - 1)[..., None, None] * (1 if wobble is None else wobble)
-    return paths.scaled(phases.unsqueeze(1)), observation.replace(samples=observation.samples + change)
+    if scenario.antenna_phase_error_deg:
+        # The phases become part of the true channel. Adding their effect leaves the noise as it was.
+        phases = hardware.antenna_phases(draws, scenario.antennas, scenario.antenna_phase_error_deg)
+        change = paths.forward(sent) * (phases - 1)[..., None, None] * (1 if oscillator is None else oscillator)
+        paths, observation = (
+            paths.scaled(phases.unsqueeze(1)),
+            observation.replace(samples=observation.samples + change),
+        )
+    if stages := scenario.stages.receiver:
+        observation = observation.replace(
+            samples=through_stages(stages, observation.samples, place_at("receiver", scenario, draws))
+        )
+    return paths, observation
 
 
 def _observe_beams(
@@ -72,7 +79,7 @@ def _observe_beams(
     sent: Tensor,
     noise_var: Tensor,
     draws: Draws,
-    wobble: Tensor | None,
+    oscillator: Tensor | None,
 ) -> Observation:
     """The beams hold all that there is of the signal, so draw them alone, with their correlated noise."""
     assert rays.sines is not None
@@ -81,11 +88,11 @@ def _observe_beams(
     colour = torch.linalg.cholesky_ex(gram + 1e-14 * identity(gram))[0].to(sent.dtype)
     noise = draws.normal("beam noise", len(gram[0]), *scenario.grid.shape)
     noise = combine(colour * noise_var.sqrt()[:, None, None] * rays.present.unsqueeze(-1), noise)
-    beams = paths.spread(to_spectrum(sent), former @ paths.weights.mT, onto=noise if wobble is None else None)
+    beams = paths.spread(to_spectrum(sent), former @ paths.weights.mT, onto=noise if oscillator is None else None)
     observation = Observation(
         transmitter,
         scenario.antennas,
-        beams=beams if wobble is None else noise + beams * wobble,
+        beams=beams if oscillator is None else noise + beams * oscillator,
         angles=(rays.sines, rays.present),
         noise_var=noise_var,
         draws=draws.branch("outside the beams"),

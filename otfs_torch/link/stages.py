@@ -1,6 +1,6 @@
 """From an observation to a `Result`: the two kinds of receiver, and the decoder's feedback to either."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from otfs_torch.link.checks import check_sender, checked_detection, checked_esti
 from otfs_torch.link.pairing import detector_name
 from otfs_torch.phy.coding import TransportCode
 from otfs_torch.phy.transmitter import Transmitter
+from otfs_torch.receivers.compensation import Compensator, HardwareStep
 from otfs_torch.receivers.detectors.core.interface import Detection, Detector
 from otfs_torch.receivers.layers import Layer, LayeredDetector, LayeredEstimator, shows_layers
 from otfs_torch.receivers.observation import Observation
@@ -30,6 +31,7 @@ class ReceivingHalf:
     oracle: Oracle | None
     detection: Detector
     code: TransportCode | None
+    compensator: Compensator | None = None
 
     def estimate(self, observation: Observation) -> Paths:
         """The channel alone."""
@@ -45,8 +47,24 @@ class ReceivingHalf:
 
     def receive(self, observation: Observation, paths: Paths | None, turbo: int) -> Result:
         """With `turbo` rounds of feedback from the decoder."""
+        observation, step = self.cleaned(observation)
         result = self.once(observation, paths)
-        return self._feed_back(observation, paths, result, turbo) if turbo else result
+        if observation.hardware and (self.oracle or (self.estimator and not self.estimator.calls_hardware)):
+            observation = observation.hardware.observation()
+            result = self.once(observation, paths)
+        keys = step.keys if step else {}
+        return replace(self._feed_back(observation, paths, result, turbo) if turbo else result, hardware_keys=keys)
+
+    def cleaned(self, observation: Observation) -> tuple[Observation, HardwareStep | None]:
+        """After the compensator's first call, and its step. The observation carries that if it is for every round."""
+        if self.compensator is None:
+            return observation, None
+        observation = HardwareStep.start(self.compensator, observation)
+        step, observation.hardware = (
+            observation.hardware,
+            observation.hardware if self.compensator.every_round else None,
+        )
+        return observation, step
 
     def _feed_back(self, observation: Observation, paths: Paths | None, last: Result, rounds: int) -> Result:
         """A frame whose checks hold is received once more, with its bits known, and then left out."""

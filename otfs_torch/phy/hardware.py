@@ -1,4 +1,4 @@
-"""What real radios add: the amplifier's distortion, the oscillator's phase noise, and each antenna's own phase."""
+"""The formulas of an amplifier, of an oscillator's phase noise, and of each antenna's own phase."""
 
 import math
 
@@ -19,20 +19,24 @@ def rapp(samples: Tensor, backoff_db: float, smoothness: float) -> Tensor:
     return samples * (torch.nn.functional.softplus(smoothness * drive) / (-2 * smoothness)).exp()
 
 
-def oversample(sent: Tensor, grid: Grid, factor: int) -> Tensor:
+def oversample(sent: Tensor, grid: Grid, factor: float) -> Tensor:
     """`[frames, slots, samples]` as the air has them, `[frames, blocks, factor·samples]`, up to a frequency shift."""
     bins, shaping = band(grid, sent)
     spectrum = torch.fft.fft(grid.as_blocks(sent), norm="forward")[..., bins % grid.blocks[1]] * shaping
-    return torch.fft.ifft(spectrum, factor * grid.blocks[1], norm="forward")
+    return torch.fft.ifft(spectrum, round(factor * grid.blocks[1]), norm="forward")
+
+
+def in_band(oversampled: Tensor, grid: Grid) -> Tensor:
+    """The way back from `oversample`, through the receiver's filter."""
+    bins, shaping = band(grid, oversampled)
+    filtered = torch.fft.fft(oversampled, norm="forward")[..., : len(bins)] * shaping
+    spectrum = filtered.new_zeros(*filtered.shape[:-1], grid.blocks[1]).index_add(-1, bins % grid.blocks[1], filtered)
+    return grid.as_slots(torch.fft.ifft(spectrum, norm="forward"))
 
 
 def saturate(sent: Tensor, grid: Grid, backoff_db: float, smoothness: float) -> Tensor:
     """`[frames, slots, samples]` through `rapp` at four times oversampling, and then the receiver's filter."""
-    bins, shaping = band(grid, sent)
-    output = rapp(oversample(sent, grid, OVERSAMPLING), backoff_db, smoothness)
-    filtered = torch.fft.fft(output, norm="forward")[..., : len(bins)] * shaping
-    spectrum = torch.zeros_like(grid.as_blocks(sent)).index_add(-1, bins % grid.blocks[1], filtered)
-    return grid.as_slots(torch.fft.ifft(spectrum, norm="forward"))
+    return in_band(rapp(oversample(sent, grid, OVERSAMPLING), backoff_db, smoothness), grid)
 
 
 def band(grid: Grid, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -46,7 +50,11 @@ def band(grid: Grid, like: Tensor) -> tuple[Tensor, Tensor]:
 
 def amplify(sent: Tensor, grid: Grid, backoff_db: float, smoothness: float) -> Tensor:
     """`saturate`, with each frame scaled back to the power that it had, so that the SNR keeps its meaning."""
-    output = saturate(sent, grid, backoff_db, smoothness)
+    return at_power_of(sent, saturate(sent, grid, backoff_db, smoothness))
+
+
+def at_power_of(sent: Tensor, output: Tensor) -> Tensor:
+    """Each frame of the `output`, at the power that it was `sent` with."""
     return output * ((total_power(sent, 2) + TINY) / (total_power(output, 2) + TINY)).sqrt()[..., None, None]
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +13,18 @@ TINY = 1e-30
 EMPTY = 1e-10  # a power that counts as none, in a frame scaled to power 1
 _SHORT_AXIS = 6
 _EXTRA_RIDGES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
+
+
+class Message(NamedTuple):
+    """A Gaussian belief: a `mean` `[frames, streams or antennas, N, M]`, and a `variance` that broadcasts to it."""
+
+    mean: Tensor
+    variance: Tensor
+
+
+def pooled(values: Tensor) -> Tensor:
+    """The mean over the last two axes, which are kept."""
+    return values.mean((-2, -1), keepdim=True)
 
 
 def power(x: Tensor) -> Tensor:

@@ -1,5 +1,8 @@
 """Bits to a frame: QAM, the waveform, and the pilot."""
 
+import copy
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -75,6 +78,13 @@ class Transmitter(Block):
         """The same transmitter with another PDR."""
         changed = Transmitter(self.grid, self.qam.order, self.pilot_choice, pdr_db, self.waveform)
         return changed.to(self._pilot_parts.device, self._pilot_parts.dtype)
+
+    def searching_wider(self, doppler_bins: float) -> "Transmitter":
+        """The same frames for a receiver whose Dopplers may be off by so many bins, and so need not be whole."""
+        wider, grid = copy.copy(self), self.grid
+        widest = min(grid.max_doppler + doppler_bins, (grid.doppler_bins - 1) / 2)
+        wider.grid = replace(grid, max_doppler=widest, whole_dopplers=False)
+        return wider
 
     @property
     def pilot_choice(self) -> PilotChoice:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel.array import combine
-from otfs_torch.phy.maths import TINY, eigh, identity, total_power
+from otfs_torch.phy.maths import TINY, Message, eigh, identity, total_power
 from otfs_torch.receivers.messages import prior_odds
 from otfs_torch.receivers.observation import Observation
 
@@ -37,6 +37,11 @@ class Beams(NamedTuple):
         size, noise = self.samples[0, 0].numel(), self.noise.unsqueeze(1)
         surplus, doubt = total_power(self.samples, 2)[..., None, None] / size - noise, noise * size**-0.5
         return torch.maximum(surplus - 4 * doubt, 1e-3 * doubt) * unit, (surplus.clamp_min(0) + doubt) * unit
+
+    def hearing(self, heard: Message) -> "Beams":
+        """The same beams of other samples at the antennas, whose variance is `[frames, 1, 1, 1]`."""
+        noise = (heard.variance.squeeze(1) / self.scale).clamp_min(_LOWEST_NOISE)
+        return self._replace(samples=combine(self.vectors.mH * self.scale.rsqrt(), heard.mean), noise=noise)
 
     def of(self, frames: Tensor) -> "Beams":
         """The frames with these indices."""

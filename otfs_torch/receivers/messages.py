@@ -7,17 +7,10 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
-from otfs_torch.phy.maths import blend
+from otfs_torch.phy.maths import Message, blend
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.waveforms import Waveform
 from otfs_torch.receivers.observation import Observation
-
-
-class Message(NamedTuple):
-    """A Gaussian belief about the data: a `mean` `[frames, streams, N, M]`, and a `variance` that broadcasts to it."""
-
-    mean: Tensor
-    variance: Tensor
 
 
 class Domain(NamedTuple):
@@ -87,9 +80,13 @@ class WarmStart:
     Attributes:
         mean: of the constellation's last extrinsic message, in time and frequency.
         solution: the linear step's last solution, without the pilot.
+        heard: what the hardware's step gave last, if there is one.
     """
 
-    def __init__(self, observation: Observation, paths: Paths, mean: Tensor, solution: Tensor) -> None:
+    def __init__(
+        self, observation: Observation, paths: Paths, mean: Tensor, solution: Tensor, heard: Message | None = None
+    ) -> None:
+        self.heard = heard
         self.mean, self.solution, self._observation = mean, solution, observation
         self._channel = [x.detach().clone() for x in (paths.delay, paths.doppler, paths.weights)]
 

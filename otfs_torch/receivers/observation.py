@@ -30,6 +30,8 @@ class Observation:
     Attributes:
         crowded: the receiver is set up for channels whose paths do not each have a beam of their own.
         prior: in a turbo round, the decoder's extrinsic LLRs `[frames, bits]`, positive for a one. Else `None`.
+        hardware: under `:compensate`, the step that has made these samples, and that a loop calls in each round.
+        unit: the mean signal power in the samples' unit. It is 1, but for a capture.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class Observation:
         crowded: bool = False,
         noise_estimator: NoiseEstimator | None = None,
         prior: Tensor | None = None,
+        unit: Tensor | None = None,
     ) -> None:
         """Takes `samples`; or `beams`, with their angles, their noise level and `draws` for the rest.
 
@@ -58,6 +61,8 @@ class Observation:
         self._max_beams = max(1, min(max_beams, antennas - 1))
         given = self.beams if samples is None else samples
         self.frames, self.device, self.dtype = len(given), given.device, transmitter.pilot.dtype
+        self.unit = given.new_ones(self.frames, 1, 1, 1, dtype=self.dtype.to_real()) if unit is None else unit
+        self.hardware: Any = None
 
     @cached_property
     def samples(self) -> Tensor:
@@ -88,6 +93,11 @@ class Observation:
     def active(self) -> Tensor:
         """`[frames, beams]`: whether the beam points at a path."""
         return self._angles[1]
+
+    @property
+    def knows_noise(self) -> bool:
+        """Whether it is told `noise_var`, which is else estimated."""
+        return self._known_noise is not None
 
     @cached_property
     @exact
@@ -143,7 +153,12 @@ class Observation:
         """The same observation, with some of the constructor's arguments changed."""
         same = {"transmitter": self.transmitter, "antennas": self.antennas, "samples": self.samples}
         same |= {"angles": self._known_angles, "noise_var": self._known_noise, "max_beams": self._max_beams}
-        same |= {"crowded": self.crowded, "noise_estimator": self._noise_estimator, "prior": self.prior}
+        same |= {
+            "crowded": self.crowded,
+            "noise_estimator": self._noise_estimator,
+            "prior": self.prior,
+            "unit": self.unit,
+        }
         arguments: dict[str, Any] = same | changes
         return Observation(**arguments)
 
@@ -151,6 +166,8 @@ class Observation:
         """The same observation with another `prior`. Angles and noise level are not estimated again."""
         again = copy.copy(self)
         again.prior = llr
+        if self.hardware:
+            again.hardware = self.hardware.with_prior(llr)
         return again
 
     def contents(self) -> dict[str, Any]:
@@ -166,7 +183,9 @@ class Observation:
 
     def of(self, frames: Tensor) -> "Observation":
         """The frames with these indices. Angles and noise level that have been estimated are kept."""
-        return self._changed(lambda x: x[frames], self.transmitter)
+        part = self._changed(lambda x: x[frames], self.transmitter)
+        part.hardware = self.hardware and self.hardware.of(frames)
+        return part
 
     def to(self, device: torch.device | str, dtype: torch.dtype) -> "Observation":
         """The same on another device, with samples of the complex type `dtype`."""
@@ -180,7 +199,13 @@ class Observation:
 
     def _changed(self, change: Callable[[Tensor], Tensor], transmitter: Transmitter) -> "Observation":
         noise, angles = vars(self).get("noise_var", self._known_noise), vars(self).get("_angles", self._known_angles)
-        tensors = {"samples": self.samples, "beams": self._beams, "noise_var": noise, "prior": self.prior}
+        tensors = {
+            "samples": self.samples,
+            "beams": self._beams,
+            "noise_var": noise,
+            "prior": self.prior,
+            "unit": self.unit,
+        }
         changed = {name: None if tensor is None else change(tensor) for name, tensor in tensors.items()}
         return self.replace(transmitter=transmitter, angles=angles and tuple(map(change, angles)), **changed)
 

@@ -27,6 +27,7 @@ class FirstStage(Part):
         dense_detector: that on dense ones. A class that sets neither gets `ep` wherever paths may share a beam.
         default_waveform: the name of the waveform to send where the user names none.
         uses_prior: whether it reads `observation.prior`, and so runs again in each turbo round. A user's class does.
+        calls_hardware: whether it calls `observation.hardware` in each round. If not, it runs again on cleaner samples.
         one_path_a_beam: whether it assumes that each path has a beam of its own. If so, a link warns where not.
         weakest_pilot: the pilot energy under the data, in symbol energies, below which it loses frames and warns.
         has_floor: whether it floors by design on the paper's scenario. That is a result there, and gets no warning.
@@ -46,6 +47,7 @@ class FirstStage(Part):
     dense_detector: str = "lmmse"
     default_waveform: str = "otfs"
     uses_prior: bool = False
+    calls_hardware: bool = False
     one_path_a_beam: bool = False
     weakest_pilot: float = 20.0
     has_floor: bool = False

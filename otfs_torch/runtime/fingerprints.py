@@ -80,3 +80,10 @@ def _function_essence(value: Any, seen: set[int]) -> Any:
     named += [*(value.__defaults__ or ()), *inspect.getclosurevars(value).nonlocals.values()]
     modules = files_of(modules_behind(filter(inspect.ismodule, named))).values()
     return _essence(code), [_function_essence(x, seen) for x in named], [path.read_bytes() for path in modules]
+
+
+def content_of(model: object, named: bool) -> dict[str, Any]:
+    """What a stored scenario keeps of a user's class. An instance that was not `named` in a file has a state too."""
+    kind = type(model)
+    code = hashlib.sha256(code_of(kind) + ("" if named else state_of(model)).encode()).hexdigest()[:16]
+    return {"kind": kind.__name__, "code": "+".join(filter(None, [code, helpers_of(kind)]))}

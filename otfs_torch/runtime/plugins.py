@@ -4,6 +4,7 @@ import hashlib
 import importlib
 import importlib.util
 import inspect
+import re
 import sys
 import traceback
 from collections.abc import Iterator, Mapping
@@ -52,7 +53,7 @@ def import_class(spec: str, base: type[T], *others: type) -> type[T]:
     if not issubclass(classes[name], (base, *others)):
         noun = base.__name__.lower()
         parents = " or ".join(f"otfs_torch.{kind.__name__}" for kind in (base, *others))
-        raise InputError(f"{spec} is not {'an' if noun[0] == 'e' else 'a'} {noun}; make it a subclass of {parents}")
+        raise InputError(f"{spec} is not {'an' if noun[0] in 'ei' else 'a'} {noun}; make it a subclass of {parents}")
     return classes[name]
 
 
@@ -207,3 +208,38 @@ def _forget(name: str) -> None:
 def _make_importable(folder: Path) -> None:
     if str(folder) not in sys.path:
         sys.path.append(str(folder))
+
+
+def is_users(kind: Any, base: type) -> bool:
+    """Whether `kind` is an instance or a subclass of `base`, or names one as `FILE.py:Class` or `module:Class`."""
+    if isinstance(kind, str) and kind.strip().lower().endswith(".py"):
+        raise InputError(f"'{kind}' names no class; write {kind}:ClassName")
+    named = isinstance(kind, str) and re.search(r"\w:[A-Za-z_]\w*$", kind) is not None
+    return named or isinstance(kind, base) or (isinstance(kind, type) and issubclass(kind, base))
+
+
+def built_from_keys(source: Any, keys: Mapping[str, Any], base: type[T]) -> tuple[Any, dict[str, Any], T]:
+    """A scenario's `kind` that `is_users`: its source as it is found from anywhere, its options, and its instance."""
+    if isinstance(source, base):
+        if keys:
+            raise InputError(f"{type(source).__name__} is already built; pass {', '.join(keys)} to it")
+        return source, {}, source
+    kind: type[T] = source if isinstance(source, type) else import_class(source, base)
+    defaults = constructor_defaults(kind)
+    spelt = {values.name(name): name for name in defaults}
+    given = {spelt.get(key, key): value for key, value in keys.items() if value is not None}
+    given = {key: value if isinstance(defaults.get(key), str) else _typed(value) for key, value in given.items()}
+    with inside(kind.__name__):
+        model, parsed = construct(kind, given)
+    return source if isinstance(source, type) else absolute(source), parsed, model
+
+
+def _typed(value: Any) -> Any:
+    """Text from a file as the number, or list of numbers, that it spells."""
+    if isinstance(value, list):
+        return [_typed(item) for item in value]
+    if isinstance(value, str):
+        with suppress(InputError):
+            number = values.number()(value)
+            return int(number) if value.strip().lstrip("+-").isdigit() else number
+    return value

@@ -69,8 +69,9 @@ def prepare(run: Training) -> tuple[Training, LinkModule, RecipeData]:
     names: dict[str, Any] = {key: plugins.absolute(x) for key, x in parts.items() if isinstance(x, str)}
     if run.metrics:
         names["metrics"] = {name: plugins.absolute(x) if isinstance(x, str) else x for name, x in run.metrics.items()}
-    if isinstance(waveform := run.whole_method().common.get("waveform"), str):
-        own["waveform"] = plugins.absolute(waveform)
+    for option in ("waveform", "compensate"):
+        if isinstance(spec := run.whole_method().common.get(option), str):
+            own[option] = plugins.absolute(spec)
     run = dataclasses.replace(run, options=(run.options or {}) | own, **names)
     module.recipe = run.recipe()
     return run, module, RecipeData(run.data, scenarios, run.seed)
@@ -172,8 +173,10 @@ def _started(method: Method, start: Checkpoint) -> Method:
         "estimator": method.source,
         "detector": method.common.get("detector"),
         "waveform": method.common.get("waveform"),
+        "compensator": method.common.get("compensate"),
     }
-    for name, weights in zip(parts, (start.weights, start.detector_weights, start.waveform_weights), strict=True):
+    stored = start.weights, start.detector_weights, start.waveform_weights, start.compensator_weights
+    for name, weights in zip(parts, stored, strict=True):
         if weights and not isinstance(parts[name], torch.nn.Module):
             raise InputError(
                 f"{start.path} holds the weights of a {name}, and this method has none to take them; name it"
@@ -202,8 +205,8 @@ def _check_resumed(resumed: Checkpoint, run: Training, module: LinkModule) -> bo
     for part in filter(None, (module.estimator, module.detection)):
         if part.state_dict() or resumed.detector:
             resumed.restore(part)
-    if module.waveform is not None:
-        resumed.restore(module.waveform)
+    for own in filter(None, (module.waveform, module.compensator)):
+        resumed.restore(own)
     if (most := (run.trainer or {})["max_steps"]) < resumed.steps:
         raise InputError(f"{resumed.path} has had {resumed.steps} steps already, more than trainer.max_steps of {most}")
     now = {"loss": module.objective} | module.recipe

@@ -72,7 +72,9 @@ class LinkModule(Weights, lightning.LightningModule):
         self.label = method.label
         with inside(method.name):
             self.hold(with_built_parts(method))
-        on_bits = not isinstance(self.estimator, Estimator) or _learns(self.detection) or _learns(self.waveform)
+        on_bits = not isinstance(self.estimator, Estimator) or any(
+            map(_learns, (self.detection, self.waveform, self.compensator))
+        )
         self.usual_objective = "bits" if on_bits else "nmse"
         with inside("loss"):
             loss = self.usual_objective if loss is None else parse_loss(loss)

@@ -12,6 +12,7 @@ from typing import Any
 from otfs_torch.benchmark.measures.user_metrics import parse_metrics
 from otfs_torch.channel.scenario_file import anchor_scenario
 from otfs_torch.channel.variants import parse_changes
+from otfs_torch.impairments.measured_amplifier import MeasuredAmplifier
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside, unknown
 from otfs_torch.inputs.files import SHIPPED, beside, class_beside, find_config
@@ -151,7 +152,7 @@ def _read_config(path: Path) -> dict[str, Any]:
             }
     if entries.get("init"):
         entries["init"] = beside(entries["init"], path.parent)
-    for key in ("method", "detector", "options.detector", "options.waveform", *FUNCTIONS):
+    for key in ("method", "detector", "options.detector", "options.waveform", "options.compensate", *FUNCTIONS):
         if isinstance(entries.get(key), str):
             entries[key] = class_beside(entries[key], path.parent)
     if isinstance(scenario := entries.get("scenario"), dict):
@@ -175,11 +176,12 @@ def _resumed(checkpoint: Checkpoint, chosen: dict[str, Any]) -> dict[str, Any]:
             raise InputError(
                 f"{checkpoint.path} was trained with a user's {key}, and never imports code; give --{key} again"
             )
-    if ":" in str(checkpoint.common.get("waveform")) and "options.waveform" not in chosen:
-        raise InputError(
-            f"{checkpoint.path} was trained with a user's waveform, and never imports code; "
-            "give --options.waveform again"
-        )
+    for option, part in {"waveform": "waveform", "compensate": "compensator"}.items():
+        if ":" in str(checkpoint.common.get(option)) and f"options.{option}" not in chosen:
+            raise InputError(
+                f"{checkpoint.path} was trained with a user's {part}, and never imports code; "
+                f"give --options.{option} again"
+            )
     for key in ("detector", "scenario", "set"):
         if key not in chosen and _names_code(key, entries.get(key)):
             raise InputError(
@@ -201,7 +203,17 @@ def _names_code(key: str, value: Any) -> bool:
         return True
     kinds = [value.get("channel.kind"), value.get("channel")]
     kinds = [kind.get("kind") if isinstance(kind, dict) else kind for kind in kinds]
+    kinds += _stage_kinds({name: entry for name, entry in value.items() if values.name(name).startswith("hardware")})
     return any(":" in str(kind) or "python object" in str(kind) for kind in kinds)
+
+
+def _stage_kinds(entries: Any) -> list[Any]:
+    """All values under `hardware`, at any depth, but for the names of an amplifier's files."""
+    if isinstance(entries, dict):
+        entries = [entry for name, entry in entries.items() if not str(name).endswith(MeasuredAmplifier.needs)]
+    return (
+        [kind for entry in entries for kind in _stage_kinds(entry)] if isinstance(entries, list | tuple) else [entries]
+    )
 
 
 def _data_keys() -> list[str]:

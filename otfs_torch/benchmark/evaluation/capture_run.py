@@ -19,11 +19,11 @@ from otfs_torch.benchmark.planning.config import repeating_config, write_config
 from otfs_torch.benchmark.planning.options import Experiment
 from otfs_torch.benchmark.planning.plan import load_variants
 from otfs_torch.captures.decoding import Recording
-from otfs_torch.captures.radio.sigmf_file import is_recording
 from otfs_torch.captures.reader import CaptureFile
 from otfs_torch.inputs.array_writer import MAX_MAT_GB
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.files import file_name
+from otfs_torch.inputs.sigmf_file import is_recording
 from otfs_torch.link.assumptions import AssumptionWarning
 from otfs_torch.link.link import Link
 

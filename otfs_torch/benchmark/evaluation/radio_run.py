@@ -26,11 +26,11 @@ from otfs_torch.captures.radio.air import AirFormat
 from otfs_torch.captures.radio.band_edge import wrapped
 from otfs_torch.captures.radio.reception import Reception
 from otfs_torch.captures.radio.residual import causes
-from otfs_torch.captures.radio.sigmf_file import SampleFile, open_recording
 from otfs_torch.captures.radio.transmission import read_transmission
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.inputs.files import file_name
+from otfs_torch.inputs.sigmf_file import SampleFile, open_recording
 from otfs_torch.link.link import Link
 from otfs_torch.link.memory import plan_batches
 from otfs_torch.phy.maths import power

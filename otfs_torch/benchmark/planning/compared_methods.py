@@ -18,6 +18,7 @@ from otfs_torch.link.catalogue.loading import load_method
 from otfs_torch.link.catalogue.naming import PART_OPTIONS, Method
 from otfs_torch.link.catalogue.presets import AUTO, METHODS, TRUE_CHANNEL, stored_name
 from otfs_torch.link.checkpoints.reading import Checkpoint, read_checkpoint
+from otfs_torch.link.compensators import COMPENSATORS
 from otfs_torch.link.link import Link
 from otfs_torch.receivers.detectors import DETECTORS
 from otfs_torch.runtime import fingerprints, plugins
@@ -49,6 +50,7 @@ class Entrant:
             link.turbo = default_turbo
         link.name = self.label
         named_by_user = any(isinstance(x, str) for x in (*method.users_parts, _users(settings.get("detector"))))
+        named_by_user |= link.compensate in COMPENSATORS
         if link.trained is False and named_by_user and not (self.checkpoint or self.has_checkpoint):
             warnings.warn(f"{self.label} runs untrained: train it, and add its checkpoint with --ckpt", stacklevel=1)
         return link
@@ -81,8 +83,8 @@ class Entrant:
 
 
 def users_modules(link: Link) -> list[torch.nn.Module]:
-    """Its estimator, detector and waveform, as far as their code is a user's."""
-    parts = link.estimator, link.detection, link.transmitter.waveform
+    """Its parts, as far as their code is a user's."""
+    parts = link.estimator, link.detection, link.transmitter.waveform, link.compensator
     return [part for part in parts if part is not None and not plugins.is_ours(type(part))]
 
 
@@ -99,7 +101,9 @@ def gather_entrants(methods: Sequence[Any], checkpoints: Sequence[str], detector
     }
     stored = {file: read_checkpoint(file.path) for file in checkpoint_files(checkpoints)}
     trained = [found for pair in stored.items() for found in _trained(*pair, given.values(), detector)]
-    loaded = {name for own in stored.values() for name in (own.method, own.detector, own.common.get("waveform"))}
+    loaded = {
+        name for own in stored.values() for name in (own.method, own.detector, *map(own.common.get, PART_OPTIONS))
+    }
     for entry, entrant in named.items():
         parts = filter(None, [*entrant.method.users_parts, _users(detector)])
         named[entry] = replace(entrant, has_checkpoint=all(stored_name(part) in loaded for part in parts))
@@ -165,10 +169,12 @@ def _trained(file: CheckpointFile, stored: Checkpoint, methods: Any, flag: Any) 
         detectors = [flag, *(method.common.get("detector") for method in methods)]
         options["detector"] = _named_part(stored, stored.detector, detectors, "--methods or --detector")
 
-    if ":" in (waveform := str(stored.common.get("waveform"))):
-        waveforms = [method.common.get("waveform") for method in methods]
-        options["waveform"] = _named_part(stored, waveform, waveforms, "--methods, under :waveform=")
-    trained = stored.detector or (waveform if stored.waveform_weights else None)
+    trained = stored.detector
+    for option, weights in {"waveform": stored.waveform_weights, "compensate": stored.compensator_weights}.items():
+        if ":" in (part := str(stored.common.get(option))):
+            given = [method.common.get(option) for method in methods]
+            options[option] = _named_part(stored, part, given, f"--methods, under :{option}=")
+        trained = trained or (part if weights else None)
     name = (trained if trained and not stored.weights else stored.method).rpartition(":")[2]
     path, folder = file.path, file.path.parent.name
     default = folder if folder.startswith(f"{name}-") else f"{name}-{folder}"

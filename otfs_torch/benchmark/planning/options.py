@@ -9,7 +9,6 @@ from typing import Any
 
 from otfs_torch.benchmark.measures.leaderboard import TARGET_BLER
 from otfs_torch.benchmark.measures.user_metrics import parse_metrics
-from otfs_torch.captures.radio.sigmf_file import parse_sample_rate
 from otfs_torch.channel.scenario import parse_doa
 from otfs_torch.channel.scenario_file import anchor_scenario
 from otfs_torch.channel.variants import Changes, parse_changes
@@ -18,6 +17,7 @@ from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.files import beside, class_beside, find_config
 from otfs_torch.inputs.settings import Settings, setting, tidy_keys
+from otfs_torch.inputs.sigmf_file import parse_sample_rate
 from otfs_torch.inputs.yaml_file import read_yaml
 from otfs_torch.link.catalogue.loading import parse_code_rate
 from otfs_torch.link.catalogue.naming import Method

@@ -169,15 +169,17 @@ def _same(old: Any, new: Any) -> bool:
 
 
 def _changed_keys(old: dict[str, Any], new: dict[str, Any], free: Collection[str]) -> list[str]:
-    def flat(mapping: dict[str, Any]) -> dict[str, Any]:
-        nested = {f"{key}.{name}": cell for key in ("channel", "search") for name, cell in mapping[key].items()}
-        return {key: value for key, value in mapping.items() if key not in ("channel", "search")} | nested
+    def flat(content: Any, key: str = "") -> dict[str, Any]:
+        if key in ("hardware.sender.", "hardware.receiver."):
+            content = dict(enumerate(content))
+        if not isinstance(content, dict):
+            return {key[:-1]: content}
+        return {inner: x for name, cell in content.items() for inner, x in flat(cell, f"{key}{name}.").items()}
+
+    def is_free(key: str) -> bool:
+        return any(f"{key}.".startswith(f"{own.removesuffix('.kind')}.") for own in free)
 
     if {"channel", "channel.kind", "channel.path"} & set(free):  # these keys follow from the channel
         free = {*free, "channel", "doa", "antennas", "cp_us", "min_cp_us"}
     old, new = flat(old), flat(new)
-    return [
-        key
-        for key in old | new
-        if not _same(old.get(key), new.get(key)) and not {key, key.partition(".")[0]} & set(free)
-    ]
+    return [key for key in old | new if not _same(old.get(key), new.get(key)) and not is_free(key)]

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from otfs_torch.captures.radio.preambles import Preamble, Tuner, find_preambles
-from otfs_torch.captures.radio.sigmf_file import BARE_TYPES
 from otfs_torch.captures.radio.survey import Survey
+from otfs_torch.inputs.sigmf_file import BARE_TYPES
 
 _CLEAR_SYNC = 20.0  # times what noise gives on average
 _TRIED_FRAMES = 12

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from otfs_torch.captures.radio.air import AirFormat
 from otfs_torch.captures.radio.resampling import Stretch
-from otfs_torch.captures.radio.sigmf_file import SampleFile
+from otfs_torch.inputs.sigmf_file import SampleFile
 from otfs_torch.phy.maths import TINY, phasor, power, total_power
 
 _PIECE = 2**17  # samples at the format's own rate, over all antennas

@@ -15,10 +15,10 @@ from otfs_torch.captures.radio.causes import is_clear, why_no_frames
 from otfs_torch.captures.radio.chains import Chain, chains_of
 from otfs_torch.captures.radio.doppler_profile import DopplerProfile
 from otfs_torch.captures.radio.preambles import Preamble, Tuner, find_preambles
-from otfs_torch.captures.radio.sigmf_file import SampleFile
 from otfs_torch.captures.radio.survey import survey
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.inputs.errors import InputError
+from otfs_torch.inputs.sigmf_file import SampleFile
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import power
 from otfs_torch.phy.transmitter import Transmitter

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otfs_torch.captures.radio.sigmf_file import SampleFile
+from otfs_torch.inputs.sigmf_file import SampleFile
 from otfs_torch.phy.maths import phasor
 
 _PHASES = 2048  # of the kernel between two samples

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from otfs_torch.captures.radio.sigmf_file import SampleFile
+from otfs_torch.inputs.sigmf_file import SampleFile
 from otfs_torch.phy.maths import power
 
 _SAMPLES_AT_ONCE = 2**17  # over all antennas

@@ -13,11 +13,11 @@ from torch import Tensor
 
 from otfs_torch.captures.export import settings_of
 from otfs_torch.captures.radio.air import AirFormat
-from otfs_torch.captures.radio.sigmf_file import DATA, META, read_metadata
 from otfs_torch.captures.reader import CaptureFile
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.files import replacing, write_text
+from otfs_torch.inputs.sigmf_file import DATA, META, read_metadata
 from otfs_torch.link.link import Link
 from otfs_torch.phy.draws import Draws
 from otfs_torch.phy.maths import power

@@ -1,6 +1,5 @@
 """Channel kinds: what a scenario's `channel:` may say."""
 
-import re
 from typing import Any
 
 from otfs_torch.channel.models.cdl import CdlChannel
@@ -13,8 +12,9 @@ from otfs_torch.channel.models.taps import TapsChannel
 from otfs_torch.channel.models.tdl import TdlChannel
 from otfs_torch.channel.models.user import Channel, UserChannel
 from otfs_torch.inputs import values
-from otfs_torch.inputs.errors import InputError, inside
+from otfs_torch.inputs.errors import inside
 from otfs_torch.inputs.settings import tidy_keys
+from otfs_torch.runtime import plugins
 
 KINDS: dict[str, type[ChannelModel]] = {
     model.kind: model
@@ -24,10 +24,7 @@ KINDS: dict[str, type[ChannelModel]] = {
 
 def is_users(kind: Any) -> bool:
     """Whether `kind` is a user's `Channel`, its class, or its name as `FILE.py:Class` or `module:Class`."""
-    if isinstance(kind, str) and kind.strip().lower().endswith(".py"):
-        raise InputError(f"'{kind}' names no class; write {kind}:ClassName")
-    named = isinstance(kind, str) and re.search(r"\w:[A-Za-z_]\w*$", kind) is not None
-    return named or isinstance(kind, Channel) or (isinstance(kind, type) and issubclass(kind, Channel))
+    return plugins.is_users(kind, Channel)
 
 
 def channel_entries(channel: Any) -> dict[str, Any]:

@@ -1,9 +1,7 @@
 """`kind: FILE.py:Class`: a user's channel model."""
 
-import hashlib
 import warnings
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -11,7 +9,6 @@ import torch
 
 from otfs_torch.channel.models.common import MAX_RAYS, ChannelModel, Extent, Site
 from otfs_torch.channel.paths import Paths, join_frames
-from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.phy.draws import Draws
 from otfs_torch.runtime import fingerprints, plugins
@@ -48,18 +45,7 @@ class UserChannel(ChannelModel):
     @classmethod
     def build(cls, source: Any, options: Mapping[str, Any]) -> "UserChannel":
         """From an instance, a class, or a class's name with its file or module."""
-        if isinstance(source, Channel):
-            if options:
-                raise InputError(f"{type(source).__name__} is already built; pass {', '.join(options)} to it")
-            return cls(source, {}, source)
-        kind: type[Channel] = source if isinstance(source, type) else plugins.import_class(source, Channel)
-        spelt = {values.name(name): name for name in plugins.constructor_defaults(kind)}
-        defaults = plugins.constructor_defaults(kind)
-        given = {spelt.get(key, key): value for key, value in options.items() if value is not None}
-        given = {key: value if isinstance(defaults.get(key), str) else _typed(value) for key, value in given.items()}
-        with inside(kind.__name__):
-            model, parsed = plugins.construct(kind, given)
-        return cls(source if isinstance(source, type) else plugins.absolute(source), parsed, model)
+        return cls(*plugins.built_from_keys(source, options, Channel))
 
     @property
     def size(self) -> int:
@@ -76,10 +62,7 @@ class UserChannel(ChannelModel):
         return {"kind": self.source} | self.options
 
     def by_content(self) -> dict[str, Any]:
-        kind, state = type(self.model), "" if isinstance(self.source, str) else fingerprints.state_of(self.model)
-        code = hashlib.sha256(fingerprints.code_of(kind) + state.encode()).hexdigest()[:16]
-        helpers = fingerprints.helpers_of(kind)
-        return {"kind": kind.__name__, "code": code + f"+{helpers}" * bool(helpers)} | self.options
+        return fingerprints.content_of(self.model, named=isinstance(self.source, str)) | self.options
 
     def own_paths(self, scenario: Any, draws: Draws) -> Paths:
         """The channels of these frames, checked."""
@@ -114,14 +97,3 @@ class UserChannel(ChannelModel):
                 f"{name}: its paths' mean power is near {level:.1g} and not 1, so the SNR is off", stacklevel=1
             )
         return paths
-
-
-def _typed(value: Any) -> Any:
-    """Text from a file as the number, or list of numbers, that it spells."""
-    if isinstance(value, list):
-        return [_typed(item) for item in value]
-    if isinstance(value, str):
-        with suppress(InputError):
-            number = values.number()(value)
-            return int(number) if value.strip().lstrip("+-").isdigit() else number
-    return value

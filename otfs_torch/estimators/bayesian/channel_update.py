@@ -45,7 +45,8 @@ def from_pilot(problem: Problem, seed: int = 0, known: tuple[Tensor, Message] | 
     prior = fitted_prior(window, profiles, measured, spread, learned.learning(problem.expected), limits)
     coefficients, rank = prior.shrink(measured, spread), min(beams.samples.shape[1], window.grid.streams)
     error = prior.error(spread).sum(1, keepdim=True) / rank * learned.error
-    at_rest, no_symbols, unknown = torch.zeros_like(coefficients), torch.zeros_like(first.mean), torch.ones_like(noise)
+    at_rest, unknown = torch.zeros_like(coefficients), torch.ones_like(noise)
+    no_symbols = Message(torch.zeros_like(first.mean), first.variance)
     return State(
         beams.samples, noise, coefficients, at_rest, prior, error, data, no_symbols, None, unknown, unknown, unknown
     )

@@ -9,7 +9,7 @@ from otfs_torch.channel.array import combine
 from otfs_torch.estimators.bayesian.channel_update import on_all_beams
 from otfs_torch.estimators.bayesian.state import Problem, State
 from otfs_torch.phy import cells
-from otfs_torch.phy.maths import phasor, power
+from otfs_torch.phy.maths import Message, phasor, power
 from otfs_torch.phy.zak import to_spectrum
 from otfs_torch.receivers.beams import Beams
 
@@ -18,6 +18,7 @@ class Estimate(NamedTuple):
     """The `channel` in the window's basis and the power of its `error`, both in the samples' unit.
 
     `mean` and `variance` are the data's message, and `data` is the linear step's last estimate of it.
+    `samples` and `noise` are what the hardware's step gave last, or else empty.
     """
 
     channel: Tensor
@@ -25,6 +26,8 @@ class Estimate(NamedTuple):
     mean: Tensor
     variance: Tensor
     data: Tensor
+    samples: Tensor
+    noise: Tensor
 
     def of(self, frames: Tensor) -> "Estimate":
         """The frames with these indices."""
@@ -34,6 +37,9 @@ class Estimate(NamedTuple):
 def estimate_of(problem: Problem, state: State, wide: Beams | None = None) -> Estimate:
     """`wide` beams add what the loop's own leave out."""
     window, beams = problem.window, wide or problem.beams
+    heard = problem.hardware.last if problem.hardware else Message(*[state.noise[..., :0]] * 2)
+    if wide and problem.hardware:
+        wide = wide.hearing(heard)
     coefficients = state.coefficients if wide is None else on_all_beams(problem, state, wide)
     mean, variance = state.data
     data = mean if state.solution is None else state.solution[0] - problem.pilot
@@ -42,10 +48,8 @@ def estimate_of(problem: Problem, state: State, wide: Beams | None = None) -> Es
         by_stream = coefficients.flatten(2).unflatten(1, (-1, window.grid.streams))
         coefficients = (order.mT.unsqueeze(1) @ by_stream).reshape_as(coefficients)
         mean, variance, data = combine(order.mH, mean), combine(power(order).mT, variance), combine(order.mH, data)
-    to_antennas = window.on_links(beams.vectors * (beams.scale / problem.transmitter.symbol_energy).sqrt())
-    return Estimate(
-        combine(to_antennas, coefficients), state.error.flatten() * beams.scale.flatten(), mean, variance, data
-    )
+    error = state.error.flatten() * beams.scale.flatten()
+    return Estimate(problem.at_antennas(coefficients, beams), error, mean, variance, data, *heard)
 
 
 @torch.no_grad()
@@ -55,7 +59,7 @@ def _order_by_pilots(problem: Problem, state: State) -> Tensor:
     The data alone fits as well with two streams swapped, or with one turned by a right angle.
     """
     window, pilots = problem.window, problem.pilot
-    data = window.channel(state.coefficients)(problem.transmitter.waveform.to_spectrum(state.soft))
+    data = window.channel(state.coefficients)(problem.transmitter.waveform.to_spectrum(state.soft.mean))
     left = to_spectrum(state.samples - data)
     response = window.response(state.coefficients).unflatten(1, (-1, window.grid.streams))
     shown = cells.times(cells.hermitian(response), left).flatten(2) @ pilots.flatten(1).mH

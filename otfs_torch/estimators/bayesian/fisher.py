@@ -5,7 +5,7 @@ from torch import Tensor
 
 from otfs_torch.estimators.bayesian.prior import Prior
 from otfs_torch.phy import cells
-from otfs_torch.phy.maths import EMPTY, conjugate_gradients, identity, power, summed
+from otfs_torch.phy.maths import EMPTY, conjugate_gradients, identity, pooled, power, summed
 from otfs_torch.receivers.messages import Message
 
 SCORING_STEPS = 4  # of conjugate gradients
@@ -21,7 +21,7 @@ class CellInformation:
     """
 
     def __init__(self, in_cells: Tensor) -> None:
-        self._in_cells, self.diagonal = in_cells, _mean(in_cells) + EMPTY
+        self._in_cells, self.diagonal = in_cells, pooled(in_cells) + EMPTY
         self._spread, self._cells = 1 / self.diagonal, in_cells[0, 0].numel()
 
     def __call__(self, change: Tensor) -> Tensor:
@@ -58,11 +58,11 @@ class Information(CellInformation):
         self._power = 2 * weights[1] * strength * self._share.square()
         self._across = torch.addcmul(known, strength * variance, self._share) / noise
 
-        share = _mean(own) / _mean(length)
-        across = _mean(self._across)
-        self.diagonal = torch.lerp(across, _mean(self._phase + self._power / 2), share) + EMPTY
-        phase = _mean(known) / _mean(received) + 1e-4
-        along = share * (1 / phase + 1 / (phase + _mean(strength) * 2 * (variance / _mean(received)).square())) / 2
+        share = pooled(own) / pooled(length)
+        across = pooled(self._across)
+        self.diagonal = torch.lerp(across, pooled(self._phase + self._power / 2), share) + EMPTY
+        phase = pooled(known) / pooled(received) + 1e-4
+        along = share * (1 / phase + 1 / (phase + pooled(strength) * 2 * (variance / pooled(received)).square())) / 2
         self._spread = (1 - share).clamp_min(0) / (across + EMPTY) + along + EMPTY
         self._harm = torch.lerp(share, torch.ones_like(share), along / self._spread)
         self._cells = self._phase[0].numel()
@@ -106,9 +106,6 @@ class StreamInformation(Information):
             1 / self._noise
         )
 
-        def over_cells(x: Tensor) -> Tensor:
-            return x.mean((-2, -1), keepdim=True)
-
         # Each is `[frames, beams, streams, 1, 1]` from here on.
         spanned = (self._wiener * h.conj()).real.sum(2, keepdim=True).clamp(0, 1 - 1e-6)
         moments, variance, rank = (
@@ -116,13 +113,13 @@ class StreamInformation(Information):
             variance.unsqueeze(1),
             min(h.shape[1:3]),
         )
-        self.diagonal = over_cells((1 - spanned) * moments).flatten(1, 2) + EMPTY
-        share, strength = over_cells(spanned) + EMPTY, over_cells(power(h))
+        self.diagonal = pooled((1 - spanned) * moments).flatten(1, 2) + EMPTY
+        share, strength = pooled(spanned) + EMPTY, pooled(power(h))
         share = (share * rank / share.sum(1, keepdim=True)).clamp_max(1)
         received = (strength * variance).sum(2, keepdim=True) + self._noise
-        phase = over_cells(power(mean)).unsqueeze(1) / received + 1e-4
+        phase = pooled(power(mean)).unsqueeze(1) / received + 1e-4
         along = share * (1 / phase + 1 / (phase + 2 * variance * (received - self._noise) / received.square())) / 2
-        spread = (1 - share) / (over_cells(moments) + EMPTY) + along + EMPTY
+        spread = (1 - share) / (pooled(moments) + EMPTY) + along + EMPTY
         harm = (share + (1 - share) * along / spread) / rank
         self._spread, self._harm, self._cells = spread.flatten(1, 2), harm.flatten(1, 2), mean[0, 0].numel()
 
@@ -162,7 +159,3 @@ def scoring_step(
     scaling = 1 / (diagonal + ridge)
     change, image = conjugate_gradients(fisher, ridge, scaling, score - ridge * coefficients, steps, 1e-6, (-3, -2, -1))
     return change, coefficients + change + (score - image) * (1 / diagonal)
-
-
-def _mean(cells: Tensor) -> Tensor:
-    return cells.mean((2, 3), keepdim=True)

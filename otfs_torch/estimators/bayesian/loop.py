@@ -1,14 +1,15 @@
 """The loop of `unfolded_ep`. The numbers are those of the equations in docs/unfolded_ep.md."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import torch
-from torch import Tensor
 
 from otfs_torch.estimators.bayesian.channel_update import channel_step, from_pilot
 from otfs_torch.estimators.bayesian.constants import NOISY, Constants, constants
 from otfs_torch.estimators.bayesian.state import Problem, State
-from otfs_torch.phy.maths import blend, power
+from otfs_torch.phy.maths import blend, pooled, power
+from otfs_torch.receivers.compensation import Belief
 from otfs_torch.receivers.detectors.core.equaliser import Equaliser
 from otfs_torch.receivers.layers import last
 from otfs_torch.receivers.messages import Message, damped, extrinsic, symbol_posterior
@@ -33,17 +34,28 @@ def solve(problem: Problem, start: State | None = None) -> State:
 
 def layer(problem: Problem, state: State, learned: Constants, with_constellation: bool) -> tuple[State, Equaliser]:
     """One round of expectation propagation and one update of the channel. Also the equaliser that both used."""
-    state = hardware_step(problem, state)
     channel = problem.window.channel(state.coefficients)
     equaliser = Equaliser(channel, state.samples, problem.steps, state.solution, probed=problem.probed)
+    state = hardware_step(problem, state, equaliser)
     if with_constellation:
         state = constellation_step(problem, state, linear_step(problem, state, equaliser, learned), learned)
     return channel_step(problem, state, equaliser, learned), equaliser
 
 
-def hardware_step(problem: Problem, state: State) -> State:
-    """The samples and their noise as a linear receiver would have them. This one takes the hardware as ideal."""
-    return state
+def hardware_step(problem: Problem, state: State, equaliser: Equaliser) -> State:
+    """y and σ² as an ideal radio would have them, by what the channel and the data predict."""
+    if problem.hardware is None:
+        return state
+    beams, paths = problem.beams, partial(problem.paths, state.coefficients)
+    predicted = equaliser.prediction(
+        Message(problem.pilot + state.data.mean, state.data.variance), state.noise + state.error
+    )
+    belief = Belief.of(
+        problem.transmitter, equaliser.channel, beams.vectors * beams.scale.sqrt(), paths, state.soft, predicted
+    )
+    beams = beams.hearing(problem.hardware(belief))
+    equaliser.hear(beams.samples)
+    return state._replace(samples=beams.samples, noise=beams.noise.unsqueeze(1))
 
 
 def linear_step(problem: Problem, state: State, equaliser: Equaliser, learned: Constants) -> Message:
@@ -58,19 +70,15 @@ def constellation_step(problem: Problem, state: State, linear: Message, learned:
     transmitter, odds, first = problem.transmitter, problem.beams.odds, problem.first_message
     with torch.no_grad():
         posterior = symbol_posterior(transmitter, linear, odds)
-        scatter = _pooled(posterior.variance + power(posterior.mean - linear.mean))
+        scatter = pooled(posterior.variance + power(posterior.mean - linear.mean))
     variance = torch.maximum(linear.variance, scatter) * learned.symbol_noise
     seen = Message(linear.mean * learned.symbol_gain ** (variance.detach() / NOISY).clamp_max(1), variance)
     posterior = symbol_posterior(transmitter, seen, odds)  # (3)
 
-    onsager = (_pooled(posterior.variance) / variance * learned.onsager).clamp(*_ONSAGER_RANGE)
+    onsager = (pooled(posterior.variance) / variance * learned.onsager).clamp(*_ONSAGER_RANGE)
     mean, variance = extrinsic(seen, posterior.mean, onsager)  # (4)
     trust = (first.variance / variance).clamp_max(1) * learned.mean_scale ** variance.detach().clamp_max(1)
     fresh = Message(blend(first.mean, transmitter.waveform.to_spectrum(mean), trust), variance.minimum(first.variance))
 
     data = damped(state.data, fresh, learned.mean_step, learned.variance_odds / (1 + learned.variance_odds))  # (5)
-    return state._replace(data=data, soft=posterior.mean, scatter=scatter, predicted=linear.variance.detach())
-
-
-def _pooled(values: Tensor) -> Tensor:
-    return values.mean((-2, -1), keepdim=True)
+    return state._replace(data=data, soft=posterior, scatter=scatter, predicted=linear.variance.detach())

@@ -37,7 +37,7 @@ def with_restarts(first: Problem, again: Problem, wide: Beams | None, restarts: 
             break
         # Gaussian layers rescue most frames, and are what leads a few astray.
         gaussian_layers = 0 if seed % 2 else again.layers // LAYERS_PER_GAUSSIAN
-        problem, old = replace(again, beams=first.beams.of(frames), gaussian_layers=gaussian_layers), best.of(frames)
+        problem, old = replace(again.of(frames), gaussian_layers=gaussian_layers), best.of(frames)
         state = solve(problem, from_pilot(problem, seed, _settled_streams(problem, coefficients[frames], old)))
         new = estimate_of(problem, state, wide and wide.of(frames))
 
@@ -88,12 +88,14 @@ def normalised_residual(problem: Problem, state: State) -> Tensor:
     It is relative to the square of half the constellation's spacing, as the weakest stream arrives.
     """
     window, transmitter, streams = problem.window, problem.transmitter, problem.window.grid.streams
-    frame = problem.pilot + transmitter.waveform.to_spectrum(state.soft)
+    frame = problem.pilot + transmitter.waveform.to_spectrum(state.soft.mean)
     left = to_spectrum(state.samples - window.channel(state.coefficients)(frame))
     response = window.response(state.coefficients).unflatten(1, (-1, streams))
     gram, matched = cells.gram(response), cells.times(cells.hermitian(response), left)
     inverse = cells.inverse(cells.plus_diagonal(gram, EMPTY + _ROUNDING * cells.diagonal(gram)))
     along = (matched.conj() * cells.times(inverse, matched)).real.sum(1) / min(response.shape[1:3])
     weakest = cells.diagonal(gram).mean((2, 3)).amin(1)
-    excess = along.mean((1, 2)) - state.noise.flatten()
+    # What the hardware's step counts as noise can hide a wrong channel.
+    noise = problem.hardware.heard.noise_var / problem.beams.scale.flatten() if problem.hardware else state.noise
+    excess = along.mean((1, 2)) - noise.flatten()
     return (excess / (weakest * transmitter.qam.half_spacing**2)).nan_to_num(nan=torch.inf)

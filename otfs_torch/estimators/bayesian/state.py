@@ -1,16 +1,19 @@
 """What the loop of `unfolded_ep` is given, and what its steps hand on. Symbols are those of docs/unfolded_ep.md."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 from torch import Tensor
 
+from otfs_torch.channel.array import combine
+from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.window import Window
 from otfs_torch.estimators.bayesian.prior import PowerProfiles, Prior
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.receivers.beams import Beams
+from otfs_torch.receivers.compensation import HardwareStep
 from otfs_torch.receivers.messages import Message, first_message
 
 LAYERS_PER_GAUSSIAN = 6
@@ -28,6 +31,7 @@ class Problem:
         network: from a layer's features to the moves of its constants. Without one, they are the plain ones.
         plain: the plain constants that differ from the usual ones, by name.
         expected: the power profiles of the scenario's channels, if they are known.
+        hardware: the step that undoes the radios' stages, if any.
     """
 
     transmitter: Transmitter
@@ -39,6 +43,20 @@ class Problem:
     network: Network | None = None
     plain: Mapping[str, float] | None = None
     expected: PowerProfiles | None = None
+    hardware: HardwareStep | None = None
+
+    def of(self, frames: Tensor) -> "Problem":
+        """The frames with these indices."""
+        return replace(self, beams=self.beams.of(frames), hardware=self.hardware and self.hardware.of(frames))
+
+    def paths(self, coefficients: Tensor) -> Paths:
+        """The channel at the antennas, in the samples' unit."""
+        return self.window.paths(self.at_antennas(coefficients, self.beams))
+
+    def at_antennas(self, coefficients: Tensor, beams: Beams) -> Tensor:
+        """The same in the window's basis, from coefficients on these `beams`."""
+        to_antennas = beams.vectors * (beams.scale / self.transmitter.symbol_energy).sqrt()
+        return combine(self.window.on_links(to_antennas), coefficients)
 
     @property
     def probed(self) -> bool:
@@ -79,7 +97,7 @@ class State(NamedTuple):
         samples, noise: y and σ².
         coefficients, change: c, which is √Es·H on the beams in the basis of the `Window`, and its last step.
         prior, error: Γ, and the noise e that the estimate's error amounts to.
-        data, soft: the message (m, v), and the symbols' posterior means x̄.
+        data, soft: the message (m, v), and the symbols' posterior, whose means are x̄.
         solution: of the `Equaliser`, which starts from it in the next layer.
         scatter, predicted, moved: for the network. The symbols' variance as they show it and as the linear step
             predicts it, and the power of `change`.
@@ -92,7 +110,7 @@ class State(NamedTuple):
     prior: Prior
     error: Tensor
     data: Message
-    soft: Tensor
+    soft: Message
     solution: Tensor | None
     scatter: Tensor
     predicted: Tensor

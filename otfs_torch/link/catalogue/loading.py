@@ -14,6 +14,7 @@ from otfs_torch.link.catalogue.naming import COMMON_OPTIONS, Method, MethodSourc
 from otfs_torch.link.catalogue.presets import AUTO, ESTIMATORS, METHODS, REFERENCES, is_reference, stored_name
 from otfs_torch.link.checkpoints.reading import Checkpoint, read_checkpoint
 from otfs_torch.link.checkpoints.training_range import TrainingRange
+from otfs_torch.link.compensators import build_compensator, compensator_for
 from otfs_torch.link.link import Link
 from otfs_torch.link.pairing import (
     build_detector,
@@ -30,6 +31,7 @@ from otfs_torch.phy.coding import TransportCode
 from otfs_torch.phy.pilots import PilotChoice
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.waveforms import Waveform
+from otfs_torch.receivers.compensation import Compensator
 from otfs_torch.receivers.detectors import DETECTORS, Detector
 from otfs_torch.receivers.receiver import FirstStage, OwnDetector, Receiver
 from otfs_torch.runtime.plugins import construct, constructor_defaults
@@ -126,12 +128,20 @@ def _build(
             else TransportCode(transmitter.bits_per_frame, parse_code_rate(code_rate), scenario.users)
         )
     link = Link(method.name, scenario, transmitter, estimator, detection, code, trained_on)
-    link.oracle = oracle
+    link.oracle, link.compensator = (
+        oracle,
+        compensator_for(scenario, _compensator(method, stored), common.get("assume")),
+    )
+    if link.compensator is not None and link.compensator.every_round and not detection.calls_hardware:
+        raise InputError(
+            f"compensate: {link.compensate} works in the rounds of the detector ep, and this method has "
+            f"{link.detector}; use :compensate=textbook{'' if link.is_whole else ', or add :detector=ep'}"
+        )
     link.turbo = common.get("turbo", 0)
     instances = [
         part
         for part in (*method.users_parts, flags.get("detector"))
-        if isinstance(part, FirstStage | Detector | Waveform)
+        if isinstance(part, FirstStage | Detector | Waveform | Compensator)
     ]
     with keeping_modes(*instances):
         link.eval()
@@ -151,7 +161,29 @@ def with_built_parts(method: Method, stored: Checkpoint | None = None) -> Method
         parts["waveform"] = _waveform(method, sender.default_waveform, stored)
     if "detector" in common or (stored and stored.detector):
         parts["detector"] = _detector(method, sender, Scenario(), common, stored)
+    if isinstance(compensator := _compensator(method, stored), Compensator):
+        parts["compensate"] = compensator
     return method.with_parts(sender, parts, common)
+
+
+def _compensator(method: Method, stored: Checkpoint | None) -> Compensator | str:
+    """The method's own, or else the checkpoint's, with its weights. One that follows from the scenario stays a name."""
+    common: dict[str, Any] = (stored.common if stored else {}) | method.common
+    if common.get("compensate") is None:
+        return "none"
+    if stored and (stored.compensator_weights or "compensate" not in method.common):
+        trained = str(stored.common["compensate"])
+        if stored_name(common["compensate"]) != trained or (":" in trained and "compensate" not in method.common):
+            raise InputError(
+                f"{stored.path} holds the compensator '{trained.rpartition(':')[2][:80]}', and a checkpoint never "
+                "imports code; name it as :compensate=, a user's class as FILE.py:CLASS"
+            )
+    given = method.common if isinstance(common["compensate"], Compensator) else common
+    with inside("compensate"):
+        compensator = build_compensator(common["compensate"], options_for("compensate", given))
+    if stored and stored.compensator_weights and isinstance(compensator, Compensator):
+        stored.restore(compensator)
+    return compensator
 
 
 def _pdr_db(asked: Any, sender: FirstStage, scenario: Scenario, waveform: Waveform, qam: int) -> float:
@@ -240,7 +272,9 @@ def _sender(method: Method, stored: Checkpoint | None) -> tuple[FirstStage, Trai
     """The estimator whose pilot the method sends, with its weights."""
     source, options = method.source, dict(method.own)
     trained_on = stored.trained_on if stored else None
-    if stored and not stored.weights and (stored.detector or stored.waveform_weights):  # these pair with any method
+    if (
+        stored and not stored.weights and (stored.detector or stored.waveform_weights or stored.compensator_weights)
+    ):  # these pair with any method
         stored = None
     if isinstance(source, FirstStage):
         if options:

@@ -9,12 +9,13 @@ from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, unknown
 from otfs_torch.link.catalogue.presets import ESTIMATORS, METHODS, REFERENCES, TRUE_CHANNEL, is_reference
 from otfs_torch.phy.waveforms import Waveform, parse_waveform
+from otfs_torch.receivers.compensation import Compensator
 from otfs_torch.receivers.detectors import DETECTORS, Detector
 from otfs_torch.receivers.receiver import FirstStage, Receiver
 from otfs_torch.runtime import plugins
 
-COMMON_OPTIONS = ("detector", "pdr_db", "pilot", "waveform", "frame", "turbo", "label")
-PART_OPTIONS = ("detector", "waveform")  # each may be a user's class, and takes options of its own
+COMMON_OPTIONS = ("detector", "pdr_db", "pilot", "waveform", "frame", "turbo", "compensate", "assume", "label")
+PART_OPTIONS = ("detector", "waveform", "compensate")  # each may be a user's class, and takes options of its own
 
 
 class Method:
@@ -23,7 +24,8 @@ class Method:
     Args:
         method: a built-in name, `perfect_csi@METHOD`, `file.py:Class` or `module:Class`, each with any
             `:option=value`; or an `Estimator` or `Receiver`. A `Detector`, or its name, stands for `no_pilot` with it.
-        options: `detector`, `pilot`, `pdr_db`, `waveform`, `frame`, `turbo`, `label`, and those of the estimator.
+        options: `detector`, `pilot`, `pdr_db`, `waveform`, `frame`, `turbo`, `compensate`, `assume`, `label`, and
+            those of the estimator.
 
     Attributes:
         source: the estimator's name without `perfect_csi@`, or its instance.
@@ -121,7 +123,7 @@ class Method:
 
     @property
     def users_parts(self) -> list[Any]:
-        """Its estimator, detector and waveform, as far as they are instances or a user's classes."""
+        """Its estimator, detector, waveform and compensator, as far as they are instances or a user's classes."""
         parts = self.source, *(self.common.get(key, "") for key in PART_OPTIONS)
         return [part for part in parts if not isinstance(part, str) or ":" in part]
 
@@ -180,7 +182,7 @@ def is_built_in(spec: str) -> bool:
     with suppress(InputError):
         name, options = split_options(spec)
         parse_waveform(options.get("waveform", FirstStage.default_waveform))
-        return ":" not in name + options.get("detector", "")
+        return ":" not in name + options.get("detector", "") + options.get("compensate", "")
     return False
 
 
@@ -199,7 +201,7 @@ def _class_of(head: Any) -> type:
 
 def _instance(part: Any) -> Any:
     """A class stands for an instance with its defaults."""
-    is_class = isinstance(part, type) and issubclass(part, FirstStage | Detector | Waveform)
+    is_class = isinstance(part, type) and issubclass(part, FirstStage | Detector | Waveform | Compensator)
     return plugins.construct(part, {})[0] if is_class else part
 
 

@@ -19,6 +19,7 @@ from otfs_torch.estimators.references import MatchedBound, NoPilot, PerfectCsi
 from otfs_torch.estimators.sbl import Sbl
 from otfs_torch.estimators.unfolded import Unfolded, UnfoldedChirp
 from otfs_torch.estimators.unfolded_ep import UnfoldedEp
+from otfs_torch.link.compensators import COMPENSATORS
 from otfs_torch.phy.waveforms import WAVEFORMS
 from otfs_torch.receivers.detectors import DETECTORS
 
@@ -63,5 +64,5 @@ def stored_name(part: object) -> str:
     """What a checkpoint calls a method or one of its parts. It never holds a user's file, so it cannot load one."""
     if isinstance(part, str):
         return f"user:{part.rpartition(':')[2]}" if ":" in part else part
-    names: dict[type, str] = {kind: name for name, kind in (ESTIMATORS | DETECTORS | WAVEFORMS).items()}
+    names: dict[type, str] = {kind: name for name, kind in (ESTIMATORS | DETECTORS | WAVEFORMS | COMPENSATORS).items()}
     return names.get(type(part), f"user:{type(part).__name__}")

@@ -13,10 +13,12 @@ from otfs_torch.link.catalogue.naming import Method, MethodSource
 from otfs_torch.link.catalogue.presets import stored_name
 from otfs_torch.link.checkpoints.reading import HEADER_KEY, header
 from otfs_torch.link.checkpoints.training_range import TrainingRange
+from otfs_torch.link.compensators import build_compensator
 from otfs_torch.link.link import Link
 from otfs_torch.link.pairing import build_untrained, build_waveform, options_for
 from otfs_torch.phy.block import Block
 from otfs_torch.phy.waveforms import Waveform
+from otfs_torch.receivers.compensation import Compensator
 from otfs_torch.receivers.detectors import Detector
 from otfs_torch.receivers.receiver import FirstStage
 from otfs_torch.runtime.plugins import options_of
@@ -25,12 +27,14 @@ from otfs_torch.runtime.plugins import options_of
 class Weights(Block):
     """A method with its estimator, detector and waveform built once, so that many links can share them.
 
-    Its state is what a checkpoint holds: the `estimator`, the `detection`, the `waveform`, and a separate `pilot`.
+    Its state is what a checkpoint holds: the `estimator`, the `detection`, the `waveform`, the `compensator`, and a
+    separate `pilot`.
     """
 
     estimator: FirstStage | None
     detection: Detector | None
     waveform: Waveform | None
+    compensator: Compensator | None
     pilot: Tensor | None
 
     def hold(self, method: Method) -> None:
@@ -38,7 +42,8 @@ class Weights(Block):
         self.method, source, common = method, method.source, method.common
         self.estimator = None if method.true_channel or isinstance(source, str) else source
         self.detection, self.waveform = common.get("detector"), common.get("waveform")
-        pilot = common.get("pilot")
+        pilot, compensator = common.get("pilot"), common.get("compensate")
+        self.compensator = compensator if isinstance(compensator, Compensator) else None
         self.pilot = pilot if isinstance(pilot, nn.Parameter) else None
 
     def describe(self, trained_on: TrainingRange, training: dict[str, Any]) -> dict[str, Any]:
@@ -49,9 +54,10 @@ class Weights(Block):
         )
         kept = {k: v for k, v in self.method.common.items() if isinstance(v, str | int | float | Tensor)}
         described["common"] = {k: v.detach().cpu() if isinstance(v, Tensor) else v for k, v in kept.items()}
-        if self.waveform is not None:
-            options = {f"waveform.{key}": value for key, value in options_of(self.waveform).items()}
-            described["common"] |= {"waveform": stored_name(self.waveform)} | options
+        for option, part in {"waveform": self.waveform, "compensate": self.compensator}.items():
+            if part is not None:
+                options = {f"{option}.{key}": value for key, value in options_of(part).items()}
+                described["common"] |= {option: stored_name(part)} | options
         if detection is not None and detection.state_dict():
             described |= {"detector": stored_name(detection), "detector_options": options_of(detection)}
         return described
@@ -62,7 +68,11 @@ def with_untrained_parts(method: Method, seed: int = 0) -> Method:
     source, common, estimator = method.source, method.common, None
     if isinstance(source, str) and not method.true_channel:
         estimator = build_estimator(source, method.own, seed)[0]
-    builders: dict[str, Any] = {"detector": build_untrained, "waveform": build_waveform}
+    builders: dict[str, Any] = {
+        "detector": build_untrained,
+        "waveform": build_waveform,
+        "compensate": build_compensator,
+    }
     named = [part for part in builders if isinstance(common.get(part), str)]
     parts = {part: builders[part](common[part], options_for(part, common), seed) for part in named}
     return method.with_parts(estimator, parts, common)
@@ -93,6 +103,8 @@ def save_checkpoint(method: MethodSource | Link, path: str | Path) -> Path:
 def _method_of(link: Link) -> Method:
     sender = link.transmitter
     options: dict[str, Any] = {"detector": link.detection} if link.detection.state_dict() else {}
+    if link.compensator is not None and link.compensator.state_dict():
+        options["compensate"] = link.compensator
     if stored_name(sender.waveform) != (link.estimator or FirstStage).default_waveform:
         options["waveform"] = sender.waveform
     if link.estimator is None:

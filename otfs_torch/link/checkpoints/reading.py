@@ -15,12 +15,15 @@ from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.files import existing_file
 from otfs_torch.link.checkpoints.training_range import TrainingRange
 from otfs_torch.phy.waveforms import Waveform
+from otfs_torch.receivers.compensation import Compensator
 from otfs_torch.receivers.detectors import Detector
 from otfs_torch.runtime.plugins import construct
 
-FORMAT = 3  # 2 added a detector, a pilot and the options that every method takes; 3 a frame and a waveform's weights
+# 2 added a detector, a pilot and the options that every method takes; 3 a frame and a waveform's weights;
+# 4 a compensator.
+FORMAT = 4
 HEADER_KEY = "otfs_torch"
-_KEPT_OPTIONS = ("pilot", "pdr_db", "waveform", "frame")
+_KEPT_OPTIONS = ("pilot", "pdr_db", "waveform", "frame", "compensate", "assume")
 
 T = TypeVar("T", bound=nn.Module)
 
@@ -33,7 +36,7 @@ class Checkpoint:
         method, options, weights: the estimator's. A name is a built-in one, or for a user's class `user:ClassName`.
         detector, detector_options, detector_weights: those of a detector that has weights.
         common: the options of the transmitter that it was trained with, a learned pilot among them.
-        waveform_weights: those of a user's waveform, which `common` names.
+        waveform_weights, compensator_weights: those of the parts that `common` names.
         learns_pilot: whether that pilot was a parameter of its own.
         steps: of training so far. Its run has `ended` if it took them all, or was stopped early on purpose.
     """
@@ -53,6 +56,7 @@ class Checkpoint:
     learns_pilot: bool
     steps: int
     ended: bool
+    compensator_weights: dict[str, Tensor]
 
     @property
     def options_in_words(self) -> str | None:
@@ -82,14 +86,19 @@ class Checkpoint:
         return fitting
 
     def options_for(self, kind: type) -> dict[str, Any]:
-        """The constructor's arguments of the estimator, the detector or the waveform that was trained."""
-        if issubclass(kind, Waveform):
-            return {key.partition(".")[2]: x for key, x in self.common.items() if key.startswith("waveform.")}
+        """The constructor's arguments of the part of this kind that was trained."""
+        if issubclass(kind, Waveform | Compensator):
+            prefix = "waveform." if issubclass(kind, Waveform) else "compensate."
+            return {key.removeprefix(prefix): x for key, x in self.common.items() if key.startswith(prefix)}
         return self.detector_options if issubclass(kind, Detector) else self.options
 
     def restore(self, part: nn.Module) -> None:
-        """Load the weights into an estimator, a detector or a waveform of the kind that was trained."""
-        kinds = (Detector, self.detector_weights), (Waveform, self.waveform_weights)
+        """Load the weights into a part of the kind that was trained."""
+        kinds = (
+            (Detector, self.detector_weights),
+            (Waveform, self.waveform_weights),
+            (Compensator, self.compensator_weights),
+        )
         try:
             part.load_state_dict(next((weights for kind, weights in kinds if isinstance(part, kind)), self.weights))
         except RuntimeError as error:
@@ -146,6 +155,7 @@ def read_checkpoint(name: str | Path) -> Checkpoint:
             detector_options=dict(head.get("detector_options", {})),
             detector_weights=_under("detection.", state),
             waveform_weights=_under("waveform.", state),
+            compensator_weights=_under("compensator.", state),
             learns_pilot="pilot" in state,
             steps=(steps := int(content.get("global_step", 0))),
             ended=bool(head.get("ended")) or steps >= head["training"].get("trainer", {}).get("max_steps", 0),

@@ -10,7 +10,9 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.inputs import values
+from otfs_torch.phy.maths import identity
 from otfs_torch.phy.transmitter import Transmitter
+from otfs_torch.receivers.compensation import Belief
 from otfs_torch.receivers.detectors.core.equaliser import STEPS, DenseEqualiser, Equaliser
 from otfs_torch.receivers.detectors.core.interface import Detection, Detector
 from otfs_torch.receivers.detectors.core.system import LinearSystem
@@ -30,6 +32,7 @@ from otfs_torch.receivers.observation import Observation
 _VARIANCE_INFLATION = 1.2  # symbols scatter about a pooled variance, and the worst of them must not be trusted too soon
 _STEPS_ON_STREAMS = 6  # at least, with no spare antenna: fades are then deeper than on one of each
 _STEPS_WHEN_WARM = 0.4  # of the usual ones
+_HARDWARE_DAMPING = 0.5  # undamped, a converter's step can swing between two states
 _LARGEST_SLOT = 128  # unknowns that are worth inverting
 
 
@@ -42,6 +45,8 @@ class Ep(Detector, LayeredDetector):
     A fade that moves within a slot leaves a few of its samples almost unseen, which decides the errors from 64-QAM up.
     So there, with a prefix on each slot and no spare antenna, it inverts each slot and keeps a v for each delay bin.
 
+    Under `:compensate`, each round ends with the hardware's step, and OFDM takes 6 rounds.
+
     Where the estimator has left its symbols with the paths, it goes on from those, with fewer steps in a round.
 
     Args:
@@ -50,7 +55,7 @@ class Ep(Detector, LayeredDetector):
         steps: of conjugate gradients in a round; 0 chooses them by the QAM order. Any other number inverts no slot.
     """
 
-    handles_streams = True
+    handles_streams = calls_hardware = True
     alternative = "more :detector.steps and :detector.rounds, or a lower QAM order"
 
     def __init__(self, rounds: int = 0, damping: float = 0.7, steps: int = 0) -> None:
@@ -72,22 +77,36 @@ class Ep(Detector, LayeredDetector):
     def _each_round(self, observation: Observation, paths: Paths) -> Iterator[tuple[Message, Tensor]]:
         transmitter, system = observation.transmitter, LinearSystem(observation, paths)
         (equaliser, domain), odds = self.linear_step(system, transmitter), prior_odds(observation)
-        noise = floor = system.disturbance
+        waveform, hardware = transmitter.waveform, observation.hardware
+
         prior = first_message(transmitter, odds, equaliser.matched, domain)
         if start := WarmStart.of(observation, paths):
             # With the loop's own small variance, a wrong symbol in a deep fade would stay wrong.
-            prior = Message(domain.mean_to(transmitter.waveform.from_spectrum(start.mean)), prior.variance)
+            prior = Message(domain.mean_to(waveform.from_spectrum(start.mean)), prior.variance)
             equaliser.start_from(start.solution)
             equaliser.steps = self.steps or max(2, round(_STEPS_WHEN_WARM * equaliser.steps))
-        rounds = self.rounds or self._usual_rounds(transmitter, domain)
+            if hardware and start.heard:
+                system.hear(*start.heard)
+                equaliser.hear(system.received)
+                hardware.last = start.heard
+        noise, rounds = system.disturbance, self.rounds or self._usual_rounds(transmitter, domain, bool(hardware))
         for index in range(rounds):
             linear, shown = equaliser(prior, noise), equaliser.misfit()
             seen = Message(domain.mean_from(linear.mean), domain.variance_from(linear.variance))
             yield seen, shown.flatten() * system.scale
-            if index + 1 < rounds:
-                # An estimate's error acts as noise. Without this, a higher SNR would trust a wrong channel more.
-                noise = torch.maximum(floor, (shown * noise).sqrt())
-                prior = damped(prior, _weigh_constellation(transmitter, seen, odds, domain), self.damping, self.damping)
+            if index + 1 == rounds:
+                break
+            symbols, fresh = _weigh_constellation(transmitter, seen, odds, domain)
+            prior = damped(prior, fresh, self.damping, self.damping)
+            if hardware:
+                mean, variance = equaliser.prediction(prior, noise)
+                to_antennas = identity(paths.weights) * system.scale.sqrt()[:, None, None]
+                predicted = Message(mean + system.pilot, variance)
+                belief = Belief.of(transmitter, system.channel, to_antennas, lambda: paths, symbols, predicted)
+                system.hear(*hardware(belief, _HARDWARE_DAMPING))
+                equaliser.hear(system.received)
+            # An estimate's error acts as noise. Without this, a higher SNR would trust a wrong channel more.
+            noise = torch.maximum(system.disturbance, (shown * noise).sqrt())
 
     def linear_step(self, system: LinearSystem, transmitter: Transmitter) -> tuple[Equaliser, Domain]:
         """The equaliser that suits the frame, the waveform and the constellation."""
@@ -105,9 +124,9 @@ class Ep(Detector, LayeredDetector):
         return equaliser, Domain.cells(waveform)
 
     @staticmethod
-    def _usual_rounds(transmitter: Transmitter, domain: Domain) -> int:
+    def _usual_rounds(transmitter: Transmitter, domain: Domain, compensates: bool) -> int:
         if not domain.axes:
-            return 4 if transmitter.grid.streams == 1 else 6
+            return 4 if transmitter.grid.streams == 1 and not compensates else 6
         return 10 if transmitter.qam.density == 0 or domain.axes == (-2,) else 14
 
 
@@ -115,10 +134,12 @@ def _detection(transmitter: Transmitter, seen: Message) -> Detection:
     return Detection(transmitter.off_grid(seen.mean), transmitter.each_symbol(seen.variance))
 
 
-def _weigh_constellation(transmitter: Transmitter, seen: Message, odds: Tensor | None, domain: Domain) -> Message:
-    """What the constellation, the guard and any prior add to `seen`, in the linear step's domain."""
+def _weigh_constellation(
+    transmitter: Transmitter, seen: Message, odds: Tensor | None, domain: Domain
+) -> tuple[Message, Message]:
+    """The symbols' posterior, and what the constellation, the guard and any prior add, in the linear step's domain."""
     seen = Message(seen.mean, seen.variance * (_VARIANCE_INFLATION if domain.axes else 1))
     posterior = symbol_posterior(transmitter, seen, odds)
     most = 0.95 if domain.axes else 0.5  # one symbol's share scatters far more than a mean
     fresh = extrinsic(seen, posterior.mean, (domain.pool(posterior.variance) / seen.variance).clamp(1e-4, most))
-    return Message(domain.mean_to(fresh.mean), domain.variance_to(fresh.variance))
+    return posterior, Message(domain.mean_to(fresh.mean), domain.variance_to(fresh.variance))

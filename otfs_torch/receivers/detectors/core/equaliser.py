@@ -1,5 +1,6 @@
 """The linear step of expectation propagation."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -20,7 +21,7 @@ from otfs_torch.phy.maths import (
     total_power,
     whitening,
 )
-from otfs_torch.phy.zak import to_samples
+from otfs_torch.phy.zak import to_samples, to_spectrum
 from otfs_torch.receivers.messages import Message
 
 # Deep fades decide the errors of a dense constellation, and they are the last to converge.
@@ -76,15 +77,20 @@ class Equaliser:
 
         A message's variance is a mean over the axes `pooled`. Unless it is `probed`, the one-tap response gives it.
         """
-        self.channel, self.received, self.steps = channel, received, steps
+        self.channel, self.steps = channel, steps
         self._pooled, grid = pooled, channel.grid
-        self.matched = channel.adjoint(received)
+        self.hear(received)
         probes = for_each_stream(fixed_phases(int(probed), 1, *grid.shape), grid)
         self.probes = probes.to(self.matched, non_blocking=True).expand(-1, *self.matched.shape)
         if start is None:
             self.solution = self._image = self.matched.new_zeros(1 + len(self.probes), *self.matched.shape)
         else:
             self.solution, self._image = start, channel.gram(start)
+
+    def hear(self, received: Tensor) -> None:
+        """Take another y."""
+        self.received, self.matched = received, self.channel.adjoint(received)
+        vars(self).pop("_energy", None)
 
     def start_from(self, estimate: Tensor) -> None:
         """Take an `estimate` of the data as the last solution."""
@@ -109,6 +115,25 @@ class Equaliser:
         self._loss = ridge * trace
         gain = (1 - self._loss).clamp_min(1e-4)
         return Message(blend(prior.mean, data, 1 / gain), prior.variance * self._loss / gain + 1e-9)
+
+    def prediction(self, prior: Message, noise: Tensor) -> Message:
+        """What the `prior` and all other samples say of each noiseless one: the extrinsic message toward the hardware.
+
+        It leaves this equaliser as it is.
+        """
+        trial = copy.copy(self)
+        trial(prior, noise)
+        used = ((1 - trial._loss).mean((2, 3), keepdim=True).sum(1, keepdim=True) / self.received.shape[1]).clamp_max(
+            1 - 1e-4
+        )
+        solved, assumed = self.channel(self._as_spectrum(torch.stack([trial.solution[0], prior.mean])))
+        left, plain = (self.received - solved) / (1 - used), self.received - assumed
+        # Few conjugate gradients can leave more error than the other samples take away.
+        better = by_frame(total_power(left, 3) < total_power(plain, 3), left)
+        return Message(self.received - torch.where(better, left, plain), by_frame(noise, left) * used / (1 - used))
+
+    def _as_spectrum(self, frames: Tensor) -> Tensor:
+        return frames
 
     @cached_property
     def _energy(self) -> Tensor:
@@ -136,11 +161,26 @@ class DenseEqualiser(Equaliser):
         self, channel: Operator, received: Tensor, pooled: tuple[int, ...] = (), in_time: bool = False
     ) -> None:
         assert isinstance(channel, SlotChannel)
+        self._in_time = in_time
         super().__init__(channel, received, steps=0, pooled=pooled, probed=False)
         self._grams = channel.grams()
         if in_time:
             by_stream = self._grams.unflatten(-1, (channel.grid.streams, -1)).unflatten(-3, (channel.grid.streams, -1))
             self._grams = torch.fft.fft(torch.fft.ifft(by_stream, dim=-3)).flatten(-2).flatten(-3, -2)
+
+    def prediction(self, prior: Message, noise: Tensor) -> Message:
+        """With a variance for each cell, the `prior` alone says nearly as much, and saves an inversion."""
+        if self._pooled:
+            return super().prediction(prior, noise)
+        variance = (self.channel.strength * prior.variance).mean((2, 3), keepdim=True).sum(1, keepdim=True)
+        return Message(self.channel(prior.mean), variance / self.received.shape[1])
+
+    def _as_spectrum(self, frames: Tensor) -> Tensor:
+        return to_spectrum(frames) if self._in_time else frames
+
+    def hear(self, received: Tensor) -> None:
+        super().hear(received)
+        if self._in_time:
             self.matched = to_samples(self.matched)
 
     def __call__(self, prior: Message, noise: Tensor) -> Message:

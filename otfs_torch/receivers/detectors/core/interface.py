@@ -24,6 +24,7 @@ class Detector(Part):
         waveforms: the names of those that it can detect; by default any, a user's own too.
             `observation.transmitter.symbols` and `spectrum` serve them all.
         uses_prior: whether it reads `observation.prior`. If not, feedback from the decoder gets a warning.
+        calls_hardware: whether it calls `observation.hardware` in each round, as `:compensate=known` needs.
         one_path_a_beam: whether it assumes that each path has a beam of its own. If so, a link warns where not.
         alternative: what a warning advises where it floors.
         told: what it knows beyond the observation and the paths, in words, for the report.
@@ -31,6 +32,7 @@ class Detector(Part):
 
     waveforms: tuple[str, ...] = tuple(WAVEFORMS)
     uses_prior: bool = True
+    calls_hardware: bool = False
     one_path_a_beam: bool = False
     alternative: str = ":detector=ep"
     told: str = ""

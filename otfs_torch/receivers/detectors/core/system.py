@@ -1,6 +1,7 @@
 """The linear system that a detector solves."""
 
 import torch
+from torch import Tensor
 
 from otfs_torch.channel.basis import WEAKEST_SHAPE, operator_of
 from otfs_torch.channel.paths import Paths
@@ -25,6 +26,7 @@ class LinearSystem:
         disturbance: `[frames, 1, 1, 1]`: that noise, and what the error of an estimated channel amounts to.
         scale: `[frames]`, the power that was divided out.
         received: `[frames, antennas, slots, samples]`: y.
+        pilot: what was taken out of it.
     """
 
     def __init__(self, observation: Observation, paths: Paths, weakest: float = 0.0) -> None:
@@ -33,11 +35,17 @@ class LinearSystem:
         gain = total_power(paths.weights, 2) * transmitter.symbol_energy
         heard = total_power(observation.samples, 3) / self.grid.size
         self.scale = (heard + observation.noise_var + 1e-6 * gain).detach() + TINY
-        self.noise = (observation.noise_var / self.scale).clamp_min(10 * torch.finfo(self.scale.dtype).eps)
-        self.disturbance = (self.noise + (0 if paths.error is None else paths.error / self.scale))[:, None, None, None]
         weakest = weakest or precision_for(transmitter.qam)
         self.channel = operator_of(paths, self.scale / transmitter.symbol_energy, weakest)
-        self.received = observation.samples * self.scale.rsqrt()[:, None, None, None]
+        self._error: Tensor | float = 0.0 if paths.error is None else paths.error / self.scale
+        self.pilot: Tensor | float = 0.0
         if transmitter.pilot_energy:
-            pilot = transmitter.pilot_spectrum.view(1, -1, *self.grid.shape) * transmitter.symbol_energy**-0.5
-            self.received = self.received - self.channel(pilot)
+            pilot = transmitter.pilot_spectrum.view(1, -1, *self.grid.shape)
+            self.pilot = self.channel(pilot * transmitter.symbol_energy**-0.5)
+        self.hear(observation.samples, observation.noise_var)
+
+    def hear(self, samples: Tensor, noise_var: Tensor) -> None:
+        """Take other samples of the same frames, in the observation's unit."""
+        self.noise = (noise_var.flatten() / self.scale).clamp_min(10 * torch.finfo(self.scale.dtype).eps)
+        self.disturbance = (self.noise + self._error)[:, None, None, None]
+        self.received = samples * self.scale.rsqrt()[:, None, None, None] - self.pilot

@@ -3,6 +3,7 @@
 import bisect
 import hashlib
 import json
+import math
 import re
 import shutil
 import tarfile
@@ -20,10 +21,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otfs_torch.captures.radio.segments import Segment, core_field, first_index, parse_count, segments_of
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.files import existing_file, read_text
+from otfs_torch.inputs.segments import Segment, core_field, first_index, parse_count, segments_of
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
 MAX_META_MB = 64
@@ -124,8 +125,8 @@ def is_recording(name: str) -> bool:
 
 
 @contextmanager
-def open_recording(name: str, sample_rate: float | None = None) -> Iterator[SampleFile]:
-    """`sample_rate` stands in for the file's, or replaces it."""
+def open_recording(name: str, sample_rate: float | None = None, needs_rate: bool = True) -> Iterator[SampleFile]:
+    """`sample_rate` stands in for the file's, or replaces it. Where none is needed or said, the rate is infinite."""
     path = Path(name).expanduser()
     if not is_recording(path.name):
         raise InputError(
@@ -139,7 +140,7 @@ def open_recording(name: str, sample_rate: float | None = None) -> Iterator[Samp
         else:
             meta, file, span = _open_sigmf(path, stack)
         with inside(path):
-            recording = _described(path, meta, file, *span, sample_rate)
+            recording = _described(path, meta, file, *span, sample_rate, needs_rate)
         yield recording
 
 
@@ -201,12 +202,12 @@ def _parsed(text: str, path: Path) -> dict[str, Any]:
 
 
 def _described(
-    path: Path, meta: dict[str, Any], file: IO[bytes], offset: int, size: int, rate: float | None
+    path: Path, meta: dict[str, Any], file: IO[bytes], offset: int, size: int, rate: float | None, needs_rate: bool
 ) -> SampleFile:
     fields, captures = meta["global"], _objects(meta, "captures")
     origin = first_index(captures, core_field(fields, "offset", parse_count, 0))
     segments = segments_of(captures, origin)
-    stored_rate = core_field(fields, "sample_rate", parse_sample_rate, rate)
+    stored_rate = core_field(fields, "sample_rate", parse_sample_rate, rate if needs_rate else math.inf)
     if stored_rate is None:
         raise InputError("it does not say its sample rate; add --sample-rate HZ")
     if rate and abs(rate / stored_rate - 1) > 1e-9:
