@@ -14,6 +14,7 @@ MEANINGS = {
     "DM-RS": "demodulation reference signal",
     "EP": "expectation propagation",
     "EVA": "Extended Vehicular A",
+    "EVM": "error vector magnitude",
     "FFT": "fast Fourier transform",
     "ICI": "inter-carrier interference",
     "LDPC": "low-density parity check",

@@ -37,11 +37,18 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "the measured amplifier": Case("sender", [{"kind": "measured_amplifier", "input": AMPLIFIER, "output": AMPLIFIER}], 64, 28.5),
+    "the measured amplifier": Case(
+        "sender", [{"kind": "measured_amplifier", "input": AMPLIFIER, "output": AMPLIFIER}], 64, 28.5
+    ),
     "Rapp at 2 dB of back-off": Case("sender", [{"kind": "rapp", "backoff_db": 2}], 16, 22.5),
-    "impulses on 1% of the samples, at +15 dB": Case("receiver", [{"kind": "impulses", "probability": 0.01, "power_db": 15}], 4, 15),
+    "impulses on 1% of the samples, at +15 dB": Case(
+        "receiver", [{"kind": "impulses", "probability": 0.01, "power_db": 15}], 4, 15
+    ),
     "a tone at −10 dB, and an image at −20 dB": Case(
-        "receiver", [{"kind": "tone", "hz": 123e3, "power_db": -10}, {"kind": "iq_imbalance", "gain_db": 1.2, "phase_deg": 8.3}], 16, 22.5
+        "receiver",
+        [{"kind": "tone", "hz": 123e3, "power_db": -10}, {"kind": "iq_imbalance", "gain_db": 1.2, "phase_deg": 8.3}],
+        16,
+        22.5,
     ),
     "a 4-bit converter": Case("receiver", [{"kind": "adc", "bits": 4}], 4, 15),
     "phase noise of 100 Hz": Case("receiver", [{"kind": "phase_noise", "linewidth_hz": 100}], 16, 22.5),
@@ -78,7 +85,16 @@ def needed_db(method: str, scenario: Any, case: Case) -> float | None:
 
 @table
 def hardware_gaps() -> Table:
-    lines = [["SNR for a BER of 1e-3 (dB)", "QAM", "Ideal", "More with `known`", "More with `blind`", "`blind` on ideal hardware"]]
+    lines = [
+        [
+            "SNR for a BER of 1e-3 (dB)",
+            "QAM",
+            "Ideal",
+            "More with `known`",
+            "More with `blind`",
+            "`blind` on ideal hardware",
+        ]
+    ]
     for name, case in CASES.items():
         ideal, kinds = needed_db("unfolded_ep", "siso", case), "+".join(stage["kind"] for stage in case.stages)
         needed = [needed_db(f"unfolded_ep:compensate={how}", case.scenario, case) for how in ("known", "blind")]

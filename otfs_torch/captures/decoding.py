@@ -1,7 +1,7 @@
 """Receiving a user's own samples, of any length and at any scale."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from otfs_torch.link.catalogue.naming import MethodSource
 from otfs_torch.link.link import Link, broken_frames, refuse_broken
 from otfs_torch.link.memory import DEFAULT_BUDGET_GB, Shrinking, plan_batches
 from otfs_torch.phy.block import evaluating
+from otfs_torch.phy.maths import power
 from otfs_torch.receivers.observation import Observation
 from otfs_torch.receivers.samples import angles_per_frame, as_samples, count_frames, holds_pairs, noise_per_frame
 
@@ -38,6 +39,7 @@ class Decoded:
         noise_var: `[frames]`, as given or as estimated.
         payload: `[frames, payload bits]` after decoding, on a coded link.
         warning: empty, or each assumption that the settings or the samples break, and what to do.
+        hardware_keys: what `:compensate=blind` has estimated, each `[frames]`, and NaN where a frame does not show it.
     """
 
     bits: Tensor
@@ -46,6 +48,7 @@ class Decoded:
     noise_var: Tensor
     payload: Tensor | None
     warning: str = ""
+    hardware_keys: dict[str, Tensor] = field(default_factory=dict)
 
 
 class Recording:
@@ -75,8 +78,11 @@ class Recording:
         if self.angles_deg is not None and (wild := self.angles_deg.abs() > 360).any():
             raise InputError(f"expected angles_deg within ±360, found {self.angles_deg[wild][0]:g}")
         step = max(1, _CHECKED_AT_ONCE // (scenario.antennas * scenario.grid.size))
+        self._mean_power = 0.0
         for start in range(0, self.frames, step):
-            gaps = (~as_samples(self.samples[start : start + step]).isfinite()).flatten(1).sum(1)
+            part = as_samples(self.samples[start : start + step]).flatten(1)
+            gaps = (~part.isfinite()).sum(1)
+            self._mean_power += float(power(part.to(torch.complex128)).mean(1).sum()) / self.frames
             if gaps.any():
                 first = int(gaps.nonzero()[0])
                 raise InputError(
@@ -128,7 +134,11 @@ class Recording:
         noise_var = None if self.noise_var is None else (self.noise_var[part] / scale / scale).clamp(1e-12, 1e12)
         angles = None if self.angles_deg is None else self.angles_deg[part]
         scaled = samples.flatten(2) / scale.to(samples.dtype.to_real())[:, None, None]
-        return link.observe(scaled, noise_var, angles), scale
+        observation = link.observe(scaled, noise_var, angles)
+        observation.unit = (
+            (self._mean_power / scale.square()).clamp(1e-12, 1e12).to(observation.unit).view_as(observation.unit)
+        )
+        return observation, scale
 
     def _truth(self, link: Link, part: slice, scale: Tensor) -> Paths | None:
         """What a reference is given of these frames, on their `scale`."""
@@ -153,6 +163,7 @@ class Recording:
             paths=result.paths and mending.restore(result.paths.to("cpu"), scale),
             noise_var=observation.noise_var.cpu() * scale.square(),
             payload=None if result.payload is None else result.payload.cpu(),
+            hardware_keys={key: estimates.cpu() for key, estimates in result.hardware_keys.items()},
         )
 
 
@@ -196,4 +207,5 @@ def decode(
         noise_var=torch.cat([part.noise_var for part in parts]),
         payload=torch.cat([part.payload for part in parts if part.payload is not None]) if link.code else None,
         warning=parts[0].warning,
+        hardware_keys={key: torch.cat([part.hardware_keys[key] for part in parts]) for key in parts[0].hardware_keys},
     )

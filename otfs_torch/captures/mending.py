@@ -45,6 +45,7 @@ class Mending:
         phases: `[antennas]`, each antenna's own phasor.
         slip: one of `SLIPS`, which is undone before all else.
         delay: whole samples by which the frames were cut too late.
+        gains: `[antennas]`, which make their noise equal.
     """
 
     dc: Tensor | None = None
@@ -53,10 +54,11 @@ class Mending:
     phases: Tensor | None = None
     slip: str = ""
     delay: int = 0
+    gains: Tensor | None = None
 
     def apply(self, observation: Observation, scale: Tensor) -> Observation:
         """The mended observation, of samples that were divided by `scale` `[frames]`."""
-        if self.dc is None and self.phases is None and not (self.doppler or self.flipped or self.slip or self.delay):
+        if not any(isinstance(part, Tensor) or part for part in vars(self).values()):
             return observation
         samples, grid, transmitter = observation.samples, observation.grid, copy.copy(observation.transmitter)
         if self.slip:
@@ -67,6 +69,8 @@ class Mending:
             samples = samples - (self.dc / scale.unsqueeze(1)).to(samples)[..., None, None]
         if self.phases is not None:
             samples = samples * self.phases.conj().to(samples)[:, None, None]
+        if self.gains is not None:
+            samples = samples * self.gains.to(samples)[:, None, None]
         if self.doppler:
             plain = replace(grid, doppler_rolloff=0)  # an oscillator's offset passes no pulse
             samples = plain.turn(samples, samples.real.new_full((), -self.doppler))
@@ -78,6 +82,7 @@ class Mending:
         """Paths of the mended samples as paths of the capture's own."""
         phases = torch.ones(()) if self.phases is None else self.phases.to(paths.weights)
         weights = paths.weights * scale[:, None, None] * phases
+        weights = weights if self.gains is None else weights / self.gains.to(weights)
         if self.delay:
             turn = 2 * math.pi * self.delay * paths.grid.sample_time / paths.grid.doppler_bins
             weights = weights * phasor(turn * paths.doppler).unsqueeze(-1)

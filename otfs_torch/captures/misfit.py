@@ -29,6 +29,8 @@ _CLEARLY_HIGHER = 0.4  # the logarithm of a ratio of peaks
 _FAINTEST_PILOT = 0.3  # likewise. Few frames cannot prove a faint pilot, which does not make it absent
 _GUESSED_BITS = 0.2
 _DC_OVER_CHANCE = 25
+_UNEQUAL = 2.0  # a ratio of two antennas' noise
+_CLEARLY_NEARER = 0.9  # of the symbols' scatter about their points
 _OUTSIDE_THE_BEAMS = 0.02  # of the signal's power
 
 
@@ -44,7 +46,7 @@ class _Trial:
         self.paths, self.scatter = result.paths, symbol_check.scatter(transmitter.qam, result.symbols, result.variance)
         self.bits = result.bits
         self.rebuilt = self.paths.forward(to_samples(transmitter.spectrum(transmitter.qam.nearest(result.symbols))))
-        self.residual = self.seen.samples - self.rebuilt
+        self.residual = (self.seen.samples if result.cleaned is None else result.cleaned) - self.rebuilt
         self.left = total_power(self.residual, 3) / self.seen.grid.size
 
     def changed(self, **changes: Any) -> "_Trial":
@@ -93,6 +95,7 @@ def diagnose(
         _timing,
         _convention,
         _phases,
+        _unequal_noise,
     )
     for check in checks if truth is None else ():
         if outcome := check(link, trial):
@@ -230,6 +233,34 @@ def _phases(link: Link, trial: _Trial) -> tuple[_Trial, str] | None:
         f"the samples do not follow the array's steering vectors{done}: the antenna phases are not calibrated, "
         "or the angles are wrong. Calibrate the array, or use unfolded_ep or sbl, which need no geometry"
     )
+
+
+def _unequal_noise(link: Link, trial: _Trial) -> tuple[_Trial, str] | None:
+    """Every receiver takes the antennas' noise as equal. Scaling them makes it so, but bends an array's geometry."""
+    if trial.seen.antennas == 1:
+        return None
+    least = _UNEQUAL * (1 + 10 * trial.seen.grid.size**-0.5)
+    # A receiver that is lost follows the noisiest antenna, and only the samples' own power shows that one.
+    levels = _by_antenna(trial.seen.samples if trial.is_guessing else trial.residual)
+    if levels.max() < least * levels.min():
+        return None
+    if trial.paths.on_beams is not None:
+        return trial, "the antennas' noise differs, and this method takes it as equal; use unfolded_ep or sbl"
+    best, gains = trial, torch.ones_like(levels)
+    for _ in range(3):  # wrong symbols leave some of the signal at the quiet antennas
+        weighed = trial.changed(gains=(gains := gains * (levels.mean() / levels).sqrt()))
+        best = weighed if weighed.scatter.mean() < _CLEARLY_NEARER * best.scatter.mean() else best
+        levels = _by_antenna(weighed.residual)
+    if best.mending.gains is None:
+        return None
+    spread_db = 20 * math.log10(best.mending.gains.max() / best.mending.gains.min())
+    return best, f"the antennas' noise differs by about {spread_db:.0f} dB; each was weighed by its own"
+
+
+def _by_antenna(samples: Tensor) -> Tensor:
+    """`[antennas]`: each one's usual share of a frame's power."""
+    powers = power(samples).mean((2, 3)) + TINY
+    return (powers / powers.sum(1, keepdim=True)).median(0).values.cpu()
 
 
 def _may_improve(trial: _Trial) -> bool:

@@ -107,6 +107,7 @@ def _with_rates_in_keys(state: dict[str, Any]) -> dict[str, Any]:
 def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:
     """Only its warning marked an outdated row, and only the targets were kept of how it was drawn."""
     rows = {key: row | {"outdated": OUTDATED in (row["warning"] or "")} for key, row in state["rows"].items()}
+    rows = {key: row | {"compensate": "none"} for key, row in rows.items()}
     drawn_with = {"target_ber": state["target_ber"], "target_bler": state.get("target_bler", TARGET_BLER)}
     return state | {"rows": rows, "metrics": {}, "drawn_with": drawn_with}
 

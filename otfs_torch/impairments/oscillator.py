@@ -181,7 +181,7 @@ def _shift_of_the_pilot(evidence: Evidence, clock: Clock) -> Tensor:
     profile = power(sum_of_products(torch.fft.fft(torch.stack(parts), count), (within**x for x in range(4)))).sum(
         (1, 2)
     )
-    profile = profile / (profile.median(1, keepdim=True).values + TINY) - 1
+    profile = (profile / (profile.median(1, keepdim=True).values + TINY) - 1).clamp_min(0).square()
     apart = ((shifts.unsqueeze(1) - shifts + grid.doppler_bins / 2) % grid.doppler_bins - grid.doppler_bins / 2).abs()
     shift = shifts[(profile @ (1 - (apart / (grid.max_doppler + 0.5)).square()).clamp_min(0)).argmax(1)]
     return (shift.double() * (clock.rate_hz * grid.sample_time / grid.doppler_bins))[:, None, None, None]

@@ -101,6 +101,7 @@ class Result:
 
     A `Receiver` gives its LLRs itself. Then `symbols` and `variance` are `None`, and `paths` too unless it gave any.
     `hardware_keys` are what a blind compensator has estimated, each `[frames]` and NaN where a frame does not show it.
+    `cleaned` are the samples that a compensator gave last.
     """
 
     paths: Any
@@ -109,6 +110,7 @@ class Result:
     _code: TransportCode | None = field(repr=False)
     _prior: Tensor | None = field(default=None, repr=False)
     hardware_keys: dict[str, Tensor] = field(default_factory=dict, repr=False)
+    cleaned: Tensor | None = field(default=None, repr=False)
 
     def with_frames(self, frames: Tensor, others: "Result") -> "Result":
         """After feedback: this result, with that of `others` in place of its own for the `frames`."""

@@ -1,6 +1,7 @@
 """From an observation to a `Result`: the two kinds of receiver, and the decoder's feedback to either."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -52,8 +53,8 @@ class ReceivingHalf:
         if observation.hardware and (self.oracle or (self.estimator and not self.estimator.calls_hardware)):
             observation = observation.hardware.observation()
             result = self.once(observation, paths)
-        keys = step.keys if step else {}
-        return replace(self._feed_back(observation, paths, result, turbo) if turbo else result, hardware_keys=keys)
+        found: dict[str, Any] = {"hardware_keys": step.keys, "cleaned": step.last.mean} if step else {}
+        return replace(self._feed_back(observation, paths, result, turbo) if turbo else result, **found)
 
     def cleaned(self, observation: Observation) -> tuple[Observation, HardwareStep | None]:
         """After the compensator's first call, and its step. The observation carries that if it is for every round."""

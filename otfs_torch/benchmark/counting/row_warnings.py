@@ -9,6 +9,7 @@ from typing import NamedTuple
 from otfs_torch.benchmark.measures.tally import Tally
 from otfs_torch.benchmark.planning.plan import Point
 from otfs_torch.channel.scenario import Scenario
+from otfs_torch.impairments.amplifier import Amplifier
 from otfs_torch.link.link import Link
 from otfs_torch.receivers.detectors.ep import Ep
 
@@ -39,6 +40,10 @@ def twin_of(point: Point, twin: Twin) -> Point:
     detector = Ep() if twin.with_ep or link.is_whole else link.detection
     ideal = Link(link.name, link.scenario, link.transmitter, None, detector)
     ideal.draws_on_cpu = link.draws_on_cpu
+    if link.compensator is not None and twin.change_db > 0:  # with the true channel, a phase walk has no start
+        ideal = link
+    else:
+        ideal.compensator = link.compensator
     return replace(point, link=ideal, snr_db=point.snr_db + twin.change_db)
 
 
@@ -97,7 +102,7 @@ def _poor_receiver(link: Link) -> str:
     assert link.estimator is not None
     if link.is_whole:
         return "it is about 3 dB or more from ep with the true channel; train it for this use, or check its LLRs' order"
-    linear = link.scenario.amplifier_backoff_db is None
+    linear = not any(isinstance(stage, Amplifier) for stage in link.scenario.stages.sender)
     pilot = "a higher :pdr_db" if linear else "another :pdr_db (the amplifier clips a pilot's peaks)"
     return (
         "its channel estimate is too poor here: it is about 3 dB or more from perfect_csi@ itself; "
@@ -108,7 +113,14 @@ def _poor_receiver(link: Link) -> str:
 def _floor(link: Link) -> str:
     start = "this is an error floor, which stays with the true channel and less noise"
     if faults := link.scenario.hardware_faults():
-        return f"{start}: no receiver here models {' or '.join(faults)}; use a lower QAM order, or a code"
+        if link.compensator is not None and link.compensator.every_round:
+            return (
+                f"this is an error floor, which stays with less noise: :compensate={link.compensate} does not undo all "
+                f"of {' and '.join(faults)}; use a lower QAM order, or a code"
+            )
+        return (
+            f"{start}: it does not undo {' or '.join(faults)}; add :compensate=known to a method that detects with ep"
+        )
     if link.is_whole:
         return f"{start}, even with the detector ep; use a lower QAM order, or a code"
     return (

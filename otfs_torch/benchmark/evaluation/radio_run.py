@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from functools import partial
@@ -11,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otfs_torch.benchmark.evaluation.capture_links import CaptureLinks
+from otfs_torch.benchmark.evaluation.capture_links import CaptureLinks, only
 from otfs_torch.benchmark.evaluation.kinds import Kind, Output
 from otfs_torch.benchmark.evaluation.radio_report import frame_rows, write_report
 from otfs_torch.benchmark.evaluation.receiving import Batch, Report, each_method, score_and_save
@@ -21,6 +22,7 @@ from otfs_torch.benchmark.measures.rows import Row, make_row, write_table
 from otfs_torch.benchmark.measures.terms import Truth
 from otfs_torch.benchmark.planning.config import repeating_config, write_config
 from otfs_torch.benchmark.planning.options import Experiment
+from otfs_torch.benchmark.planning.plan import load_variants
 from otfs_torch.captures.decoding import Recording
 from otfs_torch.captures.radio.air import AirFormat
 from otfs_torch.captures.radio.band_edge import wrapped
@@ -28,6 +30,7 @@ from otfs_torch.captures.radio.reception import Reception
 from otfs_torch.captures.radio.residual import causes
 from otfs_torch.captures.radio.transmission import read_transmission
 from otfs_torch.channel.scenario import Scenario
+from otfs_torch.impairments.chain import Hardware
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.inputs.files import file_name
 from otfs_torch.inputs.sigmf_file import SampleFile, open_recording
@@ -35,7 +38,7 @@ from otfs_torch.link.link import Link
 from otfs_torch.link.memory import plan_batches
 from otfs_torch.phy.maths import power
 
-_OPTIONS = ("capture", "sample_rate", "methods", "ckpt", "detector", "turbo", "seed")
+_OPTIONS = ("capture", "set", "sample_rate", "methods", "ckpt", "detector", "turbo", "seed")
 _SAID_BY_THE_FILE = ("qam", "pdr", "code_rate")  # the links warn where these differ from it
 _DISTORTION = 2e-4  # of the signal: about what the transmit filter, the resampling and the band's edge leave
 _NOTICED = 0.05  # of the noise
@@ -59,7 +62,14 @@ def run_radio(experiment: Experiment, output: Output) -> CaptureResults:
     results = CaptureResults(rows, folder, frame_rows(run.reception, run.snr_db, run.errors))
     if folder:
         config = repeating_config(experiment, run.entrants)
-        write_config(folder, {key: config[key] for key in ("sent", *_OPTIONS, "recorded") if key in config})
+        write_config(
+            folder,
+            {
+                key: config[key]
+                for key in ("sent", *_OPTIONS, *["scenario"] * bool(run.links[0].scenario.hardware), "recorded")
+                if key in config
+            },
+        )
         write_table(folder / "results.csv", rows)
         write_table(folder / "frames.csv", results.frames)
         write_report(folder, results, run.reception, run.links[0], run.symbols, experiment.style)
@@ -67,8 +77,18 @@ def run_radio(experiment: Experiment, output: Output) -> CaptureResults:
 
 
 RADIO = Kind(
-    "sent", run_radio, (*_OPTIONS, *_SAID_BY_THE_FILE, "style", "memory_gb"), ("scenario",), folder_stem="radio"
+    "sent", run_radio, (*_OPTIONS, "scenario", *_SAID_BY_THE_FILE, "style", "memory_gb"), (), folder_stem="radio"
 )
+
+
+def _named_hardware(experiment: Experiment) -> Hardware | None:
+    """The sender's file says all else of the scenario."""
+    if others := [key for key in experiment.set or {} if not key.startswith("hardware")]:
+        raise InputError(f"--set {others[0]} has no effect with --sent, whose file has the scenario; leave it out")
+    hardware = only("scenario", tuple(load_variants(experiment))).scenario.hardware
+    if experiment.scenario != Experiment.scenario and not hardware:
+        warnings.warn("--scenario has no effect with --sent, but for its hardware; leave it out", stacklevel=1)
+    return hardware
 
 
 class RadioRun:
@@ -83,7 +103,7 @@ class RadioRun:
         sent, frames, identity = read_transmission(str(experiment.sent))
         if sent.settings.get("antennas") != str(file.antennas):  # then nothing is known of the array
             sent.settings |= {"antennas": str(file.antennas), "shares_beams": True, "dense": True}
-        receivers = CaptureLinks(experiment, sent, sent.scenario(Scenario()))
+        receivers = CaptureLinks(experiment, sent, sent.scenario(Scenario(hardware=_named_hardware(experiment))))
         self.experiment, self.entrants, self.links = experiment, receivers.entrants, receivers.links
         if reference := next((link for link in self.links if link.estimator is None), None):
             raise InputError(

@@ -63,6 +63,7 @@ def score_and_save(link: Link, batches: Iterable[Batch], file: Path | None, seed
             received.warning = decoded.warning
             report(int(received.tally.frames))
             tensors = {key: value for key, value in vars(decoded).items() if isinstance(value, Tensor)} | more
+            tensors |= {key.replace(".", "_"): estimates for key, estimates in decoded.hardware_keys.items()}
             paths = path_arrays(decoded.paths, link.scenario) if decoded.paths else {}
             yield {key: value.numpy() for key, value in tensors.items()} | paths
 

@@ -43,7 +43,7 @@ def write_outputs(folder: Path, results: Results, points: Sequence[Point]) -> No
         key=lambda p: (p.link.transmitter.has_profiles, bool(p.entrant.checkpoint), p.snr_db),
         default=None,
     )
-    pictures = write_figures(folder, [*results.charts(), *_peak_charts(points, results.looks)], results.style, shown)
+    pictures = write_figures(folder, [*results.charts(), *_sender_charts(points, results.looks)], results.style, shown)
     table, leaders = results.tables()
     same_frames = len({row["seed"] for row in results.rows}) == 1 and results.store.identity["device"] != "mixed"
     store = results.store
@@ -137,7 +137,7 @@ def _remove_stale(folder: Path, pictures: Mapping[str, bytes]) -> None:
                 (folder / "figures" / f"{name}.{kind}").unlink()
 
 
-def _peak_charts(points: Sequence[Point], looks: Mapping[str, Style]) -> Iterator[Chart]:
+def _sender_charts(points: Sequence[Point], looks: Mapping[str, Style]) -> Iterator[Chart]:
     """For each QAM order, a curve for each different transmitter, at the middle PDR."""
     senders: dict[int, dict[object, Link]] = defaultdict(dict)
     by_method: dict[tuple[str, int], dict[Link, None]] = defaultdict(dict)
@@ -153,6 +153,8 @@ def _peak_charts(points: Sequence[Point], looks: Mapping[str, Style]) -> Iterato
         references = References(points[0].experiment.seed)
         peaks = {(link.name, _sends(link)): references.peaks_db(link).numpy() for link in links.values()}
         yield curves.papr_ccdf(peaks, looks, qam)
+        amplified = {(link.name, _sends(link)): references.emissions(link) for link in links.values()}
+        yield from curves.amplifier_charts(amplified, looks, qam)
 
 
 def _sends(link: Link) -> str:

@@ -201,6 +201,7 @@ def _row(point: Point, tally: Tally, references: References, limits: Limits, war
     capped = point.was_capped or (asked.frames is None and not is_tight(point, tally))
     row = make_row(Counted(link, tally, point.snr_db, bound), seed=asked.seed, capped=capped, warning=warning)
     row |= {"pdr_from": point.pdr_from or None, "told": told_of(link), "mcs": point.mcs} | point.entrant.cells
+    row |= {"evm_db": references.emissions(link).evm_db, "aclr_db": references.emissions(link).aclr_db}
     row["metrics"] = {term: tally.mean(term) for term in tally.others}
     row |= limits.of(link, point.snr_db, int(tally.frames)) if link.code else {}
     return row | {"parameters": sum(parameter.numel() for parameter in link.parameters()), "seconds": tally.seconds}

@@ -134,5 +134,9 @@ TABLE = (
     Column("ber_ratio_high", heading="ratio to", form=".3g"),
     Column("spectral_efficiency_low", float, lambda c: c.spectral_efficiency.low),
     Column("spectral_efficiency_high", float, lambda c: c.spectral_efficiency.high),
+    Column("compensate", str, lambda c: c.link.compensate),
+    Column("evm_db", heading="EVM", form=".1f"),
+    Column("aclr_db", heading="ACLR", form=".1f"),
+    Column("estimated_keys", str, lambda c: c.estimated_keys),
 )
 COLUMNS = tuple(column.name for column in TABLE)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from otfs_torch.benchmark.measures import intervals
 from otfs_torch.benchmark.measures.sent_frames import MeanBound
 from otfs_torch.benchmark.measures.tally import Tally
-from otfs_torch.benchmark.measures.terms import GMI_FRAMES
+from otfs_torch.benchmark.measures.terms import ESTIMATED, GMI_FRAMES, SHOWN
 from otfs_torch.link.link import Link
 from otfs_torch.phy.maths import TINY
 from otfs_torch.phy.transmitter import Transmitter
@@ -65,6 +65,17 @@ class Counted:
     def gmi(self) -> float | None:
         complete = self.tally.gmi_frames == min(self.frames, GMI_FRAMES)  # counts of an earlier release have none
         return round(self.tally.gmi / self.tally.gmi_frames, 5) if complete else None
+
+    @property
+    def estimated_keys(self) -> str | None:
+        """What a blind compensator makes of the hardware: each key's mean, if most frames show it."""
+        sums, found = {name: total for name, (total, _) in self.tally.others.items()}, []
+        for key in (name.removeprefix(ESTIMATED) for name in sums if name.startswith(ESTIMATED)):
+            frames = sums[SHOWN + key]
+            found.append(
+                f"{key}={sums[ESTIMATED + key] / frames:.4g}" if 2 * frames >= self.frames else f"{key}=not found"
+            )
+        return ", ".join(found) or None
 
     @cached_property
     def bler(self) -> Interval:

@@ -1,4 +1,4 @@
-"""What depends on a link's transmitter alone: its Cramér–Rao bound, and its PAPR's distribution."""
+"""What depends on a link's transmitter alone: its Cramér–Rao bound, its PAPR's distribution, and its emissions."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.benchmark.measures.cramer_rao import cramer_rao
+from otfs_torch.benchmark.measures.emissions import Emissions, emissions
 from otfs_torch.link.link import Link
 from otfs_torch.phy.draws import Draws
 from otfs_torch.phy.hardware import OVERSAMPLING
@@ -32,6 +33,15 @@ class References:
     def __init__(self, seed: int) -> None:
         self.seed = seed
         self._bounds: dict[tuple[object, ...], MeanBound] = {}
+        self._emissions: dict[tuple[object, ...], Emissions] = {}
+
+    def emissions(self, link: Link) -> Emissions:
+        """Behind the sender's stages."""
+        if not link.scenario.stages.sender:
+            return Emissions()
+        if (key := transmitter_key(link)) not in self._emissions:
+            self._emissions[key] = emissions(link, self.seed)
+        return self._emissions[key]
 
     @torch.no_grad()
     def bound(self, link: Link, frames: int) -> MeanBound | None:

@@ -17,6 +17,7 @@ from otfs_torch.phy.maths import power, total_power
 from otfs_torch.phy.papr import papr
 
 GMI_FRAMES = 256
+ESTIMATED, SHOWN = "estimate of ", "frames that show "  # before a key of the hardware
 
 
 class Truth(NamedTuple):
@@ -49,6 +50,8 @@ def score(
     if truth.sent is not None:
         peaks = papr(truth.sent, scenario.grid).double().view(len(truth.sent), -1).mean(1)
         terms |= {"papr": peaks, "squared_papr": peaks.square()}
+    for key, estimates in result.hardware_keys.items():
+        terms |= {f"{ESTIMATED}{key}": estimates.nan_to_num(), f"{SHOWN}{key}": estimates.isfinite()}
     if isinstance(result, Result) and isinstance(truth, Frames) and metrics and not terms["broken_frames"].any():
         terms |= {metric.term: metric(result, truth) for metric in metrics}
     return Tally.of(first_frame, **terms)

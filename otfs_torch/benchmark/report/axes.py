@@ -1,5 +1,6 @@
 """What a column of the results is called on a chart."""
 
+import re
 from typing import Any
 
 from otfs_torch.benchmark.measures.rows import ADAPTED
@@ -69,5 +70,5 @@ def slug(key: str, value: Any = "") -> str:
 
 
 def _plain_name(key: str) -> str:
-    name = key.removeprefix("channel.").replace(".", " ")
+    name = re.sub(r"^(channel|hardware)\.|\.\d+(?=\.)", "", key).replace(".", " ")
     return (name.rpartition("_")[0] if unit_of(key) else name).replace("_", " ")

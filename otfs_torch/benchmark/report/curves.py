@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from otfs_torch.benchmark.measures.columns import TABLE, Plot
+from otfs_torch.benchmark.measures.emissions import Emissions
 from otfs_torch.benchmark.measures.intervals import rate_interval
 from otfs_torch.benchmark.measures.rows import ADAPTED, Row, grouped, is_adapted, pilot_setting, scheme_of
 from otfs_torch.benchmark.report.axes import as_tick, axis_label, in_words, slug, unit_of
@@ -118,6 +119,25 @@ def papr_ccdf(peaks_db: Mapping[tuple[str, str], np.ndarray], styles: Mapping[st
         curves.append(Curve(label, styles[method], marks, "smooth"))
     x_label = "PAPR at four times oversampling (dB)"
     return Chart(f"papr_ccdf_qam{qam}", in_words("qam", qam), x_label, "Share of frames above", True, curves)
+
+
+def amplifier_charts(
+    senders: Mapping[tuple[str, str], Emissions], styles: Mapping[str, Style], qam: int
+) -> Iterator[Chart]:
+    """The AM/AM and AM/PM curves and the spectrum behind the amplifier, from `senders` by (method, what it sends)."""
+    labels = {
+        "am_am": ("Input magnitude (RMS of 1)", "Output magnitude"),
+        "am_pm": ("Input magnitude (RMS of 1)", "Output phase (°)"),
+        "spectrum": ("Frequency (bandwidths from the centre)", "Power density (dB)"),
+    }
+    for name, axes in labels.items():
+        lines = {sender: line for sender, found in senders.items() if (line := getattr(found, name))}
+        curves = [
+            Curve(label, styles[method], [Mark(*xy) for xy in line], "smooth")
+            for (method, label), line in lines.items()
+        ]
+        if curves:
+            yield Chart(f"{name}_qam{qam}", f"The amplifier, {in_words('qam', qam)}", *axes, False, curves, x_unit="")
 
 
 def _curves(placed: Sequence[tuple[float, Row]], column: str, plot: Plot, styles: Mapping[str, Style]) -> list[Curve]:

@@ -138,7 +138,8 @@ def _draw_curve(axes: Axes, curve: Curve, rank: int, aside: float, joined: bool)
         )
     spans = np.array([(mark.x + aside, mark.low, mark.high) for mark in curve.marks if mark.low is not None])
     if curve.kind == "smooth":
-        axes.fill_between(*spans.T, color=colour, alpha=0.2, lw=0)
+        if len(spans):
+            axes.fill_between(*spans.T, color=colour, alpha=0.2, lw=0)
         return plot(curve.marks, ls=dashes, marker=marker, markevery=12)
     if len(spans):
         axes.vlines(*spans.T, color=colour, lw=0.7)

@@ -25,8 +25,10 @@ _DEFINITIONS = (
 def told_of(link: Link) -> str:
     """What a method knows beyond what every receiver does."""
     if source := link.estimator or link.oracle:
-        return source.side_information(link.scenario)
-    return _TRUE_CHANNEL + f" and {link.detection.told}" * bool(link.detection.told)
+        told = [source.side_information(link.scenario)]
+    else:
+        told = [_TRUE_CHANNEL, link.detection.told]
+    return _listed(filter(None, [*told, None if link.compensator is None else link.compensator.told]))
 
 
 def describe(scenarios: Sequence[tuple[dict[str, Any], Sequence[Row]]], keys: Sequence[str] = ()) -> list[str]:

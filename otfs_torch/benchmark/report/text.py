@@ -59,6 +59,7 @@ def results_table(
         "warning": mark,
     }
     note = "Levels are in dB."
+    legend += "".join(f"\n{text}." for text in _estimates_of(rows))
     if any(row["code_rate"] for row in rows):
         note += " The BER is that before decoding."
     if any(row.get("ber_ratio") is not None or row.get("nmse_gain_db") is not None for row in rows):
@@ -68,6 +69,13 @@ def results_table(
         row["ber"] == 0 for row in rows
     )
     return make_table(columns, rows, note + legend)
+
+
+def _estimates_of(rows: Sequence[Row]) -> list[str]:
+    """What each blind method makes of the hardware, at its highest SNR."""
+    by_snr = sorted((row for row in rows if row.get("estimated_keys")), key=lambda row: row["snr_db"] or 0)
+    best = {(row["method"], row["scenario"]): row["estimated_keys"] for row in by_snr}
+    return [f"{method} on {scenario} estimates {keys}" for (method, scenario), keys in best.items()]
 
 
 def transmission_table(row: Row) -> TextTable:
