@@ -1,5 +1,6 @@
 """An OFDM receiver that estimates and cancels the leakage between subcarriers (inter-carrier interference)."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -10,7 +11,7 @@ from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.window import Window
 from otfs_torch.estimators.bayesian.constants import plain_constants
 from otfs_torch.estimators.bayesian.fisher import CellInformation, scoring_step
-from otfs_torch.estimators.bayesian.prior import flat_profiles, limits_of, prior_of
+from otfs_torch.estimators.bayesian.prior import Profiles, TapProfiles, flat_profiles, limits_of, prior_of
 from otfs_torch.estimators.ofdm import Ofdm
 from otfs_torch.inputs import values
 from otfs_torch.phy import cells
@@ -18,6 +19,8 @@ from otfs_torch.phy.maths import power
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.zak import to_samples, to_spectrum
 from otfs_torch.receivers.beams import Beams, form_beams
+from otfs_torch.receivers.detectors.core.interface import Detection, Detector
+from otfs_torch.receivers.detectors.ep import EpLoop
 from otfs_torch.receivers.messages import Message, symbol_posterior
 from otfs_torch.receivers.observation import Observation
 
@@ -66,29 +69,90 @@ class OfdmIci(Ofdm):
         self.passes = values.whole(1, 100)(passes)
 
     def forward(self, observation: Observation) -> Paths:
+        return self._fitted(observation).paths()
+
+    def loop(self, observation: Observation, detector: Detector) -> "_IciLoop | None":
+        """Each round has one more pass, and one round of the detector on its channel."""
+        if not detector.calls_hardware:
+            return None
+        fit = self._fitted(observation)
+        return _IciLoop(fit, detector.loop(observation, fit.paths()))
+
+    def _fitted(self, observation: Observation) -> "_Fit":
         transmitter, beams = observation.transmitter, form_beams(observation)[-1]
-        window, strengths = Window(observation.grid, beams.samples), beams.strengths(1.0)
-        (coefficients, error), limits = self.interpolate(transmitter, window, beams), limits_of(window, strengths)
-        profiles, tuning = flat_profiles(window, limits[1] / window.grid.streams), plain_constants(beams.noise)
+        window = Window(observation.grid, beams.samples)
+        profiles = flat_profiles(window, window.of_beams(beams.strengths(1.0)[1]) / window.grid.streams)
         soft = _unknown_frame(transmitter, observation.frames)
+        fit = _Fit(transmitter, window, beams, *self.interpolate(transmitter, window, beams), profiles, soft)
         for _ in range(self.passes):
-            channel, response = window.channel(coefficients), window.response(coefficients)
-            response = response.unflatten(1, (-1, window.grid.streams))
-            # The closer the points, the more cautious: a symbol that is taken as sure too soon stays wrong.
-            missed = max(transmitter.qam.bits_per_symbol, 2) * (
-                (error * limits[1]).sum(1) / strengths[1].sum(1)
-            ).unsqueeze(1)
-            for _ in range(_CANCELLATIONS):
-                soft = _soft_frame(transmitter, beams, channel, response, soft, beams.noise.unsqueeze(1) + missed)
-            information, score = _likelihood(transmitter, window, beams, channel, response, soft, missed)
-            prior = prior_of(window, profiles)
-            change, measured = scoring_step(
-                prior, information, prior.into(coefficients), prior.into(score), torch.ones(())
-            )
-            coefficients = coefficients + _STEP * prior.out_of(change)
-            profiles = prior.learn(measured, information.noise(), tuning.learning(), limits)
-            error = (error * prior.error(information.noise()) + 1e-20).sqrt()
-        return self.on_antennas(window, beams, coefficients, error)
+            fit = fit.after_a_pass()
+        return fit
+
+
+class _Fit(NamedTuple):
+    """What the passes carry."""
+
+    transmitter: Transmitter
+    window: Window
+    beams: Beams
+    coefficients: Tensor
+    error: Tensor
+    profiles: Profiles | TapProfiles
+    soft: _SoftFrame
+
+    def after_a_pass(self) -> "_Fit":
+        transmitter, window, beams, coefficients, error, profiles, soft = self
+        channel, response = (
+            window.channel(coefficients),
+            window.response(coefficients).unflatten(1, (-1, window.grid.streams)),
+        )
+        strengths = beams.strengths(1.0)
+        limits = limits_of(window, strengths)
+        # The closer the points, the more cautious: a symbol that is taken as sure too soon stays wrong.
+        missed = max(transmitter.qam.bits_per_symbol, 2) * ((error * limits[1]).sum(1) / strengths[1].sum(1)).unsqueeze(
+            1
+        )
+        for _ in range(_CANCELLATIONS):
+            soft = _soft_frame(transmitter, beams, channel, response, soft, beams.noise.unsqueeze(1) + missed)
+        information, score = _likelihood(transmitter, window, beams, channel, response, soft, missed)
+        prior = prior_of(window, profiles)
+        change, measured = scoring_step(prior, information, prior.into(coefficients), prior.into(score), torch.ones(()))
+        return self._replace(
+            coefficients=coefficients + _STEP * prior.out_of(change),
+            error=(error * prior.error(information.noise()) + 1e-20).sqrt(),
+            profiles=prior.learn(measured, information.noise(), plain_constants(beams.noise).learning(), limits),
+            soft=soft,
+        )
+
+    def paths(self) -> Paths:
+        return Ofdm.on_antennas(self.window, self.beams, self.coefficients, self.error)
+
+    def of(self, frames: Tensor) -> "_Fit":
+        profiles, soft = (type(x)(*(part[frames] for part in x)) for x in (self.profiles, self.soft))
+        return _Fit(*self[:2], self.beams.of(frames), self.coefficients[frames], self.error[frames], profiles, soft)
+
+
+@dataclass
+class _IciLoop:
+    """A `receivers.turbo.Loop`."""
+
+    fit: _Fit
+    detection: EpLoop
+
+    def equalise(self) -> Detection:
+        return self.detection.equalise()
+
+    def weigh(self, odds: Tensor | None) -> None:
+        self.detection.weigh(odds)
+        beams, hardware = self.fit.beams._replace(odds=odds), self.detection.observation.hardware
+        self.fit = self.fit._replace(beams=beams.hearing(hardware.last) if hardware else beams).after_a_pass()
+        self.detection.take_paths(self.fit.paths())
+
+    def paths_of(self, frames: Tensor) -> Paths:
+        return self.detection.paths_of(frames)
+
+    def of(self, frames: Tensor) -> "_IciLoop":
+        return _IciLoop(self.fit.of(frames), self.detection.of(frames))
 
 
 def _unknown_frame(transmitter: Transmitter, frames: int) -> _SoftFrame:

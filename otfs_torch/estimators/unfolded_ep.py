@@ -1,6 +1,7 @@
 """A Bayesian channel estimate inside expectation propagation, unfolded into layers with learned constants."""
 
 import copy
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -11,7 +12,15 @@ from torch import Tensor
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.estimators.base import Estimator
-from otfs_torch.estimators.bayesian.constants import FEATURES, ON_DENSE_POINTS, ON_STREAMS, Constants
+from otfs_torch.estimators.bayesian.coded import JointLoop
+from otfs_torch.estimators.bayesian.constants import (
+    FEATURES,
+    ON_DENSE_POINTS,
+    ON_STREAMS,
+    WITH_THE_DECODER,
+    Constants,
+    plain_constants,
+)
 from otfs_torch.estimators.bayesian.estimate import Estimate, estimate_of
 from otfs_torch.estimators.bayesian.hyperprior import Hyperprior
 from otfs_torch.estimators.bayesian.loop import unfold
@@ -23,12 +32,14 @@ from otfs_torch.phy.bpsk import constellation
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import Message
 from otfs_torch.receivers.beams import Beams, form_beams
-from otfs_torch.receivers.layers import LayeredEstimator, Learned, by_name
+from otfs_torch.receivers.detectors import Detector
+from otfs_torch.receivers.layers import LayeredEstimator, Learned, by_name, last
 from otfs_torch.receivers.messages import WarmStart
 from otfs_torch.receivers.observation import Observation
 
 _PDR_DB = -11.5, -9.5, -6.0, -4.5  # on one antenna, by `QAM.density`
 _RESTART_LAYERS = 20  # at least
+_LAYERS_BEFORE_THE_DECODER = 0.5  # of the budget
 _SMALL_GRID_RISE = 1.2  # dB of PDR for each dB that a frame is smaller
 _RISE_FOR_STREAMS = 1.0  # dB of PDR for twice the streams
 _STRONGEST_PDR_DB = 0.0
@@ -107,6 +118,17 @@ class UnfoldedEp(Estimator, LayeredEstimator):
         problem = self._first_try(observation, narrow)
         for state, learned in unfold(problem):
             yield _paths(observation, problem, estimate_of(problem, state, wide)), by_name(learned, observation.frames)
+
+    def loop(self, observation: Observation, detector: Detector) -> JointLoop | None:
+        """The decoder joins after the first layers, and there are no restarts. The loop's own symbols are detected."""
+        if not detector.calls_hardware:
+            return None
+        narrow, wide = _beams(observation)
+        first = self._problem(observation, narrow, self.layers, self._network(observation))
+        layers = math.ceil(_LAYERS_BEFORE_THE_DECODER * self.layers * observation.grid.streams**0.5)
+        state = last(itertools.islice(unfold(replace(first, quick=False)), layers + 1))[0]
+        later = replace(first, quick=False, steps=first.steps + 1)
+        return JointLoop(later, state, plain_constants(later.noise, WITH_THE_DECODER), wide)
 
     def _first_try(self, observation: Observation, beams: Beams) -> Problem:
         if observation.hardware and observation.hardware.compensator.needs_patience:

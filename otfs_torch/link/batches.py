@@ -111,6 +111,7 @@ class Result:
     _prior: Tensor | None = field(default=None, repr=False)
     hardware_keys: dict[str, Tensor] = field(default_factory=dict, repr=False)
     cleaned: Tensor | None = field(default=None, repr=False)
+    _payload: Tensor | None = field(default=None, repr=False)
 
     def with_frames(self, frames: Tensor, others: "Result") -> "Result":
         """After feedback: this result, with that of `others` in place of its own for the `frames`."""
@@ -159,13 +160,18 @@ class Result:
     @exact
     def payload(self) -> Tensor | None:
         """`[frames, payload bits]` after decoding, on a coded link."""
-        return None if self._code is None else self._code.decode(self.llr)
+        return self._payload if self._code is None or self._payload is not None else self._code.decode(self.llr)
 
     @property
     def _tensors(self) -> list[Tensor]:
         found = [self._found] if isinstance(self._found, Tensor) else list(self._found)
-        return found if self._prior is None else [*found, self._prior]
+        return [*found, *self._optional.values()]
+
+    @property
+    def _optional(self) -> dict[str, Tensor]:
+        return {name: x for name in ("_prior", "_payload") if (x := getattr(self, name)) is not None}
 
     def _with(self, paths: Paths | None, tensors: list[Tensor]) -> "Result":
         found = tensors[0] if isinstance(self._found, Tensor) else Detection(*tensors[:2])
-        return Result(paths, found, self._sender, self._code, None if self._prior is None else tensors[-1])
+        optional: dict[str, Any] = dict(zip(reversed(self._optional), reversed(tensors), strict=False))
+        return Result(paths, found, self._sender, self._code, **optional)

@@ -68,7 +68,7 @@ def read_frames(name: str | Path) -> dict[str, Any]:
 
 
 def _plain_transmitter(sender: Transmitter) -> dict[str, Any]:
-    waveform, pilot = sender.waveform, sender.pilot_choice
+    waveform, pilot = sender.waveform.plain, sender.pilot_choice
     if WAVEFORMS.get(waveform.name) is not type(waveform):
         raise InputError(
             f"these frames have the user's waveform {type(waveform).__name__}, and loading runs no code; keep the "

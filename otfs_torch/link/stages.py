@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from otfs_torch.channel.paths import Paths
+from otfs_torch.channel.paths import Paths, join_frames
 from otfs_torch.estimators.lmmse_ce import Oracle
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.link.batches import Result
@@ -19,6 +19,7 @@ from otfs_torch.receivers.detectors.core.interface import Detection, Detector
 from otfs_torch.receivers.layers import Layer, LayeredDetector, LayeredEstimator, shows_layers
 from otfs_torch.receivers.observation import Observation
 from otfs_torch.receivers.receiver import FirstStage
+from otfs_torch.receivers.turbo import Ended, Loop, decode_in_the_loop
 from otfs_torch.runtime.plugins import blaming, is_ours
 
 
@@ -49,12 +50,25 @@ class ReceivingHalf:
     def receive(self, observation: Observation, paths: Paths | None, turbo: int) -> Result:
         """With `turbo` rounds of feedback from the decoder."""
         observation, step = self.cleaned(observation)
+        if turbo and self.code and (loop := self.loop(observation, paths)):
+            return self._joined(list(decode_in_the_loop(loop, self.code, observation.transmitter, turbo)), observation)
         result = self.once(observation, paths)
         if observation.hardware and (self.oracle or (self.estimator and not self.estimator.calls_hardware)):
             observation = observation.hardware.observation()
             result = self.once(observation, paths)
         found: dict[str, Any] = {"hardware_keys": step.keys, "cleaned": step.last.mean} if step else {}
         return replace(self._feed_back(observation, paths, result, turbo) if turbo else result, **found)
+
+    def loop(self, observation: Observation, paths: Paths | None) -> Loop | None:
+        """One that can have the decoder as a step. Without it, each round of feedback receives the frames anew."""
+        return None
+
+    def _joined(self, parts: list[Ended], observation: Observation) -> Result:
+        order = torch.cat([part.frames for part in parts]).argsort()
+        rows = ((*part.detection, part.prior, part.payload) for part in parts)
+        symbols, variance, prior, payload = (torch.cat(column)[order] for column in zip(*rows, strict=True))
+        paths = join_frames([part.paths for part in parts]).of(order)
+        return Result(paths, Detection(symbols, variance), observation.transmitter, self.code, prior, _payload=payload)
 
     def cleaned(self, observation: Observation) -> tuple[Observation, HardwareStep | None]:
         """After the compensator's first call, and its step. The observation carries that if it is for every round."""
@@ -111,6 +125,18 @@ class TwoStages(ReceivingHalf):
             ]
             return [Layer(paths, torch.zeros_like(found[0].symbols), {}), *found]
         return super().layers(observation, paths)
+
+    def loop(self, observation: Observation, paths: Paths | None) -> Loop | None:
+        if self.oracle or not all(is_ours(type(part)) for part in (self.estimator or self.detection, self.detection)):
+            return None
+        if self.estimator is not None and self.estimator.uses_prior:
+            check_sender(self.transmitter, observation.transmitter)
+            return self.estimator.loop(observation, self.detection)
+        return (
+            self.detection.loop(observation, self._channel(observation, paths))
+            if self.detection.calls_hardware
+            else None
+        )
 
     def _channel(self, observation: Observation, true: Paths | None) -> Paths:
         if true is None:

@@ -22,6 +22,24 @@ class Decoding(NamedTuple):
     hold: Tensor
 
 
+class Graph(NamedTuple):
+    """Belief propagation under way. Blocks run along the last axis, and an LLR is positive for a zero.
+
+    Attributes:
+        heard: `[n, blocks]`, the channel's LLRs that the `beliefs` `[bits, blocks]` hold.
+        messages: of each layer's checks to their bits, `[degree, Z, blocks]`.
+    """
+
+    heard: Tensor
+    beliefs: Tensor
+    messages: list[Tensor]
+
+    def of(self, blocks: Tensor) -> "Graph":
+        """The blocks with these indices."""
+        heard, beliefs, *messages = (x.index_select(-1, blocks) for x in (self.heard, self.beliefs, *self.messages))
+        return Graph(heard, beliefs, messages)
+
+
 class LayeredDecoder:
     """The sum-product rule on one row of the base graph at a time, whose Z checks share no bit.
 
@@ -29,12 +47,12 @@ class LayeredDecoder:
     or once their number has stopped rising. Blocks do not depend on each other, so neither does a result on its batch.
     """
 
-    def __init__(self, encoder: Any, device: torch.device) -> None:
-        """`encoder` is Sionna's `LDPC5GEncoder`, whose parity-check matrix and rate matching are taken as they are."""
+    def __init__(self, encoder: Any, coded: int, device: torch.device) -> None:
+        """`encoder` is Sionna's `LDPC5GEncoder`. The `coded` bits go round its circular buffer as often as it takes."""
         lifting, self._information = encoder.z, encoder.k
-        sent = np.delete(np.arange(encoder.n_ldpc), np.s_[encoder.k : encoder.k_ldpc])[2 * lifting :][: encoder.n]
+        sent = np.resize(np.delete(np.arange(encoder.n_ldpc), np.s_[encoder.k : encoder.k_ldpc])[2 * lifting :], coded)
         # Each row past the fourth has a parity bit of its own, and says nothing unless that is sent.
-        rows = max(4, (sent[-1] - encoder.k_ldpc) // lifting + 1)
+        rows = max(4, (sent.max() - encoder.k_ldpc) // lifting + 1)
         checks = encoder.pcm.tocsr()
         self._layers = [
             torch.from_numpy(
@@ -50,33 +68,51 @@ class LayeredDecoder:
     @torch.no_grad()
     def __call__(self, llr: Tensor) -> Decoding:
         """Decode LLRs `[blocks, n]`, positive for a one. It waits for the device once an iteration."""
-        # From here on blocks run along the last axis, and a belief is positive for a zero.
-        beliefs = llr.new_zeros(self._bits, len(llr), dtype=torch.float32)
-        beliefs[self._fillers] = 10 * SURE
-        beliefs[self._sent] = -llr.T.float().nan_to_num().clamp(-SURE, SURE)
-        messages = [beliefs.new_zeros(*bits.shape, len(llr)) for bits in self._layers]
-        final, hold = beliefs.clone(), torch.zeros_like(llr[:, 0], dtype=torch.bool)
-        running, fewest, waited = (
-            torch.arange(len(llr), device=llr.device),
-            torch.full_like(beliefs[0], torch.inf),
-            torch.zeros_like(beliefs[0]),
-        )
+        graph = self.empty_graph(len(llr), llr.device)
+        self._hear(graph, llr)
+        final, hold = graph.beliefs.clone(), torch.zeros_like(llr[:, 0], dtype=torch.bool)
+        running = torch.arange(len(llr), device=llr.device)
+        fewest, waited = torch.full_like(final[0], torch.inf), torch.zeros_like(final[0])
         for iteration in range(0 if llr.is_meta else _ITERATIONS):
-            for bits, own in zip(self._layers, messages, strict=True):
-                _update(beliefs, bits.flatten(), own)
-            failed = self._failed_checks(beliefs)
+            self._iterate(graph)
+            failed = self._failed_checks(graph.beliefs)
             better = failed < _PROGRESS * fewest
             fewest, waited = torch.where(better, failed, fewest), (waited + 1) * ~better
             done = (failed == 0) | (waited >= _PATIENCE) | (iteration + 1 == _ITERATIONS)
             if done.any():
-                final[:, running[done]], hold[running[done]] = beliefs[:, done], failed[done] == 0
+                final[:, running[done]], hold[running[done]] = graph.beliefs[:, done], failed[done] == 0
                 (left,) = (~done).nonzero(as_tuple=True)
                 if not len(left):
                     break
-                beliefs, running, fewest, waited, *messages = (
-                    x.index_select(-1, left) for x in (beliefs, running, fewest, waited, *messages)
-                )
-        return Decoding(-final[self._sent].T, (final[: self._information].T < 0).to(torch.int8), hold)
+                graph, running, fewest, waited = graph.of(left), running[left], fewest[left], waited[left]
+        return self._decoding(final, hold)
+
+    def empty_graph(self, blocks: int, device: torch.device) -> Graph:
+        """Before anything is heard."""
+        beliefs = torch.zeros(self._bits, blocks, dtype=torch.float32, device=device)
+        beliefs[self._fillers] = 10 * SURE
+        messages = [beliefs.new_zeros(*bits.shape, blocks) for bits in self._layers]
+        return Graph(beliefs.new_zeros(len(self._sent), blocks), beliefs, messages)
+
+    @torch.no_grad()
+    def go_on(self, graph: Graph, llr: Tensor, iterations: int) -> Decoding:
+        """So many more, in place, with new LLRs from the channel. The checks keep their messages."""
+        self._hear(graph, llr)
+        for _ in range(iterations):
+            self._iterate(graph)
+        return self._decoding(graph.beliefs, self._failed_checks(graph.beliefs) == 0)
+
+    def _hear(self, graph: Graph, llr: Tensor) -> None:
+        heard = -llr.T.float().nan_to_num().clamp(-SURE, SURE)
+        graph.beliefs.index_add_(0, self._sent, heard - graph.heard)
+        graph.heard.copy_(heard)
+
+    def _iterate(self, graph: Graph) -> None:
+        for bits, own in zip(self._layers, graph.messages, strict=True):
+            _update(graph.beliefs, bits.flatten(), own)
+
+    def _decoding(self, beliefs: Tensor, hold: Tensor) -> Decoding:
+        return Decoding(-beliefs[self._sent].T, (beliefs[: self._information].T < 0).to(torch.int8), hold)
 
     def _failed_checks(self, beliefs: Tensor) -> Tensor:
         """`[blocks]`. A bit of which nothing is known fails its checks."""

@@ -10,8 +10,10 @@ from torch import Tensor
 from otfs_torch.inputs.errors import InputError, unknown
 from otfs_torch.phy.dmrs import reference_signals
 from otfs_torch.phy.grid import Grid
-from otfs_torch.phy.maths import phasor
-from otfs_torch.phy.stream_pilots import far_apart, shifted, side_by_side
+from otfs_torch.phy.maths import fixed_phases, phasor
+from otfs_torch.phy.stream_pilots import far_apart, refuse_too_many, shifted, side_by_side
+
+_OVERSAMPLED = 1.25
 
 
 @dataclass(frozen=True)
@@ -24,12 +26,14 @@ class Pilot:
         guard: true at the bins, of the same shape, that carry no data. All streams keep each one's guard free.
         on_subcarriers: both lie on OFDM's `[slots, subcarriers]` instead, from the band's lower edge up.
         on_bins: both lie on the waveform's own bins instead, where its data lies.
+        scattered: the guard is as many subcarriers in each slot, and a waveform that spreads is narrowed around them.
     """
 
     symbols: Tensor
     guard: Tensor | None = None
     on_subcarriers: bool = False
     on_bins: bool = False
+    scattered: bool = False
 
 
 PilotChoice = str | Tensor | Pilot | Callable[[Grid], Tensor | Pilot]
@@ -98,6 +102,33 @@ def dmrs(grid: Grid, symbols: int = 0, comb: int = 0) -> Pilot:
     return Pilot(*reference_signals(grid, symbols, comb), on_subcarriers=True)
 
 
+def scattered(grid: Grid, cells: int = 0) -> Pilot:
+    """Time-frequency `cells` in each slot for each stream, with no data on them and the other streams silent.
+
+    Each slot's comb is moved on from the last, so that the window's aliases lie far from it. By default there are
+    about a quarter more cells than the window has delays times Dopplers.
+    """
+    (slots, samples), width, reach = grid.shape, grid.max_delay - grid.min_delay + 1, 2 * grid.max_doppler + 1
+    cells = cells or max(round(_OVERSAMPLED * width * reach / slots), math.ceil(width * reach / slots))
+    refuse_too_many(grid, samples // (2 * cells), "scattered pilots")
+    if cells >= samples:
+        raise InputError("a scattered pilot would fill this frame; use a larger grid or a smaller search window")
+
+    def nearest_alias(step: int) -> float:
+        delays = range(cells, samples // 2 + 1, cells)
+        turns = (abs((delay * step / samples + 0.5) % 1 - 0.5) for delay in delays)
+        return min(
+            (math.hypot(x / width, slots * turn / reach) for x, turn in zip(delays, turns, strict=True)), default=0
+        )
+
+    comb = (torch.arange(cells * grid.streams) * samples // (cells * grid.streams)).view(cells, -1).T
+    moves = torch.arange(slots).unsqueeze(1) * max(range(samples), key=nearest_alias)
+    own = torch.zeros(grid.streams, *grid.shape).scatter(2, (comb.unsqueeze(1) + moves) % samples, 1.0)
+    return Pilot(
+        (own * fixed_phases(*grid.shape)).view(grid.sent_shape), own.any(0), on_subcarriers=True, scattered=True
+    )
+
+
 PILOTS: dict[str, Callable[[Grid], Pilot]] = {
     "cross": cross,
     "chirp_cross": chirp_cross,
@@ -107,6 +138,7 @@ PILOTS: dict[str, Callable[[Grid], Pilot]] = {
     "full_guard": full_guard,
     "spread": spread,
     "dmrs": dmrs,
+    "scattered": scattered,
     "none": lambda grid: Pilot(_empty(grid)),
 }
 

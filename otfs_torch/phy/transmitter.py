@@ -13,6 +13,7 @@ from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import ratio, total_power
 from otfs_torch.phy.pilots import Pilot, PilotChoice, cross, make_pilot, pilot_of
 from otfs_torch.phy.waveforms import WAVEFORMS, CyclicPrefixOfdm, Otfs, Waveform
+from otfs_torch.phy.waveforms.narrowed import Narrowed
 from otfs_torch.phy.zak import from_bins, inverse_zak, zak
 
 
@@ -46,12 +47,14 @@ class Transmitter(Block):
         super().__init__()
         waveform = WAVEFORMS[waveform]() if isinstance(waveform, str) else waveform
         self.grid, self.qam = grid, constellation(qam)
-        self.waveform = waveform if hasattr(waveform, "grid") else waveform.on(grid)
+        self.waveform = waveform.plain if hasattr(waveform, "grid") else waveform.on(grid)
         self._choice = (pilot,)  # in a tuple, so that a parameter stays its owner's and is not saved twice
         self.pilot_name = pilot if isinstance(pilot, str) else getattr(pilot, "pilot_name", "custom")
         with torch.enable_grad():
             pilot = self.waveform.guarded_pilot() if isinstance(pilot, str) and pilot == "guarded" else pilot
             pattern = make_pilot(pilot, grid)
+            if pattern.scattered and pattern.guard is not None and self.waveform.spread_axes:
+                self.waveform = Narrowed(self.waveform, pattern.guard)
             guard = self._empty_bins(pattern)
             symbols = self._in_delay_doppler(pattern).to("cpu", torch.complex128)
         self._learned = (pilot,) if symbols.requires_grad else ()

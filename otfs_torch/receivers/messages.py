@@ -16,7 +16,7 @@ from otfs_torch.receivers.observation import Observation
 class Domain(NamedTuple):
     """Where the linear step keeps its messages: the ways there from the symbols' bins, and back.
 
-    A variance is a mean over the `axes`.
+    A variance is a mean over the `axes`, on whose `share` the data is spread.
     """
 
     axes: tuple[int, ...]
@@ -24,11 +24,12 @@ class Domain(NamedTuple):
     mean_from: Callable[[Tensor], Tensor]
     variance_to: Callable[[Tensor], Tensor]
     variance_from: Callable[[Tensor], Tensor]
+    share: float = 1.0
 
     @classmethod
     def cells(cls, own: Waveform) -> Self:
         """Time and frequency."""
-        return cls(own.spread_axes, own.to_spectrum, own.from_spectrum, own.to_cells, own.from_cells)
+        return cls(own.spread_axes, own.to_spectrum, own.from_spectrum, own.to_cells, own.from_cells, own.data_share)
 
     @classmethod
     def delay_bins(cls, own: Waveform) -> Self:
@@ -37,7 +38,7 @@ class Domain(NamedTuple):
 
     def pool(self, values: Tensor) -> Tensor:
         """The mean over what shares a variance."""
-        return values.mean(self.axes, keepdim=True) if self.axes else values
+        return values.mean(self.axes, keepdim=True) / self.share if self.axes else values
 
 
 def prior_odds(observation: Observation) -> Tensor | None:

@@ -28,6 +28,7 @@ class FirstStage(Part):
         default_waveform: the name of the waveform to send where the user names none.
         uses_prior: whether it reads `observation.prior`, and so runs again in each turbo round. A user's class does.
         calls_hardware: whether it calls `observation.hardware` in each round. If not, it runs again on cleaner samples.
+        default_turbo: the rounds of feedback where the user names none. With any, it needs a code.
         one_path_a_beam: whether it assumes that each path has a beam of its own. If so, a link warns where not.
         weakest_pilot: the pilot energy under the data, in symbol energies, below which it loses frames and warns.
         has_floor: whether it floors by design on the paper's scenario. That is a result there, and gets no warning.
@@ -48,6 +49,7 @@ class FirstStage(Part):
     default_waveform: str = "otfs"
     uses_prior: bool = False
     calls_hardware: bool = False
+    default_turbo: int = 0
     one_path_a_beam: bool = False
     weakest_pilot: float = 20.0
     has_floor: bool = False
@@ -68,6 +70,14 @@ class FirstStage(Part):
     def pdr_for_grid(self, pdr_db: float, grid: Grid) -> float:
         """The default `pdr_db`, adapted to the grid. It is not asked where an earlier release has fixed the default."""
         return pdr_db
+
+    def pilot_for(self, scenario: Scenario, qam: int, code_rate: float | None) -> tuple[Any, float] | None:
+        """The pilot and its PDR, if it chooses both by the link. An option of the user's wins."""
+        return None
+
+    def loop(self, observation: Observation, detector: Detector) -> Any:
+        """With this detector, a `receivers.turbo.Loop`, which can have the decoder as a step. Else `None`."""
+        return None
 
     def for_scenario(self, scenario: Scenario) -> Self:
         """The one for a link in this scenario. One that takes anything from it must say so in `told`."""

@@ -84,7 +84,7 @@ class Entrant:
 
 def users_modules(link: Link) -> list[torch.nn.Module]:
     """Its parts, as far as their code is a user's."""
-    parts = link.estimator, link.detection, link.transmitter.waveform, link.compensator
+    parts = link.estimator, link.detection, link.transmitter.waveform.plain, link.compensator
     return [part for part in parts if part is not None and not plugins.is_ours(type(part))]
 
 

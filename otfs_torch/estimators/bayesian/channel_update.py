@@ -15,6 +15,7 @@ from otfs_torch.receivers.detectors.core.equaliser import Equaliser
 from otfs_torch.receivers.messages import Message
 
 _RESTART_ERROR = 1.7  # standard deviations of the first estimate
+_LEAKED = 0.1  # of the data, into the cells of a scattered pilot
 _QUICK_SCORING_STEPS = 2
 _FURTHEST_STEP = 2.0  # its power, over that of the estimate's error
 _LEFT_OVER = 0.1  # the most of the data's variance that counts as noise on the beams that were left out
@@ -33,7 +34,8 @@ def from_pilot(problem: Problem, seed: int = 0, known: tuple[Tensor, Message] | 
     unexplained = window.of_beams(left.strengths(problem.transmitter.symbol_energy)[1])
     energy = window.of_streams(total_power(frame, 2), beams.samples.shape[1])
     measured = start + window.project(left.samples[None], frame[None]) / energy
-    spread = (unexplained * first.variance.mean(1, keepdim=True) + problem.noise) / energy
+    exposed = 1 if problem.transmitter.waveform.data_cells is None else _LEAKED
+    spread = (unexplained * exposed * first.variance.mean(1, keepdim=True) + problem.noise) / energy
     if seed:
         real, imaginary = np.random.RandomState(seed).standard_normal((2, *measured.shape[1:]))
         measured = (
@@ -88,6 +90,7 @@ def likelihood(problem: Problem, state: State, equaliser: Equaliser, learned: Co
     frame = Message(problem.pilot + mean, variance * learned.data_variance ** (1 - variance.detach()))
     equaliser.steps = problem.steps - 1 if problem.quick else problem.steps
     equaliser(frame, level)
+    frame = Message(frame.mean, frame.variance * problem.data_cells)
 
     kind = StreamInformation if window.grid.streams > 1 else Information
     weights = learned.phase_information, learned.power_information

@@ -78,6 +78,8 @@ ON_DENSE_POINTS = {
     **{"symbol_inflation": 0.4, "fit_inflation": 1.0, "variance_inflation": 0.01, "symbol_noise": 1.1},
     **{"momentum": 1.55, "rate": 0.4, "floor": 0.2},
 }
+# The decoder pulls the symbols in long before their constellation alone would.
+WITH_THE_DECODER = {"symbol_inflation": 1.0, "fit_inflation": 1.0, "variance_inflation": 0.015, "momentum": 1.2}
 
 
 def plain_constants(like: Tensor, changes: Mapping[str, float] | None = None) -> Constants:

@@ -61,8 +61,9 @@ class Information(CellInformation):
         share = pooled(own) / pooled(length)
         across = pooled(self._across)
         self.diagonal = torch.lerp(across, pooled(self._phase + self._power / 2), share) + EMPTY
-        phase = pooled(known) / pooled(received) + 1e-4
-        along = share * (1 / phase + 1 / (phase + pooled(strength) * 2 * (variance / pooled(received)).square())) / 2
+        usual = pooled(strength) * variance + noise
+        phase = pooled(known / usual) + 1e-4
+        along = share * (1 / phase + 1 / (phase + pooled(strength) * 2 * pooled((variance / usual).square()))) / 2
         self._spread = (1 - share).clamp_min(0) / (across + EMPTY) + along + EMPTY
         self._harm = torch.lerp(share, torch.ones_like(share), along / self._spread)
         self._cells = self._phase[0].numel()
@@ -117,8 +118,10 @@ class StreamInformation(Information):
         share, strength = pooled(spanned) + EMPTY, pooled(power(h))
         share = (share * rank / share.sum(1, keepdim=True)).clamp_max(1)
         received = (strength * variance).sum(2, keepdim=True) + self._noise
-        phase = pooled(power(mean)).unsqueeze(1) / received + 1e-4
-        along = share * (1 / phase + 1 / (phase + 2 * variance * (received - self._noise) / received.square())) / 2
+        phase = pooled(power(mean).unsqueeze(1) / received) + 1e-4
+        along = (
+            share * (1 / phase + 1 / (phase + 2 * pooled(variance * (received - self._noise) / received.square()))) / 2
+        )
         spread = (1 - share) / (pooled(moments) + EMPTY) + along + EMPTY
         harm = (share + (1 - share) * along / spread) / rank
         self._spread, self._harm, self._cells = spread.flatten(1, 2), harm.flatten(1, 2), mean[0, 0].numel()

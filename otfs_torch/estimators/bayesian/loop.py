@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from otfs_torch.estimators.bayesian.channel_update import channel_step, from_pilot
 from otfs_torch.estimators.bayesian.constants import NOISY, Constants, constants
@@ -34,11 +35,12 @@ def solve(problem: Problem, start: State | None = None) -> State:
 
 def layer(problem: Problem, state: State, learned: Constants, with_constellation: bool) -> tuple[State, Equaliser]:
     """One round of expectation propagation and one update of the channel. Also the equaliser that both used."""
-    channel = problem.window.channel(state.coefficients)
-    equaliser = Equaliser(channel, state.samples, problem.steps, state.solution, probed=problem.probed)
+    equaliser = problem.equaliser(state)
     state = hardware_step(problem, state, equaliser)
     if with_constellation:
-        state = constellation_step(problem, state, linear_step(problem, state, equaliser, learned), learned)
+        state = constellation_step(
+            problem, state, linear_step(problem, state, equaliser, learned), learned, problem.beams.odds
+        )
     return channel_step(problem, state, equaliser, learned), equaliser
 
 
@@ -65,17 +67,19 @@ def linear_step(problem: Problem, state: State, equaliser: Equaliser, learned: C
     return Message(problem.transmitter.waveform.from_spectrum(seen.mean - problem.pilot), seen.variance)
 
 
-def constellation_step(problem: Problem, state: State, linear: Message, learned: Constants) -> State:
-    """What the constellation adds to the `linear` step's estimate."""
-    transmitter, odds, first = problem.transmitter, problem.beams.odds, problem.first_message
+def constellation_step(
+    problem: Problem, state: State, linear: Message, learned: Constants, odds: Tensor | None
+) -> State:
+    """What the constellation, under any `odds` from the decoder, adds to the `linear` step's estimate."""
+    transmitter, first, share = problem.transmitter, problem.first_message, problem.transmitter.waveform.data_share
     with torch.no_grad():
         posterior = symbol_posterior(transmitter, linear, odds)
-        scatter = pooled(posterior.variance + power(posterior.mean - linear.mean))
+        scatter = pooled(posterior.variance + power(posterior.mean - linear.mean)) / share
     variance = torch.maximum(linear.variance, scatter) * learned.symbol_noise
     seen = Message(linear.mean * learned.symbol_gain ** (variance.detach() / NOISY).clamp_max(1), variance)
     posterior = symbol_posterior(transmitter, seen, odds)  # (3)
 
-    onsager = (pooled(posterior.variance) / variance * learned.onsager).clamp(*_ONSAGER_RANGE)
+    onsager = (pooled(posterior.variance) / share / variance * learned.onsager).clamp(*_ONSAGER_RANGE)
     mean, variance = extrinsic(seen, posterior.mean, onsager)  # (4)
     trust = (first.variance / variance).clamp_max(1) * learned.mean_scale ** variance.detach().clamp_max(1)
     fresh = Message(blend(first.mean, transmitter.waveform.to_spectrum(mean), trust), variance.minimum(first.variance))

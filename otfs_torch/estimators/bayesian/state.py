@@ -10,10 +10,11 @@ from torch import Tensor
 from otfs_torch.channel.array import combine
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.window import Window
-from otfs_torch.estimators.bayesian.prior import PowerProfiles, Prior
+from otfs_torch.estimators.bayesian.prior import PowerProfiles, Prior, prior_of
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.receivers.beams import Beams
 from otfs_torch.receivers.compensation import HardwareStep
+from otfs_torch.receivers.detectors.core.equaliser import Equaliser
 from otfs_torch.receivers.messages import Message, first_message
 
 LAYERS_PER_GAUSSIAN = 6
@@ -79,6 +80,17 @@ class Problem:
         return self.transmitter.pilot_spectrum.view(-1, *self.window.grid.shape) * self.transmitter.symbol_energy**-0.5
 
     @cached_property
+    def data_cells(self) -> Tensor | float:
+        """1 where the data lies, and next to 0 on the cells of a scattered pilot."""
+        own = self.transmitter.waveform.data_cells
+        return 1.0 if own is None else own.to(self.noise, non_blocking=True).clamp_min(1e-6)
+
+    def equaliser(self, state: "State") -> Equaliser:
+        """For the state's channel and samples."""
+        channel, cells = self.window.channel(state.coefficients), self.transmitter.waveform.data_cells
+        return Equaliser(channel, state.samples, self.steps, state.solution, probed=self.probed, data_cells=cells)
+
+    @cached_property
     def first_message(self) -> Message:
         """m₀ and v₀."""
         mean, variance = first_message(self.transmitter, self.beams.odds, self.beams.samples)
@@ -115,3 +127,16 @@ class State(NamedTuple):
     scatter: Tensor
     predicted: Tensor
     moved: Tensor
+
+    def of(self, frames: Tensor) -> "State":
+        """The frames with these indices."""
+        plain = {
+            name: part[frames]
+            for name, part in self._asdict().items()
+            if isinstance(part, Tensor) and name != "solution"
+        }
+        data, soft, profiles = (
+            type(x)(*(part[frames] for part in x)) for x in (self.data, self.soft, self.prior.profiles)
+        )
+        solution = None if self.solution is None else self.solution[:, frames]
+        return State(**plain, prior=prior_of(self.prior.window, profiles), data=data, soft=soft, solution=solution)

@@ -75,7 +75,9 @@ class SparseEstimator(Estimator):
         self.passes, self.oversampling = values.whole(1, 100)(passes), values.whole(2, 16)(oversampling)
         self.pilot = values.name(pilot) if isinstance(pilot, str) else pilot
         # Under the data, a pilot has to outweigh it.
-        self.pdr_db = -7.5 if isinstance(pilot, str) and self.pilot in ("guarded", "full_guard", "dmrs") else -5.0
+        self.pdr_db = (
+            -7.5 if isinstance(pilot, str) and self.pilot in ("guarded", "full_guard", "dmrs", "scattered") else -5.0
+        )
 
     def pdr_for_grid(self, pdr_db: float, grid: Grid) -> float:
         return pdr_for_streams(pdr_db, grid)

@@ -38,7 +38,7 @@ from otfs_torch.runtime.plugins import construct, constructor_defaults
 
 __all__ = ["ESTIMATORS", "METHODS", "build_estimator", "load_method", "parse_code_rate", "split_options", "stored_name"]
 
-parse_code_rate = values.fraction(0.2, 0.94)
+parse_code_rate = values.fraction(0.1, 0.94)
 
 
 def build_estimator(name: str, options: Mapping[str, Any], seed: int = 0) -> tuple[FirstStage, dict[str, Any]]:
@@ -137,7 +137,7 @@ def _build(
             f"compensate: {link.compensate} works in the rounds of the detector ep, and this method has "
             f"{link.detector}; use :compensate=textbook{'' if link.is_whole else ', or add :detector=ep'}"
         )
-    link.turbo = common.get("turbo", 0)
+    link.turbo = common.get("turbo", sender.default_turbo)
     instances = [
         part
         for part in (*method.users_parts, flags.get("detector"))

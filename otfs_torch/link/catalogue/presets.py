@@ -17,6 +17,7 @@ from otfs_torch.estimators.omp import Omp
 from otfs_torch.estimators.profile_net import ProfileNet
 from otfs_torch.estimators.references import MatchedBound, NoPilot, PerfectCsi
 from otfs_torch.estimators.sbl import Sbl
+from otfs_torch.estimators.turbo_ep import TurboEp
 from otfs_torch.estimators.unfolded import Unfolded, UnfoldedChirp
 from otfs_torch.estimators.unfolded_ep import UnfoldedEp
 from otfs_torch.link.compensators import COMPENSATORS
@@ -41,6 +42,7 @@ ESTIMATORS: dict[str, type[Estimator]] = {
     "cnn": Cnn,
     "denoiser": Denoiser,
     "unfolded_ep": UnfoldedEp,
+    "turbo_ep": TurboEp,
     "ofdm": Ofdm,
     "ofdm_ici": OfdmIci,
 }

@@ -105,8 +105,8 @@ def _method_of(link: Link) -> Method:
     options: dict[str, Any] = {"detector": link.detection} if link.detection.state_dict() else {}
     if link.compensator is not None and link.compensator.state_dict():
         options["compensate"] = link.compensator
-    if stored_name(sender.waveform) != (link.estimator or FirstStage).default_waveform:
-        options["waveform"] = sender.waveform
+    if stored_name(sender.waveform.plain) != (link.estimator or FirstStage).default_waveform:
+        options["waveform"] = sender.waveform.plain
     if link.estimator is None:
         return Method("perfect_csi" if sender.pilot_energy else "no_pilot", **options)
     if sender.pdr_db != link.estimator.default_pdr_db(link.scenario.antennas, sender.qam.order):

@@ -31,6 +31,7 @@ class Waveform(Part):
         spread_axes: the axes of `[..., slots, subcarriers]`, from the last, over which each symbol is spread.
         keeps_delay_bins: whether the symbols of column m lie only on sample m of each slot.
         keeps_defaults: whether an earlier release has fixed the default PDRs under it.
+        data_cells: `[slots, subcarriers]` on the CPU, 1 where the data is spread, if a pilot has cells of its own.
         axis_names: what a picture calls the two axes of its bins.
     """
 
@@ -40,6 +41,7 @@ class Waveform(Part):
     spread_axes: tuple[int, ...] = (-2, -1)
     keeps_delay_bins: bool = False
     keeps_defaults: bool = False
+    data_cells: Tensor | None = None
     axis_names: tuple[str, str] = ("Symbol q div M", "Symbol q mod M")
 
     def __init_subclass__(cls) -> None:
@@ -68,6 +70,16 @@ class Waveform(Part):
             with blaming(type(self)):
                 placed._check()
         return placed
+
+    @property
+    def data_share(self) -> float:
+        """The mean of the `data_cells`."""
+        return 1.0 if self.data_cells is None else float(self.data_cells.mean())
+
+    @property
+    def plain(self) -> "Waveform":
+        """The waveform as it was chosen, whatever the pilot."""
+        return self
 
     def settings(self) -> dict[str, float]:
         """The options that it has on its grid, if they follow from that."""

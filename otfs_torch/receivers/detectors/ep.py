@@ -3,6 +3,7 @@
 With one variance a frame, this is the cross-domain detector of Li, Yuan, Wei and Yuan (arXiv 2101.03822).
 """
 
+import copy
 from collections.abc import Iterator
 
 import torch
@@ -68,45 +69,24 @@ class Ep(Detector, LayeredDetector):
 
     def detect(self, observation: Observation, paths: Paths) -> tuple[Detection, Tensor]:
         """The detection, and `[frames]`: the power an antenna of what the paths leave unexplained, noise included."""
-        seen, unexplained = last(self._each_round(observation, paths))
-        return _detection(observation.transmitter, seen), unexplained
+        loop = last(self._each_round(observation, paths))
+        return loop.detection, loop.shown.flatten() * loop.system.scale
 
     def each_detection(self, observation: Observation, paths: Paths) -> Iterator[tuple[Detection, Learned]]:
-        return ((_detection(observation.transmitter, seen), {}) for seen, _ in self._each_round(observation, paths))
+        return ((loop.detection, {}) for loop in self._each_round(observation, paths))
 
-    def _each_round(self, observation: Observation, paths: Paths) -> Iterator[tuple[Message, Tensor]]:
-        transmitter, system = observation.transmitter, LinearSystem(observation, paths)
-        (equaliser, domain), odds = self.linear_step(system, transmitter), prior_odds(observation)
-        waveform, hardware = transmitter.waveform, observation.hardware
+    def loop(self, observation: Observation, paths: Paths) -> "EpLoop":
+        return EpLoop(self, observation, paths)
 
-        prior = first_message(transmitter, odds, equaliser.matched, domain)
-        if start := WarmStart.of(observation, paths):
-            # With the loop's own small variance, a wrong symbol in a deep fade would stay wrong.
-            prior = Message(domain.mean_to(waveform.from_spectrum(start.mean)), prior.variance)
-            equaliser.start_from(start.solution)
-            equaliser.steps = self.steps or max(2, round(_STEPS_WHEN_WARM * equaliser.steps))
-            if hardware and start.heard:
-                system.hear(*start.heard)
-                equaliser.hear(system.received)
-                hardware.last = start.heard
-        noise, rounds = system.disturbance, self.rounds or self._usual_rounds(transmitter, domain, bool(hardware))
-        for index in range(rounds):
-            linear, shown = equaliser(prior, noise), equaliser.misfit()
-            seen = Message(domain.mean_from(linear.mean), domain.variance_from(linear.variance))
-            yield seen, shown.flatten() * system.scale
-            if index + 1 == rounds:
-                break
-            symbols, fresh = _weigh_constellation(transmitter, seen, odds, domain)
-            prior = damped(prior, fresh, self.damping, self.damping)
-            if hardware:
-                mean, variance = equaliser.prediction(prior, noise)
-                to_antennas = identity(paths.weights) * system.scale.sqrt()[:, None, None]
-                predicted = Message(mean + system.pilot, variance)
-                belief = Belief.of(transmitter, system.channel, to_antennas, lambda: paths, symbols, predicted)
-                system.hear(*hardware(belief, _HARDWARE_DAMPING))
-                equaliser.hear(system.received)
-            # An estimate's error acts as noise. Without this, a higher SNR would trust a wrong channel more.
-            noise = torch.maximum(system.disturbance, (shown * noise).sqrt())
+    def _each_round(self, observation: Observation, paths: Paths) -> Iterator["EpLoop"]:
+        loop, odds = self.loop(observation, paths), prior_odds(observation)
+        for index in range(
+            self.rounds or self._usual_rounds(observation.transmitter, loop.domain, bool(observation.hardware))
+        ):
+            if index:
+                loop.weigh(odds)
+            loop.linear_step()
+            yield loop
 
     def linear_step(self, system: LinearSystem, transmitter: Transmitter) -> tuple[Equaliser, Domain]:
         """The equaliser that suits the frame, the waveform and the constellation."""
@@ -120,7 +100,9 @@ class Ep(Detector, LayeredDetector):
             return DenseEqualiser(system.channel, system.received, domain.axes, in_time=True), domain
         steps = self.steps or max(STEPS[qam.density], _STEPS_ON_STREAMS * (no_spare_antenna and grid.streams > 1))
         probed = grid.streams == 1 or (no_spare_antenna and qam.density > 0)  # each stream costs a probe
-        equaliser = Equaliser(system.channel, system.received, steps, pooled=waveform.spread_axes, probed=probed)
+        equaliser = Equaliser(
+            system.channel, system.received, steps, None, waveform.spread_axes, probed, waveform.data_cells
+        )
         return equaliser, Domain.cells(waveform)
 
     @staticmethod
@@ -130,8 +112,81 @@ class Ep(Detector, LayeredDetector):
         return 10 if transmitter.qam.density == 0 or domain.axes == (-2,) else 14
 
 
-def _detection(transmitter: Transmitter, seen: Message) -> Detection:
-    return Detection(transmitter.off_grid(seen.mean), transmitter.each_symbol(seen.variance))
+class EpLoop:
+    """The rounds of `Ep` on some frames, as a `Loop`.
+
+    Attributes:
+        prior, noise: what the next linear step takes.
+        seen, shown: what the last one gave: the symbols on the waveform's grid, and the noise that its residual shows.
+    """
+
+    seen: Message
+    shown: Tensor
+
+    def __init__(self, detector: Ep, observation: Observation, paths: Paths) -> None:
+        self.detector, self.observation, self.transmitter = detector, observation, observation.transmitter
+        self.take_paths(paths)
+        self.prior = first_message(self.transmitter, prior_odds(observation), self.equaliser.matched, self.domain)
+        if start := WarmStart.of(observation, paths):
+            # With the loop's own small variance, a wrong symbol in a deep fade would stay wrong.
+            mean = self.domain.mean_to(self.transmitter.waveform.from_spectrum(start.mean))
+            self.prior = Message(mean, self.prior.variance)
+            self.equaliser.start_from(start.solution)
+            self.equaliser.steps = detector.steps or max(2, round(_STEPS_WHEN_WARM * self.equaliser.steps))
+            if observation.hardware and start.heard:
+                observation.hardware.last = self._hear(start.heard)
+        self.noise = self.system.disturbance
+
+    @property
+    def detection(self) -> Detection:
+        """`seen`, for the data alone."""
+        return Detection(self.transmitter.off_grid(self.seen.mean), self.transmitter.each_symbol(self.seen.variance))
+
+    def take_paths(self, paths: Paths) -> None:
+        """Go on with another channel."""
+        self.paths, self.system = paths, LinearSystem(self.observation, paths)
+        self.equaliser, self.domain = self.detector.linear_step(self.system, self.transmitter)
+        if self.observation.hardware:
+            self._hear(self.observation.hardware.last)
+
+    def linear_step(self) -> None:
+        """Set `seen` and `shown`."""
+        linear, self.shown = self.equaliser(self.prior, self.noise), self.equaliser.misfit()
+        self.seen = Message(self.domain.mean_from(linear.mean), self.domain.variance_from(linear.variance))
+
+    def equalise(self) -> Detection:
+        self.linear_step()
+        return self.detection
+
+    def weigh(self, odds: Tensor | None) -> None:
+        symbols, fresh = _weigh_constellation(self.transmitter, self.seen, odds, self.domain)
+        self.prior = damped(self.prior, fresh, self.detector.damping, self.detector.damping)
+        if hardware := self.observation.hardware:
+            system, paths = self.system, self.paths
+            mean, variance = self.equaliser.prediction(self.prior, self.noise)
+            to_antennas, predicted = identity(paths.weights) * system.scale.sqrt()[:, None, None], mean + system.pilot
+            belief = Belief.of(
+                self.transmitter, system.channel, to_antennas, lambda: paths, symbols, Message(predicted, variance)
+            )
+            self._hear(hardware(belief, _HARDWARE_DAMPING))
+        # An estimate's error acts as noise. Without this, a higher SNR would trust a wrong channel more.
+        self.noise = torch.maximum(self.system.disturbance, (self.shown * self.noise).sqrt())
+
+    def paths_of(self, frames: Tensor) -> Paths:
+        return self.paths.of(frames)
+
+    def of(self, frames: Tensor) -> "EpLoop":
+        part = copy.copy(self)
+        part.observation, part.noise = self.observation.of(frames), self.noise[frames]
+        part.prior = Message(self.prior.mean[frames], self.prior.variance[frames])
+        part.take_paths(self.paths.of(frames))
+        part.equaliser.go_on_from(self.equaliser.solution[:, frames])
+        return part
+
+    def _hear(self, heard: Message) -> Message:
+        self.system.hear(*heard)
+        self.equaliser.hear(self.system.received)
+        return heard
 
 
 def _weigh_constellation(

@@ -26,6 +26,7 @@ from otfs_torch.receivers.messages import Message
 
 # Deep fades decide the errors of a dense constellation, and they are the last to converge.
 STEPS = 2, 8, 16, 36  # by `QAM.density`
+_KNOWN = 1e3  # a ridge that holds a cell at its prior
 _ROUNDING = 1e-6  # of a cell's gram, which is singular with more streams than antennas
 
 
@@ -72,20 +73,29 @@ class Equaliser:
         start: Tensor | None = None,
         pooled: tuple[int, ...] = (-2, -1),
         probed: bool = True,
+        data_cells: Tensor | None = None,
     ) -> None:
         """`received` is y, `[frames, antennas, slots, samples]`. `start` is the `solution` for a similar channel.
 
         A message's variance is a mean over the axes `pooled`. Unless it is `probed`, the one-tap response gives it.
+        Any cells that are not `data_cells` `[slots, subcarriers]` are known.
         """
         self.channel, self.steps = channel, steps
         self._pooled, grid = pooled, channel.grid
         self.hear(received)
         probes = for_each_stream(fixed_phases(int(probed), 1, *grid.shape), grid)
+        self._share = 1.0 if data_cells is None else float(data_cells.mean())
+        self._data = None if data_cells is None else data_cells.to(self.matched.real, non_blocking=True)
+        probes = probes if data_cells is None else probes * data_cells
         self.probes = probes.to(self.matched, non_blocking=True).expand(-1, *self.matched.shape)
         if start is None:
             self.solution = self._image = self.matched.new_zeros(1 + len(self.probes), *self.matched.shape)
         else:
-            self.solution, self._image = start, channel.gram(start)
+            self.go_on_from(start)
+
+    def go_on_from(self, solution: Tensor) -> None:
+        """Take the `solution` of a similar system."""
+        self.solution, self._image = solution, self.channel.gram(solution)
 
     def hear(self, received: Tensor) -> None:
         """Take another y."""
@@ -99,7 +109,8 @@ class Equaliser:
 
     def __call__(self, prior: Message, noise: Tensor) -> Message:
         """The extrinsic message, for the `prior` (m, v) in time and frequency and each frame's `noise` σ²."""
-        ridge, axes = by_frame(noise, self.matched) / prior.variance, self.channel.coupled_axes
+        on_data, axes = by_frame(noise, self.matched) / prior.variance, self.channel.coupled_axes
+        ridge = on_data if self._data is None else on_data + (1 - self._data) * _KNOWN * (1 + on_data)
         scaling, precondition = Preconditioner.of(self.channel, ridge)
         right = (ridge * prior.mean).add_(self.matched).unsqueeze(0)
         right = torch.cat([right, self.probes]) if len(self.probes) else right
@@ -112,7 +123,7 @@ class Equaliser:
         if len(probed):
             shown = real_dot(2 * self.probes - self._image[1:] - ridge * probed, probed) / probed.shape[-1]
             trace = torch.maximum(of_own_stream(shown, self.channel.grid).mean(self._pooled, keepdim=True), trace)
-        self._loss = ridge * trace
+        self._loss = on_data * trace / self._share
         gain = (1 - self._loss).clamp_min(1e-4)
         return Message(blend(prior.mean, data, 1 / gain), prior.variance * self._loss / gain + 1e-9)
 
@@ -123,9 +134,9 @@ class Equaliser:
         """
         trial = copy.copy(self)
         trial(prior, noise)
-        used = ((1 - trial._loss).mean((2, 3), keepdim=True).sum(1, keepdim=True) / self.received.shape[1]).clamp_max(
-            1 - 1e-4
-        )
+        used = (
+            (self._share * (1 - trial._loss)).mean((2, 3), keepdim=True).sum(1, keepdim=True) / self.received.shape[1]
+        ).clamp_max(1 - 1e-4)
         solved, assumed = self.channel(self._as_spectrum(torch.stack([trial.solution[0], prior.mean])))
         left, plain = (self.received - solved) / (1 - used), self.received - assumed
         # Few conjugate gradients can leave more error than the other samples take away.
@@ -144,7 +155,7 @@ class Equaliser:
         grid, data = self.channel.grid, self.solution[0]
         energy = by_frame(self._energy, data)
         residual = energy + real_dot(data, self._image[0] - 2 * self.matched, 3)
-        unspent = by_frame(self._loss.flatten(1).mean(1), data) * grid.streams
+        unspent = by_frame(self._loss.flatten(1).mean(1) * self._share + (1 - self._share), data) * grid.streams
         freedom = (self.received.shape[1] - grid.streams + unspent).clamp_min(0) * grid.size
         return residual.clamp_min(1e-6 * energy + 1e-20) / (freedom + 1)
 

@@ -1,6 +1,6 @@
 """What a detector is."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -39,7 +39,11 @@ class Detector(Part):
 
     def can_detect(self, waveform: Waveform) -> bool:
         """Whether `waveforms` allows this one."""
-        return self.waveforms is Detector.waveforms or waveform.name in self.waveforms
+        return self.waveforms is Detector.waveforms or (waveform.name in self.waveforms and waveform.data_cells is None)
+
+    def loop(self, observation: Observation, paths: Paths) -> Any:
+        """Its rounds as a `receivers.turbo.Loop`, which can have the decoder as a step. Else `None`."""
+        return None
 
     def forward(self, observation: Observation, paths: Paths) -> tuple[Tensor, Tensor]:
         """The data symbols in `observation`, given the channel `paths`, true or estimated.

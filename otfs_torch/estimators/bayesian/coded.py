@@ -1,0 +1,55 @@
+"""The loop of `unfolded_ep`, cut open where the decoder goes in."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from otfs_torch.channel.paths import Paths
+from otfs_torch.estimators.bayesian.channel_update import channel_step
+from otfs_torch.estimators.bayesian.constants import Constants
+from otfs_torch.estimators.bayesian.estimate import estimate_of
+from otfs_torch.estimators.bayesian.loop import constellation_step, hardware_step, linear_step
+from otfs_torch.estimators.bayesian.state import Problem, State
+from otfs_torch.phy.maths import Message
+from otfs_torch.receivers.beams import Beams
+from otfs_torch.receivers.detectors.core.equaliser import Equaliser
+from otfs_torch.receivers.detectors.core.interface import Detection
+
+
+@dataclass
+class JointLoop:
+    """A `receivers.turbo.Loop` that goes on from a `state`, with these `constants` in every layer."""
+
+    problem: Problem
+    state: State
+    constants: Constants
+    wide: Beams | None
+    _equaliser: Equaliser = field(init=False)
+    _linear: Message = field(init=False)
+
+    def equalise(self) -> Detection:
+        problem, transmitter = self.problem, self.problem.transmitter
+        self._equaliser = problem.equaliser(self.state)
+        self.state = hardware_step(problem, self.state, self._equaliser)
+        self._linear = linear_step(problem, self.state, self._equaliser, self.constants)
+        mean, variance = self._linear
+        # As in step 3, the variance is no less than the symbols have shown, against what was then predicted.
+        variance = variance * torch.clamp(self.state.scatter / self.state.predicted, 1, 2) * self.constants.symbol_noise
+        return Detection(transmitter.off_grid(mean), transmitter.each_symbol(variance))
+
+    def weigh(self, odds: Tensor | None) -> None:
+        state = constellation_step(self.problem, self.state, self._linear, self.constants, odds)
+        self.state = channel_step(self.problem, state, self._equaliser, self.constants)
+
+    def paths_of(self, frames: Tensor) -> Paths:
+        part = self.of(frames)
+        estimate = estimate_of(part.problem, part.state, part.wide)
+        paths = part.problem.window.paths(estimate.channel)
+        paths.error = estimate.error
+        return paths
+
+    def of(self, frames: Tensor) -> "JointLoop":
+        return JointLoop(
+            self.problem.of(frames), self.state.of(frames), self.constants, self.wide and self.wide.of(frames)
+        )
