@@ -48,6 +48,7 @@ def settings_of(link: Link) -> dict[str, Any]:
     settings |= {
         "waveform": sender.waveform.name,
         "code_rate": link.code and link.code.rate,
+        "interleaver": "nr" if link.code and link.code.nr else None,
     } | sender.waveform.settings()
     return {key: value for key, value in settings.items() if value is not None}
 

@@ -64,6 +64,7 @@ _SETTINGS: dict[str, values.Parser[Any]] = dict.fromkeys(SCENARIO_KEYS, values.t
     "pdr_db": values.number(-200, 200),
     "snr_db": values.number(-200, 200),
     "code_rate": values.number(),
+    "interleaver": values.name,
 }
 
 

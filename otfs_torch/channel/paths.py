@@ -302,7 +302,12 @@ def join_frames(batches: Sequence[Paths]) -> Paths:
         return torch.cat([torch.nn.functional.pad(part, (0, most - part.shape[-1])).movedim(-1, 1) for part in parts])
 
     stream = None if batches[0].stream is None else joined("stream")
-    return Paths(batches[0].grid, joined("delay"), joined("doppler"), joined("weights"), rays, stream)
+    paths = Paths(batches[0].grid, joined("delay"), joined("doppler"), joined("weights"), rays, stream)
+    if len(errors := [batch.error for batch in batches if isinstance(batch.error, Tensor) and batch.error.ndim]) == len(
+        batches
+    ):
+        paths.error = torch.cat(errors)
+    return paths
 
 
 def join_streams(grid: Grid, streams: Sequence[Paths]) -> Paths:

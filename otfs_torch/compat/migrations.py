@@ -11,8 +11,8 @@ from typing import Any
 from otfs_torch.benchmark.measures.columns import TABLE
 from otfs_torch.benchmark.measures.counted import decibels
 from otfs_torch.benchmark.measures.leaderboard import TARGET_BLER
-from otfs_torch.benchmark.measures.rows import Row, as_cell
-from otfs_torch.benchmark.store.keys import SETTINGS, Key, parse_key
+from otfs_torch.benchmark.measures.rows import ADAPTED, Row, as_cell
+from otfs_torch.benchmark.store.keys import Key, parse_key
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.compat.corrections import OUTDATED
 from otfs_torch.inputs.files import read_text
@@ -55,7 +55,9 @@ def _from_format_1(state: dict[str, Any], folder: Path) -> dict[str, Any]:
                 "parameters": parameters.get(row["method"], 0),
                 "seconds": tally["seconds"],
             }
-    kept = {name: state["identity"].get(name, 0) for name in (*SETTINGS, "code_rate", "methods")}
+    kept = {
+        name: state["identity"].get(name, 0) for name in ("seed", "device", "detector", "turbo", "code_rate", "methods")
+    }
     ideal = {
         name: getattr(Scenario, name) for name in ("amplifier_smoothness", "phase_noise_hz", "antenna_phase_error_deg")
     }
@@ -107,7 +109,13 @@ def _with_rates_in_keys(state: dict[str, Any]) -> dict[str, Any]:
 def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:
     """Only its warning marked an outdated row, and only the targets were kept of how it was drawn."""
     rows = {key: row | {"outdated": OUTDATED in (row["warning"] or "")} for key, row in state["rows"].items()}
-    rows = {key: row | {"compensate": "none"} for key, row in rows.items()}
+    rows = {
+        key: row | {"compensate": "none", "mcs_table": None if row.get("mcs") is None else "nr"}
+        for key, row in rows.items()
+    }
+    # The search of link adaptation has changed, and only a finished point says which scheme it counted.
+    begun = {key for key in state["tallies"] if parse_key(key).code_rate == ADAPTED and key not in rows}
+    state = state | {"tallies": {key: sums for key, sums in state["tallies"].items() if key not in begun}}
     drawn_with = {"target_ber": state["target_ber"], "target_bler": state.get("target_bler", TARGET_BLER)}
     return state | {"rows": rows, "metrics": {}, "drawn_with": drawn_with}
 

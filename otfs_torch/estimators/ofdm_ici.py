@@ -15,7 +15,7 @@ from otfs_torch.estimators.bayesian.prior import Profiles, TapProfiles, flat_pro
 from otfs_torch.estimators.ofdm import Ofdm
 from otfs_torch.inputs import values
 from otfs_torch.phy import cells
-from otfs_torch.phy.maths import power
+from otfs_torch.phy.maths import of_frames, power
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.zak import to_samples, to_spectrum
 from otfs_torch.receivers.beams import Beams, form_beams
@@ -128,7 +128,7 @@ class _Fit(NamedTuple):
         return Ofdm.on_antennas(self.window, self.beams, self.coefficients, self.error)
 
     def of(self, frames: Tensor) -> "_Fit":
-        profiles, soft = (type(x)(*(part[frames] for part in x)) for x in (self.profiles, self.soft))
+        profiles, soft = of_frames(self.profiles, frames), of_frames(self.soft, frames)
         return _Fit(*self[:2], self.beams.of(frames), self.coefficients[frames], self.error[frames], profiles, soft)
 
 

@@ -1,7 +1,6 @@
 """A Bayesian channel estimate inside expectation propagation, unfolded into layers with learned constants."""
 
 import copy
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -12,18 +11,17 @@ from torch import Tensor
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.estimators.base import Estimator
-from otfs_torch.estimators.bayesian.coded import JointLoop
+from otfs_torch.estimators.bayesian.coded import JointLoop, joint_loop
 from otfs_torch.estimators.bayesian.constants import (
     FEATURES,
     ON_DENSE_POINTS,
     ON_STREAMS,
-    WITH_THE_DECODER,
     Constants,
-    plain_constants,
 )
 from otfs_torch.estimators.bayesian.estimate import Estimate, estimate_of
 from otfs_torch.estimators.bayesian.hyperprior import Hyperprior
 from otfs_torch.estimators.bayesian.loop import unfold
+from otfs_torch.estimators.bayesian.prior import PowerProfiles
 from otfs_torch.estimators.bayesian.restarts import USUAL_BINS, with_restarts
 from otfs_torch.estimators.bayesian.state import LAYERS_PER_GAUSSIAN, Network, Problem
 from otfs_torch.estimators.networks import correction_net
@@ -33,13 +31,12 @@ from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import Message
 from otfs_torch.receivers.beams import Beams, form_beams
 from otfs_torch.receivers.detectors import Detector
-from otfs_torch.receivers.layers import LayeredEstimator, Learned, by_name, last
+from otfs_torch.receivers.layers import LayeredEstimator, Learned, by_name
 from otfs_torch.receivers.messages import WarmStart
 from otfs_torch.receivers.observation import Observation
 
 _PDR_DB = -11.5, -9.5, -6.0, -4.5  # on one antenna, by `QAM.density`
 _RESTART_LAYERS = 20  # at least
-_LAYERS_BEFORE_THE_DECODER = 0.5  # of the budget
 _SMALL_GRID_RISE = 1.2  # dB of PDR for each dB that a frame is smaller
 _RISE_FOR_STREAMS = 1.0  # dB of PDR for twice the streams
 _STRONGEST_PDR_DB = 0.0
@@ -93,13 +90,7 @@ class UnfoldedEp(Estimator, LayeredEstimator):
         self.hyperprior.measure(scenarios)
 
     def pdr_for_grid(self, pdr_db: float, grid: Grid) -> float:
-        """The pilot must outweigh the data on the window's taps, so a smaller frame gives it a larger share.
-
-        So do several streams, each of whose pilots must stand out of the others' data.
-        """
-        pdr_db += round(2 * _RISE_FOR_STREAMS * math.log2(grid.streams)) / 2
-        rise = _SMALL_GRID_RISE * 10 * math.log10(max(USUAL_BINS / grid.size, 1))
-        return min(pdr_db + round(2 * rise) / 2, max(pdr_db, _STRONGEST_PDR_DB))
+        return superimposed_pdr_db(pdr_db, grid)
 
     def default_pdr_db(self, antennas: int, qam: int) -> float:
         """An array lets the pilot be weaker, and a denser constellation needs a stronger one."""
@@ -120,15 +111,11 @@ class UnfoldedEp(Estimator, LayeredEstimator):
             yield _paths(observation, problem, estimate_of(problem, state, wide)), by_name(learned, observation.frames)
 
     def loop(self, observation: Observation, detector: Detector) -> JointLoop | None:
-        """The decoder joins after the first layers, and there are no restarts. The loop's own symbols are detected."""
+        """With the decoder in it, the loop has plain constants and no restarts, and its own symbols are detected."""
         if not detector.calls_hardware:
             return None
         narrow, wide = _beams(observation)
-        first = self._problem(observation, narrow, self.layers, self._network(observation))
-        layers = math.ceil(_LAYERS_BEFORE_THE_DECODER * self.layers * observation.grid.streams**0.5)
-        state = last(itertools.islice(unfold(replace(first, quick=False)), layers + 1))[0]
-        later = replace(first, quick=False, steps=first.steps + 1)
-        return JointLoop(later, state, plain_constants(later.noise, WITH_THE_DECODER), wide)
+        return joint_loop(observation, narrow, wide, self.layers, self._expected(observation))
 
     def _first_try(self, observation: Observation, beams: Beams) -> Problem:
         if observation.hardware and observation.hardware.compensator.needs_patience:
@@ -148,9 +135,12 @@ class UnfoldedEp(Estimator, LayeredEstimator):
             quick=grid.streams == 1 and not qam.is_dense,
             network=network,
             plain=(ON_STREAMS if grid.streams > 1 else {}) | (ON_DENSE_POINTS if drifts else {}),
-            expected=None if self.hyperprior is None else self.hyperprior(grid),
+            expected=self._expected(observation),
             hardware=observation.hardware and copy.copy(observation.hardware),
         )
+
+    def _expected(self, observation: Observation) -> PowerProfiles | None:
+        return None if self.hyperprior is None else self.hyperprior(observation.grid)
 
     def _network(self, observation: Observation) -> Network | None:
         """Constants that were not trained for it lose to plain ones on whole taps, several streams and 256-QAM."""
@@ -164,6 +154,16 @@ class UnfoldedEp(Estimator, LayeredEstimator):
         if self.training and moves.requires_grad:
             moves.register_hook(_clip_each_frame)
         return moves
+
+
+def superimposed_pdr_db(pdr_db: float, grid: Grid) -> float:
+    """The pilot must outweigh the data on the window's taps, so a smaller frame gives it a larger share.
+
+    So do several streams, each of whose pilots must stand out of the others' data.
+    """
+    pdr_db += round(2 * _RISE_FOR_STREAMS * math.log2(grid.streams)) / 2
+    rise = _SMALL_GRID_RISE * 10 * math.log10(max(USUAL_BINS / grid.size, 1))
+    return min(pdr_db + round(2 * rise) / 2, max(pdr_db, _STRONGEST_PDR_DB))
 
 
 def _take_any_hyperprior(module: UnfoldedEp, state: dict[str, Tensor], prefix: str, *_: object) -> None:

@@ -37,7 +37,9 @@ class Impulses(Stage):
         return samples + hit * 10 ** (self.power_db / 20) * draws.normal("impulses", *shape)
 
     def remedy(self, evidence: Evidence, clock: Clock) -> Remedy:
-        residual, usual, keys = power(evidence.residual), evidence.scatter, {}
+        residual, keys = power(evidence.residual), {}
+        # Wrong symbols of one delay bin spoil the belief in every slot, and erasing all those would keep them wrong.
+        usual = torch.maximum(evidence.scatter, residual.detach().median(2, keepdim=True).values / math.log(2))
         if evidence.blind or evidence.at_sender:  # the channel smears the sender's over its delays
             probability, strength = _fitted(residual.detach(), usual.detach())
             found = probability.flatten() * residual[0].numel() > 0.5

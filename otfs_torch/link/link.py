@@ -132,7 +132,9 @@ class Link(Block):
     def at_rate(self, code_rate: float) -> "Link":
         """The same link with another code rate. It shares all other parts."""
         changed = copy.copy(self)
-        changed.code = TransportCode(self.transmitter.bits_per_frame, code_rate, self.scenario.users)
+        changed.code = TransportCode(
+            self.transmitter.bits_per_frame, code_rate, self.scenario.users, self.code.nr if self.code else None
+        )
         return changed
 
     @property

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+Parts = TypeVar("Parts", bound=tuple)
 EIGH_AT_ONCE = 1024
 TINY = 1e-30
 EMPTY = 1e-10  # a power that counts as none, in a frame scaled to power 1
@@ -20,6 +21,11 @@ class Message(NamedTuple):
 
     mean: Tensor
     variance: Tensor
+
+
+def of_frames(parts: Parts, frames: Tensor) -> Parts:
+    """A named tuple of tensors, for the frames with these indices."""
+    return type(parts)(*(part[frames] for part in parts))
 
 
 def pooled(values: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from otfs_torch.channel.operator import Operator
 from otfs_torch.channel.paths import Paths
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.phy.block import Part
-from otfs_torch.phy.maths import TINY, Message, blend, pooled, power
+from otfs_torch.phy.maths import TINY, Message, blend, of_frames, pooled, power
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.zak import inverse_zak, to_samples, to_spectrum
 from otfs_torch.receivers.observation import Observation
@@ -172,7 +172,7 @@ class HardwareStep:
 
     def of(self, frames: Tensor) -> "HardwareStep":
         """For the frames with these indices."""
-        return HardwareStep(self.compensator, self.heard.of(frames), Message(*(x[frames] for x in self.last)))
+        return HardwareStep(self.compensator, self.heard.of(frames), of_frames(self.last, frames))
 
     def with_prior(self, llr: Tensor) -> "HardwareStep":
         """For a turbo round."""

@@ -29,7 +29,7 @@ class Domain(NamedTuple):
     @classmethod
     def cells(cls, own: Waveform) -> Self:
         """Time and frequency."""
-        return cls(own.spread_axes, own.to_spectrum, own.from_spectrum, own.to_cells, own.from_cells, own.data_share)
+        return cls(own.spread_axes, own.to_spectrum, own.data_of, own.to_cells, own.from_cells, own.data_share)
 
     @classmethod
     def delay_bins(cls, own: Waveform) -> Self:

@@ -11,6 +11,7 @@ from otfs_torch.channel.scenario import Scenario
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.block import Part
 from otfs_torch.phy.grid import Grid
+from otfs_torch.phy.waveforms import Waveform
 from otfs_torch.receivers.detectors import Detector
 from otfs_torch.receivers.observation import Observation
 
@@ -71,8 +72,10 @@ class FirstStage(Part):
         """The default `pdr_db`, adapted to the grid. It is not asked where an earlier release has fixed the default."""
         return pdr_db
 
-    def pilot_for(self, scenario: Scenario, qam: int, code_rate: float | None) -> tuple[Any, float] | None:
-        """The pilot and its PDR, if it chooses both by the link. An option of the user's wins."""
+    def pilot_for(
+        self, scenario: Scenario, waveform: Waveform, qam: int, code_rate: float | None, asked: Any
+    ) -> tuple[Any, float] | None:
+        """The pilot and its default PDR, if it chooses both by the link. `asked` is any pilot that the user names."""
         return None
 
     def loop(self, observation: Observation, detector: Detector) -> Any:

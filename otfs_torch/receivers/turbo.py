@@ -8,13 +8,14 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.phy.coding import TransportCode
+from otfs_torch.phy.maths import of_frames
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.receivers.detectors.core.interface import Detection
 
 VISITS_A_ROUND = 8  # of the decoder, for each round of `:turbo`
 _ITERATIONS = 4  # of belief propagation in a visit
-_PATIENCE = 4  # visits without progress, after which a frame is given up
-_PROGRESS = 0.97  # of the fewest errors that the decoder has expected so far
+_PATIENCE = 5  # visits without progress, after which a frame is given up
+_PROGRESS = 0.98  # of the fewest errors that the decoder has expected so far
 _WORTH_DROPPING = 0.8  # the share of running frames under which the others are left out
 
 
@@ -65,9 +66,7 @@ def decode_in_the_loop(loop: Loop, code: TransportCode, transmitter: Transmitter
             return
         ends = running & (feedback.settled | (waited >= _PATIENCE) | (visit + 1 == visits))
         if len(own := ends.nonzero()[:, 0]):
-            yield Ended(
-                frames[own], loop.paths_of(own), Detection(*(x[own] for x in found)), prior[own], feedback.payload[own]
-            )
+            yield Ended(frames[own], loop.paths_of(own), of_frames(found, own), prior[own], feedback.payload[own])
         running, prior = running & ~ends, feedback.extrinsic
         if not len(left := running.nonzero()[:, 0]):
             return

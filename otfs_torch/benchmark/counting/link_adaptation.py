@@ -1,49 +1,82 @@
 """`--adapt`: the search for the modulation and coding scheme with the most throughput at one point."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from otfs_torch.benchmark.measures.rows import grouped
+from otfs_torch.benchmark.planning.schemes import Scheme
+
 SURVEYED_FRAMES = 1024  # whose mutual information is worked out, which costs far less than receiving them
 FIRST_FRAMES = 32
-USUAL_SHARE = 0.85  # of the outage bound: about the efficiency of the best scheme, before its lost blocks
-_FINALS = (3, 96), (2, 160)  # how many schemes go on, and to how many frames
-_LUCKY = 0.95  # of the best throughput so far, which few frames may overrate
-_HOPELESS = 0.7  # of the best throughput: no scheme above one this poor is tried
+_FINALISTS, _FINAL_FRAMES = 3, 96
+_CLOSE = 0.95  # of the best throughput, which few frames may overrate
+_USUAL_SHARE = 0.8  # of a frame's mutual information: about what a scheme that just decodes carries
+_LUCKIEST_SHARE = 0.95  # likewise, at most
+_USUAL_RATE = 0.75
+_STEP_DOWN = 0.7  # of the rate, from a scheme that delivers nothing
 
 
-def best_scheme(
-    efficiency: Mapping[int, float], delivered: Callable[[int, int], float], guess: float, most: int = 256
-) -> int:
-    """A race from the scheme whose `efficiency` is nearest the `guess`.
+class Trial(NamedTuple):
+    """What a scheme made of the first frames: its `bits` a sample, and how many blocks it `lost`."""
 
-    `delivered(scheme, frames)` is the share of blocks that arrive in the first frames. All schemes see the same ones,
-    so their order is known far better than their throughputs are. None gets more than the `most`.
+    bits: float
+    lost: float
+
+
+Run = Callable[[Scheme, int], Trial | None]
+
+
+def best_scheme(schemes: Sequence[Scheme], run: Run, information: Mapping[int, Tensor], most: int = 256) -> Scheme:
+    """Climb the code rates of each QAM order and rank that could still win, and race the best few on more frames.
+
+    `run(scheme, frames)` is `None` for one that cannot be built. `information` has, for each rank, that of many
+    channels from the first frame on. All schemes see the same frames, so their order is known far better than their
+    throughputs are. None gets more than the `most`.
     """
+    tried: dict[Scheme, float] = {}
 
-    def throughput(scheme: int, frames: int = FIRST_FRAMES) -> float:
-        return efficiency[scheme] * delivered(scheme, frames)
+    def throughput(scheme: Scheme, frames: int = FIRST_FRAMES) -> float:
+        trial = run(scheme, frames)
+        return -1.0 if trial is None else trial.bits * share_delivered(information[scheme.rank], frames, trial.lost)
 
-    ladder = sorted(efficiency, key=efficiency.__getitem__)
-    start = min(range(len(ladder)), key=lambda rung: abs(efficiency[ladder[rung]] - guess))
-    tried: dict[int, float] = {}
-    for scheme in ladder[start::-1]:
-        if efficiency[scheme] <= _LUCKY * max(tried.values(), default=0):  # it loses even without a lost block
-            break
-        tried[scheme] = throughput(scheme)
-    for below, scheme in zip(ladder[start:], ladder[start + 1 :], strict=False):
-        if tried[below] <= _HOPELESS * max(tried.values()):
-            break
-        tried[scheme] = throughput(scheme)
-    if not any(tried.values()):
-        return ladder[0]
-    for count, frames in _FINALS:
-        tried = {
-            scheme: throughput(scheme, min(frames, max(most, FIRST_FRAMES)))
-            for scheme in sorted(tried, key=tried.__getitem__)[-count:]
-        }
-    return max(tried, key=tried.__getitem__)
+    def hope(scheme: Scheme, share: float) -> float:
+        return scheme.efficiency * float((information[scheme.rank] >= scheme.efficiency / share).double().mean())
+
+    def climb(ladder: list[Scheme]) -> None:
+        """From the rung nearest to the best so far, down while that gains, and then up."""
+
+        def score(rung: int) -> float:
+            if ladder[rung] not in tried:
+                tried[ladder[rung]] = throughput(ladder[rung])
+            return tried[ladder[rung]]
+
+        def can_win(rung: int) -> bool:
+            return 0 <= rung < len(ladder) and hope(ladder[rung], _LUCKIEST_SHARE) > _CLOSE * max([0, *tried.values()])
+
+        aim = max(tried, key=tried.__getitem__).efficiency if max([0, *tried.values()]) else guess.efficiency
+        rung = min(range(len(ladder)), key=lambda rung: abs(ladder[rung].efficiency - aim))
+        while score(rung) <= 0 and rung and (can_win(rung - 1) or max(tried.values()) <= 0):
+            lower = sum(scheme.rate <= _STEP_DOWN * ladder[rung].rate for scheme in ladder) - 1
+            rung = rung - 1 if score(rung) < 0 or not can_win(lower) else lower
+        for step in (-1, 1):
+            while can_win(rung + step) and score(rung + step) > score(rung) > 0:
+                rung += step
+
+    ladders = grouped(sorted(schemes), lambda scheme: (scheme.qam, scheme.rank)).values()
+    guess = max(schemes, key=lambda scheme: hope(scheme, _USUAL_SHARE))
+    usual_bits = guess.efficiency / guess.rank / _USUAL_RATE
+    for ladder in sorted(ladders, key=lambda own: (-own[0].rank, abs(math.log2(own[0].qam) - usual_bits))):
+        if not tried or max(hope(x, _LUCKIEST_SHARE) for x in ladder) > _CLOSE * max(tried.values()):
+            climb(ladder)
+    if (best := max(tried.values())) <= 0:
+        return next(x for x in sorted(schemes, key=lambda x: x.efficiency) if throughput(x, 1) >= 0)
+    finalists = sorted((x for x in tried if tried[x] >= _CLOSE * best), key=tried.__getitem__)[-_FINALISTS:]
+    frames = min(_FINAL_FRAMES, max(most, FIRST_FRAMES))
+    return finalists[0] if len(finalists) == 1 else max(finalists, key=lambda scheme: throughput(scheme, frames))
 
 
 def share_delivered(information: Tensor, frames: int, lost: float) -> float:

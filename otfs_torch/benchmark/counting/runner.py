@@ -9,7 +9,7 @@ import time
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,33 +20,35 @@ from otfs_torch.benchmark.counting.auto_pdr import TUNING_FRAMES, best_pdr
 from otfs_torch.benchmark.counting.link_adaptation import (
     FIRST_FRAMES,
     SURVEYED_FRAMES,
-    USUAL_SHARE,
+    Trial,
     best_scheme,
-    share_delivered,
 )
 from otfs_torch.benchmark.counting.row_warnings import Twin, twin_of
 from otfs_torch.benchmark.counting.workers import Mapper, usable_cores, workers
 from otfs_torch.benchmark.measures import intervals
-from otfs_torch.benchmark.measures.information import Limits, outage_bound
+from otfs_torch.benchmark.measures.information import Limits
+from otfs_torch.benchmark.measures.rows import Row
 from otfs_torch.benchmark.measures.tally import LOOKS, Tally
 from otfs_torch.benchmark.measures.terms import score
 from otfs_torch.benchmark.planning.compared_methods import users_modules
 from otfs_torch.benchmark.planning.plan import Point
+from otfs_torch.benchmark.planning.schemes import Scheme
 from otfs_torch.channel.models.user import UserChannel
 from otfs_torch.link.assumptions import AssumptionWarning
 from otfs_torch.link.catalogue.presets import AUTO
 from otfs_torch.link.link import refuse_broken
 from otfs_torch.link.memory import Batching, Shrinking, plan_batches
+from otfs_torch.phy.coding import UnfitCode
 from otfs_torch.runtime.machine import one_thread
 
 _BATCHES_A_CORE = 16  # between two saves
 _TWIN_BATCH = 16
-_HIGHER_SCHEMES = 3
+_HIGHER_SCHEMES = 1.25  # times the bits
 _FEW_DELIVERED = 0.5  # a share of blocks under which the throughput is too low to need precision
 
 
 class Job(NamedTuple):
-    """Frames of point `index`, with the scheme `mcs` and at `pdr_db` where those are chosen.
+    """Frames of point `index`, with the `scheme` and at `pdr_db` where those are chosen.
 
     With a `twin` they are received as that says. `tuning` frames are ones that no row counts.
     """
@@ -56,7 +58,7 @@ class Job(NamedTuple):
     pdr_db: float | None = None
     twin: Twin | None = None
     tuning: bool = False
-    mcs: int | None = None
+    scheme: Scheme | None = None
 
 
 def count_batch(point: Point, seed: int | str, frames: range) -> Tally:
@@ -103,45 +105,56 @@ class Runner:
         self._before_trial: Callable[[], None] = lambda: None
         self._batches_a_round = _BATCHES_A_CORE * team.world_size * team.broadcast(cores)
 
-    def choose(self, index: int, report: Callable[[], None] = lambda: None) -> Point:
+    def choose(self, index: int, report: Callable[[], None] = lambda: None, row: Row | None = None) -> Point:
         """Point `index`, which from now on has the best of what is left open: its scheme, and its PDR.
 
-        It calls `report` before each trial.
+        It calls `report` before each trial. An adapted point keeps what was chosen for a stored `row`.
         """
-        self._before_trial = report
-        point, stronger_db = self.points[index], 0.0
+        self._before_trial, point = report, self.points[index]
+        if point.choices and row:
+            self.points[index] = point.as_in(row)
+            return self.points[index]
         if point.choices:
-            point = self._best_scheme(index, list(point.choices), stronger_db)
+            point = self._best_scheme(index, point.choices.all, 0.0)
         if point.pdr_from == AUTO:
             frames = _tuning_frames(point)
 
             def errors(pdr_db: float) -> tuple[float, float]:
-                tally = self._tune(Job(index, range(frames), pdr_db, mcs=point.mcs))
+                tally = self._tune(Job(index, range(frames), pdr_db, scheme=point.scheme))
                 return tally.block_errors, tally.bit_errors
 
             default_db = point.link.transmitter.pdr_db or 0.0
             stronger_db = best_pdr(errors, default_db) - default_db
-            if point.choices and stronger_db:  # a better PDR may carry a higher scheme
-                higher = [mcs for mcs in point.choices if mcs >= (point.mcs or 0)]
-                point = self._best_scheme(index, higher[:_HIGHER_SCHEMES], stronger_db)
+            if point.choices and point.scheme and stronger_db:  # a better PDR may carry a higher scheme
+                least = point.scheme.efficiency
+                higher = [x for x in point.choices.all if least <= x.efficiency <= _HIGHER_SCHEMES * least]
+                point = self._best_scheme(index, higher, stronger_db)
             point = point.at_pdr((point.link.transmitter.pdr_db or 0.0) + stronger_db)
         self.points[index] = point
         return point
 
-    def _best_scheme(self, index: int, schemes: list[int], stronger_db: float) -> Point:
-        point, counted = self.points[index], defaultdict[int, Tally](Tally)
+    def _best_scheme(self, index: int, schemes: list[Scheme], stronger_db: float) -> Point:
+        point, counted = self.points[index], defaultdict[Scheme, Tally](Tally)
+        assert point.choices
+        limits, ranks = Limits(_tuning_seed(point)), {scheme.rank for scheme in schemes}
         information = self.team.broadcast(
-            Limits(_tuning_seed(point)).each_frame(point.link, point.snr_db, SURVEYED_FRAMES)
+            {x: limits.each_frame(point.link, point.snr_db, SURVEYED_FRAMES, point.choices.at_rank(x)) for x in ranks}
         )
 
-        def delivered(mcs: int, frames: int) -> float:
-            pdr_db = (point.choices[mcs].transmitter.pdr_db or 0.0) + stronger_db if stronger_db else None
-            counted[mcs] += self._tune(Job(index, range(int(counted[mcs].frames), frames), pdr_db, mcs=mcs))
-            return share_delivered(information, frames, counted[mcs].block_errors)
+        def run(scheme: Scheme, frames: int) -> Trial | None:
+            try:
+                link = point.at_scheme(scheme).link
+            except UnfitCode:
+                warnings.warn(
+                    "--adapt leaves out the schemes that the LDPC code cannot build on this frame", stacklevel=1
+                )
+                return None
+            pdr_db = (link.transmitter.pdr_db or 0.0) + stronger_db if stronger_db else None
+            counted[scheme] += self._tune(Job(index, range(int(counted[scheme].frames), frames), pdr_db, scheme=scheme))
+            return Trial(link.bits_per_sample, counted[scheme].block_errors)
 
         most = point.experiment.frames or point.experiment.max_frames  # the choice need be no finer than the count
-        efficiency = {mcs: point.choices[mcs].bits_per_sample for mcs in schemes}
-        return point.at_mcs(best_scheme(efficiency, delivered, USUAL_SHARE * outage_bound(information), most))
+        return point.at_scheme(best_scheme(schemes, run, information, most))
 
     def _tune(self, job: Job) -> Tally:
         self._before_trial()
@@ -168,7 +181,9 @@ class Runner:
 
     def _job(self, index: int, frames: range) -> Job:
         point = self.points[index]
-        return Job(index, frames, point.link.transmitter.pdr_db if point.pdr_from == AUTO else None, mcs=point.mcs)
+        return Job(
+            index, frames, point.link.transmitter.pdr_db if point.pdr_from == AUTO else None, scheme=point.scheme
+        )
 
     def _share(self, whole: Job, size: int) -> list[Tally]:
         """Each process takes as many batches, which are made smaller where one would else go without."""
@@ -192,7 +207,7 @@ def running(team: Any, points: Sequence[Point]) -> Iterator[Runner]:
     shrinking: dict[object, Shrinking] = defaultdict(Shrinking)
 
     def work(job: Job) -> Tally:
-        point = points[job.index] if job.mcs is None else points[job.index].at_mcs(job.mcs)
+        point = points[job.index] if job.scheme is None else points[job.index].at_scheme(job.scheme)
         point = point if job.pdr_db is None else point.at_pdr(job.pdr_db)
         point = replace(point, metrics=()) if job.tuning or job.twin else point
         point, seed = point if job.twin is None else twin_of(point, job.twin), point.experiment.seed
@@ -211,18 +226,26 @@ def running(team: Any, points: Sequence[Point]) -> Iterator[Runner]:
         tried: dict[object, Batching] = {}
         sizes = []
         for point in points:
-            for choice in point.choices.values():
-                choice.to(team.device).eval()
             link = point.link.to(team.device).eval()
             link.warn_outside_training(point.snr_db)  # here, and not once in each worker
             key = point.entrant, point.title, link.transmitter.qam.order, bool(point.choices)
             if key not in tried:
-                largest = point.at_mcs(max(point.choices)) if point.choices else point
+                largest = _largest(point)
                 tried[key] = plan_batches(partial(one_frame, largest), team.device, point.experiment.memory_gb)
             sizes.append(tried[key].frames)
         cores = min([cores, *(batching.at_once for batching in tried.values())]) if points else 1
         with workers(work, cores) as mapper:
             yield Runner(team, points, mapper, sizes, cores)
+
+
+def _largest(point: Point) -> Point:
+    """With the scheme that takes the most memory."""
+    for scheme in (
+        sorted(point.choices.all, key=lambda x: (-x.rank, -x.qam, abs(x.rate - 0.5))) if point.choices else ()
+    ):
+        with suppress(UnfitCode):
+            return point.at_scheme(scheme)
+    return point
 
 
 def _tuning_frames(point: Point) -> int:

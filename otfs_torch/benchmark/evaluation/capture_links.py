@@ -34,6 +34,7 @@ class CaptureLinks:
             "qam": self._setting("qam", only("qam", experiment.qam)) or 4,
             "pdr_db": self._setting("pdr_db", only("pdr", experiment.pdr)),
             "code_rate": self._setting("code_rate", only("code-rate", experiment.code_rate)),
+            "interleaver": file.settings.get("interleaver", experiment.interleaver),
         }
         self._knows_pdr = sender["pdr_db"] is not None
         self.links = [self._link(entrant, link_flags(experiment) | sender) for entrant in self.entrants]

@@ -35,6 +35,7 @@ _OPTIONS = (
     "pdr",
     "qam",
     "code_rate",
+    "interleaver",
     "doa",
     "detector",
     "turbo",

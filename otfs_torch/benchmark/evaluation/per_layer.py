@@ -13,7 +13,6 @@ from otfs_torch.benchmark.measures.terms import bit_terms, channel_terms
 from otfs_torch.benchmark.planning.plan import Point
 from otfs_torch.benchmark.store.counts import Store
 from otfs_torch.link.assumptions import AssumptionWarning
-from otfs_torch.link.catalogue.presets import AUTO
 from otfs_torch.link.memory import plan_batches
 
 _POINT = ("method", "scenario", "qam", "code_rate", "snr_db", "ebn0_db", "pdr_db")
@@ -27,8 +26,7 @@ def layer_table(points: Sequence[Point], store: Store, device: torch.device) -> 
     rows, table = dict(zip(store.rows, store.table(), strict=True)), []
     for point in (point for point in points if point.link.has_layers):
         row = rows[point.key]
-        point = point.at_mcs(row["mcs"]) if point.choices else point
-        point = point.at_pdr(row["pdr_db"]) if point.pdr_from == AUTO else point
+        point = point.as_in(row)
         point.link.to(device)
         size = plan_batches(partial(_count, point, range(1)), device, point.experiment.memory_gb).frames
         batches = [_count(point, range(row["frames"])[at : at + size]) for at in range(0, row["frames"], size)]

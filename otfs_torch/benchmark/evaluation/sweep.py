@@ -172,7 +172,7 @@ def _count(runner: Runner, store: Store, shown: bool) -> None:
 
         try:
             for index in range(len(runner.points)):
-                point = runner.choose(index, partial(report_choosing, index))
+                point = runner.choose(index, partial(report_choosing, index), _kept_row(store, runner.points[index]))
                 tally = store.tallies.get(point.key, Tally()) if _has_terms(store, point) else Tally()
                 if not (tally.frames and _has_row(store, point)):
                     tally = runner.count(index, tally, partial(report, index, point))
@@ -185,6 +185,11 @@ def _count(runner: Runner, store: Store, shown: bool) -> None:
             store.save()
         total = len(runner.points)
         bar.update(task, completed=total, description=f"{total} point{'s' * (total != 1)}")
+
+
+def _kept_row(store: Store, point: Point) -> dict[str, Any] | None:
+    """The row that more frames are to add to."""
+    return store.rows.get(point.key) if point.key in store.tallies else None
 
 
 def _flops(point: Point, points: Sequence[Point]) -> int | None:
@@ -200,10 +205,13 @@ def _row(point: Point, tally: Tally, references: References, limits: Limits, war
     bound = references.bound(link, max(int(tally.frames), asked.frames or asked.max_frames)) if tally.energy else None
     capped = point.was_capped or (asked.frames is None and not is_tight(point, tally))
     row = make_row(Counted(link, tally, point.snr_db, bound), seed=asked.seed, capped=capped, warning=warning)
-    row |= {"pdr_from": point.pdr_from or None, "told": told_of(link), "mcs": point.mcs} | point.entrant.cells
+    row |= {"pdr_from": point.pdr_from or None, "told": told_of(link)} | point.entrant.cells
+    if point.choices and point.scheme:
+        row |= {"mcs": point.choices.index_in_5g(point.scheme), "mcs_table": point.choices.table}
+        row["rank"] = point.scheme.rank if asked.adapt_rank else None
     row |= {"evm_db": references.emissions(link).evm_db, "aclr_db": references.emissions(link).aclr_db}
     row["metrics"] = {term: tally.mean(term) for term in tally.others}
-    row |= limits.of(link, point.snr_db, int(tally.frames)) if link.code else {}
+    row |= limits.of(point.first_link or link, point.snr_db, int(tally.frames)) if link.code else {}
     return row | {"parameters": sum(parameter.numel() for parameter in link.parameters()), "seconds": tally.seconds}
 
 

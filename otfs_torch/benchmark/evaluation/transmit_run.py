@@ -14,7 +14,19 @@ from otfs_torch.captures.radio.transmission import write_transmission
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.link.catalogue.naming import is_built_in
 
-_OPTIONS = ("oversampling", "scenario", "set", "methods", "ckpt", "qam", "pdr", "code_rate", "frames", "seed")
+_OPTIONS = (
+    "oversampling",
+    "scenario",
+    "set",
+    "methods",
+    "ckpt",
+    "qam",
+    "pdr",
+    "code_rate",
+    "interleaver",
+    "frames",
+    "seed",
+)
 _USUAL_FRAMES, _USUAL_METHOD, _USUAL_OVERSAMPLING = 256, "unfolded_ep", 2
 
 

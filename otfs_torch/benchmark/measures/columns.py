@@ -138,5 +138,7 @@ TABLE = (
     Column("evm_db", heading="EVM", form=".1f"),
     Column("aclr_db", heading="ACLR", form=".1f"),
     Column("estimated_keys", str, lambda c: c.estimated_keys),
+    Column("mcs_table", str),
+    Column("rank", int, heading="rank", form="d"),
 )
 COLUMNS = tuple(column.name for column in TABLE)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.sampling import draw_channel
+from otfs_torch.channel.scenario import Scenario
 from otfs_torch.link.link import Link
 from otfs_torch.phy import cells
 from otfs_torch.phy.draws import Draws
@@ -54,9 +55,10 @@ class Limits:
         return {"capacity": round(float(information.mean()), 5), "outage_bound": round(outage_bound(information), 5)}
 
     @torch.no_grad()
-    def each_frame(self, link: Link, snr_db: float, frames: int) -> Tensor:
-        """`[frames]`: the mutual information."""
-        scenario, key = link.scenario, (repr(link.scenario), snr_db)
+    def each_frame(self, link: Link, snr_db: float, frames: int, scenario: Scenario | None = None) -> Tensor:
+        """`[frames]`: the mutual information, in the link's own scenario or another."""
+        scenario = scenario or link.scenario
+        key = repr(scenario), snr_db
         parts, grid = [self._known.get(key, torch.zeros(0, dtype=torch.float64))], scenario.grid
         size = max(
             1, _VALUES_AT_ONCE // (scenario.antennas * grid.streams * max(grid.size, 16 * scenario.channel.size))

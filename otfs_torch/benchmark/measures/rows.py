@@ -38,7 +38,7 @@ def pilot_setting(row: Row) -> tuple[str, float | None]:
 
 def is_adapted(row: Row) -> bool:
     """Whether link adaptation has chosen its QAM order and code rate, which then differ along its curve."""
-    return row.get("mcs") is not None
+    return row.get("mcs") is not None or bool(row.get("mcs_table"))
 
 
 def scheme_of(row: Row) -> Row:

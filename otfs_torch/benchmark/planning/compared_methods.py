@@ -46,7 +46,7 @@ class Entrant:
         if self.chooses_pdr(settings.get("pdr_db")) and defer_auto:  # it starts from the default
             method, settings["pdr_db"] = Method(method, pdr_db=None) if "pdr_db" in method.common else method, None
         link = load_method(method, scenario, checkpoint=self.checkpoint, **settings)
-        if "turbo" not in self.method.common:
+        if default_turbo and "turbo" not in self.method.common:
             link.turbo = default_turbo
         link.name = self.label
         named_by_user = any(isinstance(x, str) for x in (*method.users_parts, _users(settings.get("detector"))))

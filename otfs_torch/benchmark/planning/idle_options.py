@@ -16,6 +16,8 @@ def warn_of_idle_options(plan: Plan, asked: Experiment) -> None:
         "tolerance": ("with a fixed number of frames", plan.experiment.frames),
         "max_frames": ("with a fixed number of frames", plan.experiment.frames),
         "target_bler": ("without --code-rate", not asked.code_rate),
+        "interleaver": ("without a code", not (asked.code_rate or asked.adapt)),
+        "adapt_rank": ("with one transmit antenna", all(own.tx_antennas == 1 for _, own in plan.variants)),
         "target_ber": ("with --adapt, which ranks by throughput", asked.adapt),
         "pdr": ("where each method has its own PDR, or no pilot", fixed_pdr),
         "pilot_snr": ("where each method has its own PDR, or no pilot", fixed_pdr),

@@ -19,12 +19,13 @@ from otfs_torch.inputs.files import beside, class_beside, find_config
 from otfs_torch.inputs.settings import Settings, setting, tidy_keys
 from otfs_torch.inputs.sigmf_file import parse_sample_rate
 from otfs_torch.inputs.yaml_file import read_yaml
-from otfs_torch.link.catalogue.loading import parse_code_rate
+from otfs_torch.link.catalogue.loading import parse_code_rate, parse_interleaver
 from otfs_torch.link.catalogue.naming import Method
 from otfs_torch.link.catalogue.presets import AUTO
 from otfs_torch.link.link import parse_turbo
 from otfs_torch.link.memory import DEFAULT_BUDGET_GB
 from otfs_torch.link.pairing import parse_detector
+from otfs_torch.phy.mcs import MCS_TABLES
 from otfs_torch.receivers.detectors import Detector
 from otfs_torch.receivers.receiver import FirstStage
 from otfs_torch.runtime.plugins import construct
@@ -32,6 +33,13 @@ from otfs_torch.runtime.plugins import construct
 NEWEST = "newest"
 MAX_METHODS = 100
 LEVELS = ("snr", "ebn0", "data_snr")
+_NEEDS = {
+    "oversampling": "transmit",
+    "sample_rate": "sent",
+    "tasks": "suite",
+    "mcs_table": "adapt",
+    "adapt_rank": "adapt",
+}
 
 
 def _scenarios(value: Any) -> tuple[Any, ...]:
@@ -173,9 +181,16 @@ class Experiment(Settings):
         None, _rates, "R,R: add 5G LDPC at each rate, such as 1/3,1/2; needs the extra 'coded'", joins=True, grows=True
     )
     adapt: bool = setting(
-        False, values.flag, ": link adaptation: at each SNR, 5G's best QAM order and code rate", bare="true"
+        False, values.flag, ": link adaptation: at each SNR, the best QAM order and code rate", bare="true"
     )
-    turbo: int = setting(0, parse_turbo, "N: rounds of feedback from the decoder, on a coded link (default: 0)")
+    mcs_table: str = setting(
+        "nr", values.choice(*MCS_TABLES), "nr|all: --adapt's schemes: 5G's, or any QAM order and rate (default: nr)"
+    )
+    adapt_rank: bool = setting(False, values.flag, ": --adapt may also use fewer transmit antennas", bare="true")
+    interleaver: str = setting("random", parse_interleaver, "random|nr: how code bits go to symbols (default: random)")
+    turbo: int = setting(
+        0, parse_turbo, "N: rounds of feedback from the decoder, on a coded link (default: the method's)"
+    )
     target_ber: float = setting(
         1e-3, values.number(1e-15, 0.5), "BER: where the leaderboard compares SNRs (default: 1e-3)"
     )
@@ -252,8 +267,8 @@ class Experiment(Settings):
                 raise InputError(
                     f"--adapt chooses the QAM order and the code rate at each --snr; leave out {flag(key)}"
                 )
-        for key, needed in (("oversampling", "transmit"), ("sample_rate", "sent"), ("tasks", "suite")):
-            if getattr(self, key) and not getattr(self, needed):
+        for key, needed in _NEEDS.items():
+            if getattr(self, key) != getattr(Experiment, key) and not getattr(self, needed):
                 raise InputError(f"{flag(key)} has no effect without --{needed}; add that, or leave it out")
         if self.adapt and len(self.pdr or ()) > 1:
             raise InputError("--adapt gives one row a method and SNR; give --pdr one value, or auto")

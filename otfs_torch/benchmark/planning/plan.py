@@ -2,27 +2,24 @@
 
 import itertools
 import math
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from otfs_torch.benchmark.measures.columns import COLUMNS, TABLE
-from otfs_torch.benchmark.measures.rows import ADAPTED
+from otfs_torch.benchmark.measures.rows import ADAPTED, Row
 from otfs_torch.benchmark.measures.user_metrics import UserMetric, load_metrics
 from otfs_torch.benchmark.planning.compared_methods import Entrant, gather_entrants
 from otfs_torch.benchmark.planning.options import Experiment
-from otfs_torch.benchmark.store.keys import Key, stored_titles
+from otfs_torch.benchmark.planning.schemes import Scheme, Schemes
+from otfs_torch.benchmark.store.keys import OF_THE_CODE, Key, stored_titles
 from otfs_torch.channel.scenario import Defaults, Scenario
 from otfs_torch.channel.variants import Variant, variants
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.link.catalogue.presets import AUTO, stored_name
 from otfs_torch.link.link import Link
-from otfs_torch.phy.coding import UnfitCode
-from otfs_torch.phy.mcs import MCS_TABLE
 
 MAX_POINTS = 20_000
 DEFAULT_SNR = values.decibel_sweep("-15:2.5:5")
@@ -36,8 +33,9 @@ class Point:
     """One row of the results. `title` is its scenario's, and `experiment` says when it stops.
 
     `pdr_from` is empty, or what sets the PDR in place of a number: "auto", or "pilot_snr".
-    Under link adaptation, `choices` has a link for each entry of the table by its index, and `mcs` is the one in use.
-    One that is counted again to a stored length keeps whether the stopping rule `was_capped`.
+    Under link adaptation, `scheme` is the one of its `choices` that is in use.
+    One that is counted again to a stored length keeps whether the stopping rule `was_capped`. An adapted one takes its
+    name from its `first_link`.
     """
 
     entrant: Entrant
@@ -46,23 +44,35 @@ class Point:
     title: str
     experiment: Experiment
     pdr_from: str = ""
-    choices: Mapping[int, Link] = field(default_factory=dict)
-    mcs: int | None = None
+    choices: Schemes | None = None
+    scheme: Scheme | None = None
     metrics: tuple[UserMetric, ...] = ()
     was_capped: bool = False
+    first_link: Link | None = None
 
     @property
     def key(self) -> str:
         """Its name in a saved run."""
-        link = next(iter(self.choices.values()), self.link)
+        link = self.first_link or self.link
         pdr_db = AUTO if self.pdr_from == AUTO else link.transmitter.pdr_db
         rate = link.code.rate if link.code else None
         qam, scheme = (0, ADAPTED) if self.choices else (link.transmitter.qam.order, rate)
         return Key(self.title, self.entrant.label, qam, pdr_db, self.snr_db, scheme).text
 
-    def at_mcs(self, mcs: int) -> "Point":
-        """The same point with another of its `choices`."""
-        return replace(self, link=self.choices[mcs], mcs=mcs)
+    def at_scheme(self, scheme: Scheme) -> "Point":
+        """The same point with another of its `choices`, on the same device."""
+        assert self.choices
+        link = self.choices.link(scheme).to(self.link.transmitter.pilot.device).eval()
+        return replace(self, link=link, scheme=scheme, first_link=self.first_link or self.link)
+
+    def as_in(self, row: Row) -> "Point":
+        """With the scheme and the PDR that were chosen for a stored row."""
+        point = (
+            self.at_scheme(self.choices.nearest(row["qam"], row["code_rate"], row.get("rank")))
+            if self.choices
+            else self
+        )
+        return point.at_pdr(row["pdr_db"]) if self.pdr_from == AUTO else point
 
     def at_pdr(self, pdr_db: float) -> "Point":
         """The same point with another PDR."""
@@ -96,9 +106,10 @@ class Plan:
         points: dict[str, Point] = {}
         for (title, scenario), levels in zip(self.variants, ranges, strict=True):
             for (qam, rate), entrant, pdr_db in senders:
-                build = partial(_link, entrant, scenario, experiment, pdr_db)
-                choices = _table_of_links(build) if experiment.adapt else {}
-                link = next(iter(choices.values())) if choices else build(qam, rate)
+                build, choices = partial(_link, entrant, experiment, pdr_db), None
+                if experiment.adapt:
+                    choices, rate = Schemes(build, scenario, experiment.mcs_table, experiment.adapt_rank), _USUAL_RATE
+                link = build(scenario, qam, rate)
                 auto = entrant.chooses_pdr(pdr_db) and link.transmitter.pdr_db is not None
                 first = Point(entrant, link, 0.0, title, experiment, AUTO if auto else "", choices, None, self.metrics)
                 for point in _points(first, levels):
@@ -114,6 +125,7 @@ class Plan:
             "device": experiment.device,
             "detector": experiment.detector and stored_name(experiment.detector),
             "turbo": experiment.turbo,
+            **{key: getattr(experiment, key) for key in OF_THE_CODE},
             "scenario": {title: scenario.by_content() for title, scenario in self.variants},
             "methods": fingerprints,
         }
@@ -126,27 +138,11 @@ class Plan:
 
 
 def _link(
-    entrant: Entrant, scenario: Scenario, experiment: Experiment, pdr_db: Any, qam: int, rate: float | None
+    entrant: Entrant, experiment: Experiment, pdr_db: Any, scenario: Scenario, qam: int, rate: float | None
 ) -> Link:
     link = entrant.link(scenario, qam=qam, code_rate=rate, pdr_db=pdr_db, defer_auto=True, **link_flags(experiment))
     link.draws_on_cpu = experiment.suite
     return link
-
-
-def _table_of_links(build: Callable[[int, float], Link]) -> dict[int, Link]:
-    """A link for each entry of the table that the code can build."""
-    links: dict[int, Link] = {}
-    of_order: dict[int, Link] = {}
-    for index, (qam, rate) in enumerate(MCS_TABLE):
-        with suppress(UnfitCode):
-            of_order[qam] = of_order.get(qam) or build(qam, _USUAL_RATE)
-            links[index] = of_order[qam].at_rate(rate)
-    if left_out := [str(index) for index in range(len(MCS_TABLE)) if index not in links]:
-        warnings.warn(
-            f"--adapt leaves out MCS {', '.join(left_out)}, which the LDPC code cannot build on this frame",
-            stacklevel=1,
-        )
-    return links
 
 
 def _points(point: Point, levels: Sequence[float]) -> Iterator[Point]:
@@ -169,7 +165,7 @@ def _points(point: Point, levels: Sequence[float]) -> Iterator[Point]:
 
 def link_flags(experiment: Experiment) -> dict[str, Any]:
     """What the experiment sets on every link."""
-    return {"detector": experiment.detector, "default_turbo": experiment.turbo}
+    return {"detector": experiment.detector, "default_turbo": experiment.turbo, "interleaver": experiment.interleaver}
 
 
 def load_variants(experiment: Experiment) -> list[Variant]:

@@ -51,7 +51,9 @@ def _link(scenario: Scenario, rows: Sequence[Row]) -> str:
     frames = _listed((f"{FRAMES[row['frame']].in_words} ({row['frame']})" for row in rows), "or")
     orders = _listed((in_words("qam", row["qam"]) for row in rows), "or")
     rates = _listed((f"{row['code_rate']:.3g}" for row in rows if row["code_rate"]), "or")
-    adapted = " The scheme is the one of 3GPP TS 38.214 Table 5.1.3.1-2 with the most throughput on other frames."
+    free = any(row.get("mcs_table") == "all" for row in rows)
+    table = "among all QAM orders and rates" if free else "of 3GPP TS 38.214 Table 5.1.3.1-2"
+    adapted = f" The scheme is the one {table} with the most throughput on other frames."
     adapted *= any(map(is_adapted, rows))
     pulses = (
         f" Pulses are matched root-raised cosines, with roll-offs of {grid.rolloff:g} in delay and "

@@ -5,7 +5,8 @@ import json
 from functools import cache
 from typing import Any, NamedTuple
 
-SETTINGS = ("seed", "device", "detector", "turbo")
+OF_THE_CODE = {"mcs_table": "nr", "adapt_rank": False, "interleaver": "random"}  # and their defaults
+SETTINGS = ("seed", "device", "detector", "turbo", *OF_THE_CODE)
 
 
 class Key(NamedTuple):

@@ -1,20 +1,23 @@
 """The loop of `unfolded_ep`, cut open where the decoder goes in."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.estimators.bayesian.channel_update import channel_step
-from otfs_torch.estimators.bayesian.constants import Constants
+from otfs_torch.estimators.bayesian.constants import ON_STREAMS, WITH_THE_DECODER, Constants, plain_constants
 from otfs_torch.estimators.bayesian.estimate import estimate_of
-from otfs_torch.estimators.bayesian.loop import constellation_step, hardware_step, linear_step
+from otfs_torch.estimators.bayesian.loop import constellation_step, hardware_step, linear_step, solve
+from otfs_torch.estimators.bayesian.prior import PowerProfiles
 from otfs_torch.estimators.bayesian.state import Problem, State
 from otfs_torch.phy.maths import Message
 from otfs_torch.receivers.beams import Beams
 from otfs_torch.receivers.detectors.core.equaliser import Equaliser
 from otfs_torch.receivers.detectors.core.interface import Detection
+from otfs_torch.receivers.observation import Observation
 
 
 @dataclass
@@ -53,3 +56,22 @@ class JointLoop:
         return JointLoop(
             self.problem.of(frames), self.state.of(frames), self.constants, self.wide and self.wide.of(frames)
         )
+
+
+def joint_loop(
+    observation: Observation, narrow: Beams, wide: Beams | None, layers: int, expected: PowerProfiles | None = None
+) -> JointLoop:
+    """After half of the `layers`, √S times as many on S streams, in which symbols are too unsure to decode."""
+    grid, count = observation.grid, math.ceil(layers / 2 * observation.grid.streams**0.5)
+    first = Problem(
+        observation.transmitter,
+        narrow,
+        count,
+        gaussian_layers=count // 2,
+        steps=2 if grid.format.slots_apart else 4,
+        plain=ON_STREAMS if grid.streams > 1 else None,
+        expected=expected,
+        hardware=observation.hardware,
+    )
+    constants = plain_constants(first.noise, WITH_THE_DECODER)
+    return JointLoop(replace(first, steps=first.steps + 1), solve(first), constants, wide)

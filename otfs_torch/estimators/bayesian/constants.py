@@ -79,7 +79,10 @@ ON_DENSE_POINTS = {
     **{"momentum": 1.55, "rate": 0.4, "floor": 0.2},
 }
 # The decoder pulls the symbols in long before their constellation alone would.
-WITH_THE_DECODER = {"symbol_inflation": 1.0, "fit_inflation": 1.0, "variance_inflation": 0.015, "momentum": 1.2}
+WITH_THE_DECODER = {
+    **{"symbol_inflation": 0.5, "fit_inflation": 0.7, "variance_inflation": 0.01, "mean_step": 0.95},
+    **{"floor": 0.05, "momentum": 1.3},
+}
 
 
 def plain_constants(like: Tensor, changes: Mapping[str, float] | None = None) -> Constants:

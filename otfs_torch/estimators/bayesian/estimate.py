@@ -29,10 +29,6 @@ class Estimate(NamedTuple):
     samples: Tensor
     noise: Tensor
 
-    def of(self, frames: Tensor) -> "Estimate":
-        """The frames with these indices."""
-        return Estimate(*(part[frames] for part in self))
-
 
 def estimate_of(problem: Problem, state: State, wide: Beams | None = None) -> Estimate:
     """`wide` beams add what the loop's own leave out."""

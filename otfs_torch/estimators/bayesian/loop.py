@@ -64,7 +64,7 @@ def linear_step(problem: Problem, state: State, equaliser: Equaliser, learned: C
     """(2) z and τ: the extrinsic LMMSE estimate of the data, on the symbols' grid."""
     frame = Message(problem.pilot + state.data.mean, state.data.variance)
     seen = equaliser(frame, state.noise + learned.symbol_inflation * state.error)
-    return Message(problem.transmitter.waveform.from_spectrum(seen.mean - problem.pilot), seen.variance)
+    return Message(problem.transmitter.waveform.data_of(seen.mean - problem.pilot), seen.variance)
 
 
 def constellation_step(

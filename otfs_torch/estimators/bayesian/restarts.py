@@ -11,7 +11,7 @@ from otfs_torch.estimators.bayesian.estimate import Estimate, estimate_of
 from otfs_torch.estimators.bayesian.loop import solve
 from otfs_torch.estimators.bayesian.state import LAYERS_PER_GAUSSIAN, Problem, State
 from otfs_torch.phy import cells
-from otfs_torch.phy.maths import EMPTY, by_frame, total_power
+from otfs_torch.phy.maths import EMPTY, by_frame, of_frames, total_power
 from otfs_torch.phy.zak import to_spectrum
 from otfs_torch.receivers.beams import Beams
 from otfs_torch.receivers.messages import Message
@@ -37,7 +37,7 @@ def with_restarts(first: Problem, again: Problem, wide: Beams | None, restarts: 
             break
         # Gaussian layers rescue most frames, and are what leads a few astray.
         gaussian_layers = 0 if seed % 2 else again.layers // LAYERS_PER_GAUSSIAN
-        problem, old = replace(again.of(frames), gaussian_layers=gaussian_layers), best.of(frames)
+        problem, old = replace(again.of(frames), gaussian_layers=gaussian_layers), of_frames(best, frames)
         state = solve(problem, from_pilot(problem, seed, _settled_streams(problem, coefficients[frames], old)))
         new = estimate_of(problem, state, wide and wide.of(frames))
 

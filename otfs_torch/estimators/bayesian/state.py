@@ -11,6 +11,7 @@ from otfs_torch.channel.array import combine
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.window import Window
 from otfs_torch.estimators.bayesian.prior import PowerProfiles, Prior, prior_of
+from otfs_torch.phy.maths import of_frames
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.receivers.beams import Beams
 from otfs_torch.receivers.compensation import HardwareStep
@@ -130,13 +131,11 @@ class State(NamedTuple):
 
     def of(self, frames: Tensor) -> "State":
         """The frames with these indices."""
-        plain = {
-            name: part[frames]
-            for name, part in self._asdict().items()
-            if isinstance(part, Tensor) and name != "solution"
-        }
-        data, soft, profiles = (
-            type(x)(*(part[frames] for part in x)) for x in (self.data, self.soft, self.prior.profiles)
+        tensors = {name: x for name, x in self._asdict().items() if isinstance(x, Tensor) and name != "solution"}
+        return State(
+            **{name: x[frames] for name, x in tensors.items()},
+            prior=prior_of(self.prior.window, of_frames(self.prior.profiles, frames)),
+            data=of_frames(self.data, frames),
+            soft=of_frames(self.soft, frames),
+            solution=None if self.solution is None else self.solution[:, frames],
         )
-        solution = None if self.solution is None else self.solution[:, frames]
-        return State(**plain, prior=prior_of(self.prior.window, profiles), data=data, soft=soft, solution=solution)

@@ -27,7 +27,7 @@ from otfs_torch.link.pairing import (
     parse_detector,
 )
 from otfs_torch.phy.block import keeping_modes
-from otfs_torch.phy.coding import TransportCode
+from otfs_torch.phy.coding import NrMapping, TransportCode
 from otfs_torch.phy.pilots import PilotChoice
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.waveforms import Waveform
@@ -39,6 +39,7 @@ from otfs_torch.runtime.plugins import construct, constructor_defaults
 __all__ = ["ESTIMATORS", "METHODS", "build_estimator", "load_method", "parse_code_rate", "split_options", "stored_name"]
 
 parse_code_rate = values.fraction(0.1, 0.94)
+parse_interleaver = values.choice("random", "nr")
 
 
 def build_estimator(name: str, options: Mapping[str, Any], seed: int = 0) -> tuple[FirstStage, dict[str, Any]]:
@@ -59,6 +60,7 @@ def load_method(
     detector: str | Detector | None = None,
     code_rate: float | None = None,
     checkpoint: str | Path | None = None,
+    interleaver: str = "random",
     **options: Any,
 ) -> Link:
     """Build a method's link, on the CPU. Parts that it builds are in evaluation mode, and instances keep theirs.
@@ -71,6 +73,7 @@ def load_method(
         detector: in place of the method's default. An option of that name wins.
         code_rate: adds 5G LDPC coding, which needs the extra `coded`.
         checkpoint: weights in place of the shipped ones.
+        interleaver: "nr" maps code bits to symbols as TS 38.212 does. It favours each block's first bits.
         options: those of `Method`. They may also follow the name, as in
             `iterative:passes=4:detector=ep:detector.rounds=5`. `trained=False` leaves a learned method untrained.
 
@@ -83,7 +86,7 @@ def load_method(
     method = Method(method_of(stored) if method is None else method, **options)
     flags = {key: value for key, value in {"pdr_db": pdr_db, "detector": detector}.items() if value is not None}
     try:
-        return _build(method, scenario, qam, code_rate, stored, flags)
+        return _build(method, scenario, qam, code_rate, interleaver, stored, flags)
     except InputError as error:
         named = str(error).startswith((method.name, method.short_name, str(method.source)))
         raise InputError(f"{f'{method.name}: ' * (not named)}{error}") from error.__cause__
@@ -94,6 +97,7 @@ def _build(
     scenario: Scenario,
     qam: int,
     code_rate: float | None,
+    interleaver: str,
     stored: Checkpoint | None,
     flags: dict[str, Any],
 ) -> Link:
@@ -101,6 +105,10 @@ def _build(
     oracle = None if method.is_twin else sender.as_oracle()
     common: dict[str, Any] = (stored.common if stored else {}) | flags | method.common
 
+    with inside("code_rate"):
+        code_rate = None if code_rate is None else parse_code_rate(code_rate)
+    if sender.default_turbo and code_rate is None:
+        raise InputError("it decodes inside its loop, and needs a code; add --code-rate or --adapt, or use unfolded_ep")
     with inside("waveform"):
         waveform = _waveform(method, sender.default_waveform, stored)
     with inside(method.name):
@@ -109,6 +117,8 @@ def _build(
             sender.refuse_unfit(scenario.grid)
         # The sender knows whether Dopplers are whole, even where that is hidden from the receiver.
         waveform = waveform.on(replace(scenario.grid, whole_dopplers=scenario.site.whole_dopplers))
+        if chosen := sender.pilot_for(scenario, waveform, qam, code_rate, common.get("pilot")):
+            common |= {"pilot": chosen[0], "pdr_db": chosen[1] if common.get("pdr_db") is None else common["pdr_db"]}
         with inside("pdr_db"):
             pdr_db = _pdr_db(common.get("pdr_db"), sender, scenario, waveform, qam)
         transmitter = Transmitter(scenario.grid, qam, _pilot(method, sender, common), pdr_db, waveform)
@@ -121,11 +131,12 @@ def _build(
             raise InputError(
                 f"{detector_name(detection)} cannot detect the waveform {waveform.name}; use ep, lmmse or one_tap"
             )
+    with inside("interleaver"):
+        as_5g = parse_interleaver(interleaver) == "nr"
     with inside("code_rate"):
+        mapping = NrMapping(transmitter.qam.bits_per_symbol, scenario.tx_antennas) if as_5g else None
         code = (
-            None
-            if code_rate is None
-            else TransportCode(transmitter.bits_per_frame, parse_code_rate(code_rate), scenario.users)
+            None if code_rate is None else TransportCode(transmitter.bits_per_frame, code_rate, scenario.users, mapping)
         )
     link = Link(method.name, scenario, transmitter, estimator, detection, code, trained_on)
     link.oracle, link.compensator = (

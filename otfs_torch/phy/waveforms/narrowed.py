@@ -9,6 +9,11 @@ from otfs_torch.phy.waveforms.unitary import Waveform
 from otfs_torch.phy.zak import to_samples, to_spectrum
 
 
+def can_be_narrowed(waveform: Waveform) -> bool:
+    """Whether it spreads each delay bin by itself, on a frame without padding."""
+    return (waveform.keeps_delay_bins or waveform.spread_axes == (-1,)) and not waveform.grid.padding
+
+
 class Narrowed(Waveform):
     """If the pilot has P cells in each slot, the symbols of M − P delay bins go to that slot's other subcarriers.
 
@@ -18,7 +23,7 @@ class Narrowed(Waveform):
     def __init__(self, inner: Waveform, pilot_cells: Tensor) -> None:
         """`pilot_cells` is `[slots, subcarriers]`, from the band's lower edge up."""
         super().__init__()
-        if not (inner.keeps_delay_bins or inner.spread_axes == (-1,)) or inner.grid.padding:
+        if not can_be_narrowed(inner):
             raise InputError(
                 "the pilot scattered needs otfs, otsm, dft_s_ofdm or ofdm, on the frame cp or rcp; use the pilot spread"
             )

@@ -93,6 +93,12 @@ class Waveform(Part):
         """The inverse of `to_spectrum`."""
         return self.from_samples(to_samples(spectrum))
 
+    def data_of(self, spectrum: Tensor) -> Tensor:
+        """`from_spectrum`, without what lies outside the `data_cells`."""
+        return self.from_spectrum(
+            spectrum if self.data_cells is None else spectrum * self.data_cells.to(spectrum.device)
+        )
+
     def pool(self, cells: Tensor) -> Tensor:
         """The mean of `[..., N, M]` over the cells that a symbol is spread on. It broadcasts to either grid."""
         return cells.mean(self.spread_axes, keepdim=True) if self.spread_axes else cells

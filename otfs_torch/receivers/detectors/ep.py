@@ -11,7 +11,7 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.inputs import values
-from otfs_torch.phy.maths import identity
+from otfs_torch.phy.maths import identity, of_frames
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.receivers.compensation import Belief
 from otfs_torch.receivers.detectors.core.equaliser import STEPS, DenseEqualiser, Equaliser
@@ -178,7 +178,7 @@ class EpLoop:
     def of(self, frames: Tensor) -> "EpLoop":
         part = copy.copy(self)
         part.observation, part.noise = self.observation.of(frames), self.noise[frames]
-        part.prior = Message(self.prior.mean[frames], self.prior.variance[frames])
+        part.prior = of_frames(self.prior, frames)
         part.take_paths(self.paths.of(frames))
         part.equaliser.go_on_from(self.equaliser.solution[:, frames])
         return part
