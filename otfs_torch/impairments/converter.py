@@ -17,7 +17,7 @@ from otfs_torch.phy.maths import TINY, Message, pooled, power
 _FURTHEST = 4.0  # deviations. A belief that lies further from its cell is taken to lie there
 _OPEN = 30.0  # deviations, for the far edge of an outer cell
 _NARROW = 0.05  # deviations. A narrower cell is plain noise, and its moments would be lost in rounding
-_LEAST_NEWS = 1e-3  # the share of a belief's variance that a sample takes away
+_LEAST_NEWS = 0.03  # the share of a belief's variance that a sample takes away
 
 
 @dataclass(frozen=True)

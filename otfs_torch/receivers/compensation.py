@@ -21,6 +21,7 @@ from otfs_torch.runtime.plugins import blaming
 
 _UNKNOWN_NOISE = 1e-3  # of the samples' power: σ² in the first call, where the receiver is not told it
 _LEAST_THERMAL = 0.2  # of the noise that is estimated after that call
+_NO_WEIGHT = 0.005  # of the mean weight
 _ERASED = 1e12  # times the belief's variance
 
 
@@ -133,11 +134,13 @@ class HardwareStep:
     Attributes:
         last: what the latest call gave: the samples, and their variance `[frames, 1, 1, 1]`.
         keys: what that call has estimated.
+        erases: `[frames, 1, 1, 1]`, whether it gave any sample next to no weight.
     """
 
     def __init__(self, compensator: Compensator, heard: Observation, last: Message) -> None:
         self.compensator, self.heard, self.last = compensator, heard, last
         self.keys: dict[str, Tensor] = {}
+        self.erases = torch.zeros_like(last.variance, dtype=torch.bool)
 
     @classmethod
     def start(cls, compensator: Compensator, observation: Observation) -> Observation:
@@ -172,7 +175,9 @@ class HardwareStep:
 
     def of(self, frames: Tensor) -> "HardwareStep":
         """For the frames with these indices."""
-        return HardwareStep(self.compensator, self.heard.of(frames), of_frames(self.last, frames))
+        part = HardwareStep(self.compensator, self.heard.of(frames), of_frames(self.last, frames))
+        part.erases = self.erases[frames]
+        return part
 
     def with_prior(self, llr: Tensor) -> "HardwareStep":
         """For a turbo round."""
@@ -194,6 +199,7 @@ class HardwareStep:
         variance = torch.minimum(variance, _ERASED * spread)
         weight = spread / (spread + variance)
         mean_weight = weight.mean((1, 2, 3), keepdim=True)
+        self.erases = (weight < _NO_WEIGHT * mean_weight).flatten(1).any(1).view_as(mean_weight)
         pull = torch.where(
             variance < _ERASED * spread, (prior.mean - samples) * (1 - weight / mean_weight) + samples, prior.mean
         )

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.inputs import values
-from otfs_torch.phy.maths import identity, of_frames
+from otfs_torch.phy.maths import identity, of_frames, pooled, power
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.receivers.compensation import Belief
 from otfs_torch.receivers.detectors.core.equaliser import STEPS, DenseEqualiser, Equaliser
@@ -33,6 +33,7 @@ from otfs_torch.receivers.observation import Observation
 _VARIANCE_INFLATION = 1.2  # symbols scatter about a pooled variance, and the worst of them must not be trusted too soon
 _STEPS_ON_STREAMS = 6  # at least, with no spare antenna: fades are then deeper than on one of each
 _STEPS_WHEN_WARM = 0.4  # of the usual ones
+_STANDS_OUT, _SPOILT_INFLATION = 1.3, 2.5  # of a delay bin's scatter: over the variance, and what it is then taken as
 _HARDWARE_DAMPING = 0.5  # undamped, a converter's step can swing between two states
 _LARGEST_SLOT = 128  # unknowns that are worth inverting
 
@@ -159,9 +160,13 @@ class EpLoop:
         return self.detection
 
     def weigh(self, odds: Tensor | None) -> None:
-        symbols, fresh = _weigh_constellation(self.transmitter, self.seen, odds, self.domain)
+        hardware = self.observation.hardware
+        by_bin = hardware and self.domain.axes == (-2, -1) and self.transmitter.waveform.keeps_delay_bins
+        symbols, fresh = _weigh_constellation(
+            self.transmitter, self.seen, odds, self.domain, hardware.erases if by_bin else None
+        )
         self.prior = damped(self.prior, fresh, self.detector.damping, self.detector.damping)
-        if hardware := self.observation.hardware:
+        if hardware:
             system, paths = self.system, self.paths
             mean, variance = self.equaliser.prediction(self.prior, self.noise)
             to_antennas, predicted = identity(paths.weights) * system.scale.sqrt()[:, None, None], mean + system.pilot
@@ -190,11 +195,24 @@ class EpLoop:
 
 
 def _weigh_constellation(
-    transmitter: Transmitter, seen: Message, odds: Tensor | None, domain: Domain
+    transmitter: Transmitter, seen: Message, odds: Tensor | None, domain: Domain, erases: Tensor | None = None
 ) -> tuple[Message, Message]:
-    """The symbols' posterior, and what the constellation, the guard and any prior add, in the linear step's domain."""
+    """The symbols' posterior, and what the constellation, the guard and any prior add, in the linear step's domain.
+
+    An erased sample spoils the symbols of one delay bin. So in frames where the hardware's step `erases`, a bin whose
+    symbols scatter far more than the others' gets a variance of its own.
+    """
     seen = Message(seen.mean, seen.variance * (_VARIANCE_INFLATION if domain.axes else 1))
     posterior = symbol_posterior(transmitter, seen, odds)
     most = 0.95 if domain.axes else 0.5  # one symbol's share scatters far more than a mean
-    fresh = extrinsic(seen, posterior.mean, (domain.pool(posterior.variance) / seen.variance).clamp(1e-4, most))
-    return posterior, Message(domain.mean_to(fresh.mean), domain.variance_to(fresh.variance))
+    onsager = (domain.pool(posterior.variance) / seen.variance).clamp(1e-4, most)
+    if erases is not None:
+        scatter = (posterior.variance + power(posterior.mean - seen.mean)).mean(-2, keepdim=True).detach()
+        spoilt = erases & (scatter > _STANDS_OUT * seen.variance)
+        seen = Message(seen.mean, torch.where(spoilt, _SPOILT_INFLATION * scatter, seen.variance))
+        posterior = symbol_posterior(transmitter, seen, odds)
+        own = (posterior.variance.mean(-2, keepdim=True) / seen.variance).clamp(1e-4, 0.8)
+        onsager = torch.where(spoilt, own, onsager)
+    fresh = extrinsic(seen, posterior.mean, onsager)
+    variance = fresh.variance if erases is None else pooled(fresh.variance)
+    return posterior, Message(domain.mean_to(fresh.mean), domain.variance_to(variance))
