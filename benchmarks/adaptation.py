@@ -11,7 +11,7 @@ _DENSITIES = {"ofdm_ici": ("", ":comb=10")}
 
 
 def adapted(method: str, scenario: Any, snr_db: float, frames: int, pdr: str | None = "auto") -> Row:
-    """The row of the method's best scheme, and by default of its best PDR."""
+    """The row of the method's best scheme of 5G's, and by default of its best PDR."""
 
     def at_density(option: str) -> Row:
         def measure() -> Row:
@@ -20,6 +20,15 @@ def adapted(method: str, scenario: Any, snr_db: float, frames: int, pdr: str | N
         return kept(method, ["adapted", method + option, scenario, snr_db, frames, pdr], measure)
 
     return max(map(at_density, _DENSITIES.get(method.partition(":")[0], [""])), key=lambda row: row["throughput"])
+
+
+def with_defaults(method: str, scenario: Any, snr_db: float, frames: int, table: str = "all") -> Row:
+    """The row that plain `--adapt` gives with this `--mcs-table`."""
+
+    def measure() -> Row:
+        return otfs.evaluate(method, scenario, snr=snr_db, frames=frames, adapt=True, mcs_table=table).rows[0]
+
+    return kept(method, ["with defaults", method, scenario, snr_db, frames, table], measure)
 
 
 def throughput_cell(row: Row) -> str:

@@ -10,6 +10,7 @@ from functools import cache
 from pathlib import Path
 
 from benchmarks import (  # noqa: F401 (they add tables)
+    coded_links,
     heads,
     limits,
     one_antenna,

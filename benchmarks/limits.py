@@ -5,7 +5,7 @@ import math
 import torch
 
 import otfs_torch as otfs
-from benchmarks.adaptation import adapted
+from benchmarks.adaptation import with_defaults
 from benchmarks.points import kept, point
 from benchmarks.tables import Table, table
 from otfs_torch.benchmark.measures.information import mutual_information, outage_bound
@@ -47,7 +47,7 @@ def adaptation_check() -> Table:
     for method in ("ofdm", "no_pilot"):
         lines.append([f"`{method}`"])
         for snr_db in _SNRS_DB:
-            chosen = adapted(method, {"base": "siso"}, snr_db, frames, pdr=None)
+            chosen = with_defaults(method, "siso", snr_db, frames, "nr")
             near = (
                 mcs for mcs in MCS_TABLE if chosen["throughput"] < math.log2(mcs.qam) * mcs.rate < chosen["capacity"]
             )

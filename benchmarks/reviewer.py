@@ -1,4 +1,4 @@
-"""The tables and figures on OFDM, on the amplifier, and on feedback from the decoder."""
+"""The tables and figures on OFDM, on dense constellations, and on what a pilot's peak costs."""
 
 import math
 import shutil
@@ -12,14 +12,13 @@ from benchmarks.runs import FOLDER
 from benchmarks.tables import Table, ber, table
 from benchmarks.yardsticks import interpolation_errors_db
 from otfs_torch.benchmark.evaluation.report_files import write_figures
-from otfs_torch.benchmark.measures.crossings import crossing
 from otfs_torch.benchmark.measures.rows import Row
 from otfs_torch.benchmark.report.chart import BOUND_STYLE, Chart, Curve, Mark, styles
 from otfs_torch.phy import hardware
 
 SISO = {"base": "siso"}
-_FRAMES, _FEEDBACK_FRAMES = 96, 256
-_SNRS_DB, _SPEEDS_KMH = (5, 10, 15, 20, 25), (0, 500, 1000)
+_FRAMES = 96
+_SPEEDS_KMH = 0, 500, 1000
 _RIVALS = ("unfolded_ep", "ofdm", "ofdm_ici")
 _SATURATION_SNR_DB = 11
 _LABELS = {"throughput": "Throughput (bits a sample)", "ber": "Bit error rate", "bler": "Block error rate"}
@@ -78,31 +77,6 @@ def _at_speed(scenario: dict[str, Any], speed_kmh: float) -> dict[str, Any]:
 
 
 @table
-def siso_throughput() -> Table:
-    curves = {method: [adapted(method, SISO, snr, _FRAMES) for snr in _SNRS_DB] for method in (*_RIVALS, "sbl")}
-    return throughputs("siso_throughput", "siso, 500 km/h", "dB", _SNRS_DB, curves)
-
-
-def _fed_back(method: str) -> list[Row]:
-    return [adapted(f"{method}:turbo=3", SISO, snr, _FEEDBACK_FRAMES, pdr=None) for snr in _SNRS_DB]
-
-
-@table
-def turbo_throughput() -> Table:
-    curves = {f"{method}:turbo=3": _fed_back(method) for method in ("unfolded_ep", "ofdm_ici", "sbl", "no_pilot")}
-    return throughputs("turbo_throughput", "siso, 500 km/h", "dB", _SNRS_DB, curves)
-
-
-@table
-def turbo_losses() -> Table:
-    ours, known = _fed_back("unfolded_ep"), _fed_back("no_pilot")
-    lines = [["Share of the outage bound", *(f"{snr} dB" for snr in _SNRS_DB)]]
-    for name, rows in {"`unfolded_ep:turbo=3`": ours, "`no_pilot:turbo=3`": known}.items():
-        lines.append([name, *(f"{row['throughput'] / row['outage_bound']:.0%}" for row in rows)])
-    return lines
-
-
-@table
 def ofdm_speed() -> Table:
     curves = {m: [adapted(m, _at_speed(SISO, speed), 20, _FRAMES) for speed in _SPEEDS_KMH] for m in _RIVALS}
     return throughputs("ofdm_speed", "One antenna, 20 dB", "km/h", _SPEEDS_KMH, curves)
@@ -112,10 +86,10 @@ def ofdm_speed() -> Table:
 def dense_floors() -> Table:
     lines = [["On `siso`", "BER", "Frames lost"]]
     for method, qam, snr_db in (
-        *(("no_pilot", 64, 27.5), ("no_pilot", 256, 35), ("no_pilot", 256, 50)),
-        *(("unfolded_ep", 256, 35), ("unfolded_ep", 256, 50)),
+        *(("no_pilot", 256, 35), ("no_pilot", 256, 50)),
+        *(("unfolded_ep", 256, 35), ("unfolded_ep:pilot=scattered:pdr_db=-12", 256, 35)),
     ):
-        rates = frame_bers(method, "siso", qam, snr_db, 512 if snr_db == 35 else 256)
+        rates = frame_bers(method, SISO, qam, snr_db, 256 if method == "no_pilot" else 96)
         lines.append([f"`{method}`, {qam}-QAM, {snr_db:g} dB", *floor_cells(rates)])
     return lines
 
@@ -172,19 +146,3 @@ def backoff() -> Table:
         [f"`{method}`", *(f"{ber(row)} ({_SATURATION_SNR_DB - row['snr_db']:.1f})" for row in rows)]
         for method, rows in curves.items()
     ]
-
-
-@table
-def turbo() -> Table:
-    snrs, methods = (10, 11.5, 13, 14.5), ("unfolded_ep", "sbl", "ofdm_ici", "no_pilot")
-    curves = {
-        label: [point(label, SISO, snr, 256, 16, code_rate=0.5) for snr in snrs]
-        for method in methods
-        for label in (method, f"{method}:turbo=3")
-    }
-    _figure("turbo", "siso, 16-QAM, code rate 1/2", "SNR per antenna (dB)", "bler", snrs, curves)
-    lines = [["SNR for a BLER of 10% (dB)", "No feedback", "Three rounds", "Gain"]]
-    for method in methods:
-        plain, fed = (crossing(curves[label], "bler", 0.1).snr_db for label in (method, f"{method}:turbo=3"))
-        lines.append([f"`{method}`", decibels(plain), decibels(fed), decibels(plain, fed)])
-    return lines

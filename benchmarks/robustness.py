@@ -13,7 +13,8 @@ from otfs_torch.benchmark.measures.rows import Row
 from otfs_torch.cli import shell
 from otfs_torch.link.catalogue.presets import ESTIMATORS
 
-METHODS = (*ESTIMATORS, "sbl:pilot=spread", "perfect_csi", "no_pilot:detector=ep", "no_pilot:detector=mrc_ic")
+_UNCODED = (name for name, kind in ESTIMATORS.items() if not kind.default_turbo)
+METHODS = (*_UNCODED, "sbl:pilot=spread", "perfect_csi", "no_pilot:detector=ep", "no_pilot:detector=mrc_ic")
 SNRS_DB = (5, 25, 40)
 FRAMES = 16
 # scenario, antennas, grid, QAM order

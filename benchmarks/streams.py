@@ -3,9 +3,7 @@
 import math
 from typing import Any
 
-from benchmarks.adaptation import adapted
 from benchmarks.points import decibels, floor_cells, frame_bers, needed_snr, point
-from benchmarks.reviewer import throughputs
 from benchmarks.tables import Table, table
 
 # Each link's keys, its QAM order, and about the SNR at which no_pilot has a BER of 1e-2 on siso's channel.
@@ -17,7 +15,6 @@ _LINKS: dict[str, tuple[dict[str, Any], int, float]] = {
     "3 users × 4, 4-QAM": ({"users": 3, "user_power_db": [0, -3, -6], "antennas": 4}, 4, 9),
 }
 _CHANNELS = ("siso", "tdl_a", "tdl_b", "tdl_c", "tdl_d", "tdl_e")
-_SNRS_DB = (5, 10, 15, 20)
 _RIVALS = ("unfolded_ep", "sbl", "ofdm_ici")
 _WEAK_SNR_DB = 4
 
@@ -55,23 +52,6 @@ def streams_floor() -> Table:
     for qam, snr_db, frames in ((4, 30, 1000), (16, 36, 256)):
         lines.append([f"{qam}-QAM, {snr_db} dB", *floor_cells(frame_bers("unfolded_ep", "mimo", qam, snr_db, frames))])
     return lines
-
-
-def _on_four_antennas(method: str, streams: int, snr_db: float) -> dict[str, Any]:
-    return adapted(method, {"base": "siso", "antennas": 4, "tx_antennas": streams}, snr_db, 32)
-
-
-@table
-def streams_throughput() -> Table:
-    counts = (1, 2, 4)
-    curves = {m: [_on_four_antennas(m, count, 10) for count in counts] for m in _RIVALS}
-    return throughputs("streams_throughput", "Four antennas, 10 dB", "streams", counts, curves)
-
-
-@table
-def streams_snr() -> Table:
-    curves = {method: [_on_four_antennas(method, 4, snr) for snr in _SNRS_DB] for method in _RIVALS}
-    return throughputs("streams_snr", "Four streams on four antennas", "dB", _SNRS_DB, curves)
 
 
 @table

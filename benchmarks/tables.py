@@ -248,11 +248,14 @@ def suite() -> Table:
         both = [gap(lines.get((label, task))) for label in (method, method + TUNED)]
         return " / ".join(dict.fromkeys(both))
 
+    def cell_of(efficiency: float | None) -> str:
+        return "" if efficiency is None else f"{efficiency:.2f}"
+
     header = ["Method", "bit/s/Hz on `siso`", *(f"`{task}`" for task in tasks())]
     return [header] + [
         [
             f"`{method}`",
-            f"{lines[method, 'siso']['spectral_efficiency']:.2f}",
+            cell_of(lines[method, "siso"].get("spectral_efficiency")),
             *(cell(method, task) for task in tasks()),
         ]
         for method in ESTIMATORS

@@ -5,6 +5,7 @@ import math
 import torch
 
 import otfs_torch as otfs
+from otfs_torch.link.catalogue.presets import ESTIMATORS, REFERENCES
 
 SMALL = {"delay_bins": 16, "doppler_bins": 6, "antennas": 8}
 
@@ -33,3 +34,7 @@ def scores(method, snr_db, frames=64, scenario="paper", seed=3, **settings):
     batch = link.simulate(frames, snr_db, seed)
     result = received(link, batch)
     return float(otfs.ber(result.bits, batch.bits)), 10 * math.log10(otfs.nmse(result.paths, batch.paths) + 1e-20)
+
+
+UNCODED_ESTIMATORS = [name for name, kind in ESTIMATORS.items() if not kind.default_turbo]
+UNCODED_METHODS = [*UNCODED_ESTIMATORS, *REFERENCES]

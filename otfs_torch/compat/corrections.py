@@ -30,6 +30,7 @@ class Counted(NamedTuple):
     qam: int
     coded: bool
     pdr_db: float | str | None
+    has_feedback: bool
 
 
 class Correction(NamedTuple):
@@ -102,10 +103,12 @@ CORRECTIONS = (
     Correction(4, "auto keeps away from PDRs that lose frames", lambda old: old.pdr_db == AUTO),
     Correction(5, "its detector goes on from the loop's symbols", lambda old: old.method == "unfolded_ep"),
     Correction(5, "the line of sight between two arrays has rank one", _has_line_of_sight_between_arrays),
+    Correction(5, "ep searches what a deep fade hides", lambda old: old.qam >= 64 and old.scenario.antennas == 1),
+    Correction(5, "the decoder is a step of the loop", lambda old: old.coded and old.has_feedback),
 )
 
 
-def outdated_by(stamp: int, key: Key, scenario: dict[str, Any], detector: str | None) -> list[str]:
+def outdated_by(stamp: int, key: Key, scenario: dict[str, Any], detector: str | None, turbo: int = 0) -> list[str]:
     """The corrections that touch counts with this `stamp`, in the `scenario` of a run's identity."""
     if stamp >= STAMP:
         return []
@@ -120,5 +123,6 @@ def outdated_by(stamp: int, key: Key, scenario: dict[str, Any], detector: str | 
         key.qam,
         bool(key.code_rate),
         key.pdr_db,
+        bool(turbo) or ":turbo=" in key.label,
     )
     return [correction.what for correction in CORRECTIONS if correction.stamp > stamp and correction.touches(counted)]

@@ -8,10 +8,11 @@ import torch
 from scipy import special
 
 import otfs_torch as otfs
-from otfs_torch.benchmark.counting.link_adaptation import best_scheme, share_delivered
+from otfs_torch.benchmark.counting.link_adaptation import Trial, best_scheme, share_delivered
 from otfs_torch.benchmark.measures.information import mutual_information
-from otfs_torch.phy.coding import TransportCode
-from otfs_torch.phy.mcs import MCS_TABLE
+from otfs_torch.benchmark.planning.schemes import Scheme
+from otfs_torch.phy.coding import NrMapping, TransportCode
+from otfs_torch.phy.mcs import MCS_TABLE, MCS_TABLES
 from tests.helpers import received, scores
 
 SMALL = {"base": "siso", "delay_bins": 32, "doppler_bins": 8}
@@ -132,15 +133,22 @@ def test_the_table_is_that_of_the_standard():
     assert [(2**order, rate) for order, rate in zip(bits.tolist(), rates.tolist(), strict=True)] == list(MCS_TABLE)
 
 
-@pytest.mark.parametrize("guess", [0.1, 2, 9])
-@pytest.mark.parametrize("limit", [0.2, 1.5, 4, 20])
-def test_the_search_finds_the_best_scheme_from_any_guess(guess, limit):
-    efficiency = {index: math.log2(qam) * rate for index, (qam, rate) in enumerate(MCS_TABLE)}
+@pytest.mark.parametrize("table", ["nr", "all"])
+@pytest.mark.parametrize("share", [0.3, 0.6, 0.9])
+@pytest.mark.parametrize("snr", [0.3, 5, 100, 1e4])
+def test_the_search_finds_the_best_scheme_however_good_the_receiver_is(table, share, snr):
+    fading = torch.rand(1024, generator=torch.Generator().manual_seed(0), dtype=torch.float64) + 0.2
+    information = {rank: rank * (1 + snr * fading / rank).log2() for rank in (1, 2)}
+    schemes = [Scheme(*mcs, rank) for mcs in MCS_TABLES[table] for rank in information]
 
-    def delivered(index, frames=None):
-        return max(0, 1 - (efficiency[index] / limit) ** 6 / 2)
+    def run(scheme, frames):
+        needed = scheme.efficiency / share * (1 + 0.2 * (scheme.rate - 0.75) ** 2)
+        return Trial(scheme.efficiency, float((information[scheme.rank][:frames] < needed).sum()))
 
-    assert best_scheme(efficiency, delivered, guess) == max(efficiency, key=lambda x: efficiency[x] * delivered(x))
+    def throughput(scheme):
+        return scheme.efficiency * (1 - run(scheme, 1024).lost / 1024)
+
+    assert throughput(best_scheme(schemes, run, information)) >= 0.96 * max(map(throughput, schemes))
 
 
 def test_link_adaptation_gives_a_row_for_each_method_and_snr(evaluate, workdir, capsys):
@@ -156,14 +164,14 @@ def test_link_adaptation_gives_a_row_for_each_method_and_snr(evaluate, workdir, 
 
 
 def test_an_entry_that_cannot_be_built_is_left_out_with_a_note():
-    with pytest.warns(UserWarning, match="leaves out MCS 0, 1"):
-        otfs.evaluate("one_tap", FLAT, snr=0, frames=4, adapt=True)
+    with pytest.warns(UserWarning, match="cannot build"):
+        otfs.evaluate("one_tap", FLAT, snr=-12, frames=4, adapt=True)
     with pytest.raises(otfs.InputError, match="leave out --qam"):
         otfs.evaluate("one_tap", FLAT, qam=16, adapt=True)
 
 
 def test_dense_constellations_do_not_floor():
-    assert scores("no_pilot", 50, 16, "siso", qam=256)[0] < 1e-3
+    assert scores("no_pilot", 50, 16, "siso", qam=256)[0] < 1e-4
     assert scores("unfolded_ep", 38, 8, "siso", qam=256)[0] < 1e-2
     assert scores("ofdm_ici", 35, 8, "siso", qam=16)[1] < -42
 
@@ -177,3 +185,41 @@ def test_the_channels_information_takes_the_luck_out_of_few_frames(spread):
         lost = float((luck[:32] < -0.524).sum())  # 30% of all
         misses.append(share_delivered(spread * luck, 32, lost) - 0.7)
     assert abs(np.mean(misses)) < 0.1 and np.std(misses) < (0.04 if spread else 0.11)  # counting alone gives 0.081
+
+
+@pytest.mark.parametrize(("bits", "rate"), [(2048, 120 / 1024), (2048, 193 / 1024), (600, 0.1)])
+def test_a_low_rate_repeats_the_whole_circular_buffer(bits, rate):
+    code, generator = TransportCode(bits, rate), torch.Generator().manual_seed(0)
+    payload = torch.randint(2, (8, code.payload_bits), generator=generator, dtype=torch.int8)
+    sent, encoder = code.encode(payload), code._codec(payload.device)[0]
+    words, length = code.code_blocks(sent).numpy(), encoder.n_cb_comp
+    assert np.array_equal(words[:, length:], words[:, : max(bits - length, 0)])
+    whole = np.concatenate([payload, np.zeros((8, encoder.k_filler)), words[:, encoder.k - 2 * encoder.z : length]], 1)
+    rows = (whole.shape[1] - encoder.k_ldpc) // encoder.z * encoder.z
+    assert not (encoder.pcm.tocsr()[:rows, : whole.shape[1]] @ whole.T % 2).any()
+    variance = 1 / (2 * rate * 10**0.35)  # an Eb/N0 of 3.5 dB
+    llr = 2 * (2 * sent - 1 + variance**0.5 * torch.randn(sent.shape, generator=generator)) / variance
+    assert (code.decode(llr) == payload).all(1).sum() >= 7
+
+
+def test_5gs_interleaver_is_sionnas_and_then_alternates_between_the_layers():
+    code = TransportCode(1200, 0.5, nr=NrMapping(4, layers=2))
+    from sionna.phy.fec.ldpc import LDPC5GEncoder
+
+    payload = torch.randint(2, (2, 600), generator=torch.Generator().manual_seed(0), dtype=torch.int8)
+    symbols = LDPC5GEncoder(600, 1200, num_bits_per_symbol=4)(payload.float()).view(2, -1, 4)
+    assert torch.equal(code.encode(payload).float(), torch.cat([symbols[:, 0::2], symbols[:, 1::2]], 1).flatten(1))
+
+
+def test_free_schemes_and_the_rank_have_their_columns_and_the_bounds_of_all_antennas(evaluate, refusal):
+    flags = f"{FLAGS} --set tx_antennas=2 --set antennas=1 --methods one_tap --adapt --snr 25 --frames 8"
+    (full,), (free,) = evaluate(flags), evaluate(f"{flags} --mcs-table all --adapt-rank --interleaver nr", out="run")
+    assert [(row["mcs_table"], row["rank"], bool(row["mcs"])) for row in (full, free)] == [
+        ("nr", "", True),
+        ("all", "1", False),
+    ]
+    assert float(free["throughput"]) > 1.5 * float(full["throughput"]) and free["outage_bound"] == full["outage_bound"]
+    (longer,) = evaluate("--config run/config.yaml --frames 12", out="run")
+    assert (longer["qam"], longer["code_rate"], longer["frames"]) == (free["qam"], free["code_rate"], "12")
+    assert "mcs_table" in refusal(evaluate, f"{flags} --out run")
+    assert "without --adapt" in refusal(evaluate, "--mcs-table all")

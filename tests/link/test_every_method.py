@@ -8,8 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import otfs_torch as otfs
-from otfs_torch.link.catalogue.loading import ESTIMATORS, METHODS
-from tests.helpers import SMALL, received
+from tests.helpers import SMALL, UNCODED_ESTIMATORS, UNCODED_METHODS, received
 from tests.reference import EXAMPLE
 
 LEARNED = ["profile_net", "unfolded", "unfolded_chirp", "joint", "cnn", "unfolded_ep", "denoiser"]
@@ -21,7 +20,7 @@ def finite(*tensors):
 
 
 def test_all_methods_see_the_same_bits_channels_and_noise():
-    batches = [otfs.load_method(method).simulate(2, 0.0, seed=4) for method in METHODS]
+    batches = [otfs.load_method(method).simulate(2, 0.0, seed=4) for method in UNCODED_METHODS]
     first = batches[0]
     for frames in batches:
         assert torch.equal(frames.bits, first.bits[:, : frames.bits.shape[1]])
@@ -30,7 +29,7 @@ def test_all_methods_see_the_same_bits_channels_and_noise():
         assert torch.allclose(noise, first_noise, atol=1e-4)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", UNCODED_METHODS)
 @settings(max_examples=3)
 @given(st.integers(12, 33), st.integers(7, 12), st.integers(1, 9), st.integers(1, 5), st.booleans(), st.booleans())
 def test_any_size_runs_and_a_frame_does_not_depend_on_its_batch(method, M, N, antennas, paths, centred, estimated):
@@ -48,7 +47,7 @@ def test_any_size_runs_and_a_frame_does_not_depend_on_its_batch(method, M, N, an
     assert torch.allclose(together.symbols[2:], alone.symbols, atol=1e-5)
 
 
-@pytest.mark.parametrize("method", ESTIMATORS)
+@pytest.mark.parametrize("method", UNCODED_ESTIMATORS)
 @pytest.mark.parametrize("case", ["silent", "silent, nothing known", "no power", "equal angles", -60.0, 60.0])
 def test_hard_cases_give_finite_outputs_and_gradients(method, case):
     channel = {"no power": {"powers_db": [0, -1000, -5, -7]}, "equal angles": {"angles_deg": [10, 10, 10, 24]}}
@@ -82,7 +81,7 @@ SCENARIOS = {
 
 @pytest.mark.parametrize(
     ("method", "scenario"),
-    [(method, "known") for method in (*METHODS, EXAMPLE)] + [("unfolded", "estimated"), ("perfect_csi", "cdl")],
+    [(method, "known") for method in (*UNCODED_METHODS, EXAMPLE)] + [("unfolded", "estimated"), ("perfect_csi", "cdl")],
 )
 def test_it_runs_on_a_device_without_values(method, scenario):
     # Meta tensors are slow, and a second round or a weak pilot's safe start would only repeat the same code.
@@ -106,7 +105,7 @@ def test_that_device_notices_faults(fault):
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("method", ESTIMATORS)
+@pytest.mark.parametrize("method", UNCODED_ESTIMATORS)
 def test_cuda_agrees_with_the_cpu(method):
     link = otfs.load_method(method)
     seen = link.simulate(8, 0.0).observation

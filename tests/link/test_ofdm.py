@@ -8,10 +8,9 @@ import torch
 from scipy.integrate import quad
 
 import otfs_torch as otfs
-from otfs_torch.link.catalogue.loading import ESTIMATORS
 from otfs_torch.receivers.detectors import DETECTORS
 from tests import reference
-from tests.helpers import received, scores
+from tests.helpers import UNCODED_ESTIMATORS, received, scores
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*far outside its training range")
 SMALL = otfs.load_scenario("siso", delay_bins=15, doppler_bins=5, antennas=2)
@@ -112,7 +111,7 @@ def test_the_density_is_an_option_and_shows_in_the_bits():
 
 
 @pytest.mark.parametrize("waveform", ["ofdm", "dft_s_ofdm"])
-@pytest.mark.parametrize("method", [*ESTIMATORS, *(f"no_pilot:detector={name}" for name in DETECTORS)])
+@pytest.mark.parametrize("method", [*UNCODED_ESTIMATORS, *(f"no_pilot:detector={name}" for name in DETECTORS)])
 def test_every_pairing_decodes_or_is_refused(method, waveform):
     scenario = otfs.load_scenario(delay_bins=32, doppler_bins=16, antennas=16, whole_bins="delay", speed_kmh=100)
     refused = method.endswith("=mp") or (

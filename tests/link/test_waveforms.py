@@ -8,10 +8,9 @@ import torch
 from scipy.io import savemat
 
 import otfs_torch as otfs
-from otfs_torch.link.catalogue.presets import METHODS
 from otfs_torch.receivers.detectors import DETECTORS
 from tests import reference
-from tests.helpers import gaussian, received, scores
+from tests.helpers import UNCODED_METHODS, gaussian, received, scores
 
 USERS = "custom_waveform.py:Example"
 SYSTEMS = ["frame=rcp", "frame=zp", "frame=zp:waveform=otsm", "waveform=afdm", "waveform=ocdm", f"waveform={USERS}"]
@@ -115,7 +114,7 @@ def test_one_checkpoint_serves_every_waveform(options):
     assert own[0] < 3 * ideal[0] + 1e-3 and own[1] < -28
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", UNCODED_METHODS)
 @pytest.mark.parametrize("keys", [{"frame": "zp"}, {"frame": "rcp", "rolloff": 0.2, "doppler_rolloff": 0.2}])
 def test_every_method_does_about_as_well_as_with_a_prefix_on_each_slot_or_is_refused(method, keys):
     plain = otfs.load_scenario(delay_bins=32, antennas=16, subcarriers="centred")

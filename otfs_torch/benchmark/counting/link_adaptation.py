@@ -66,11 +66,18 @@ def best_scheme(schemes: Sequence[Scheme], run: Run, information: Mapping[int, T
             while can_win(rung + step) and score(rung + step) > score(rung) > 0:
                 rung += step
 
+    def is_promising(ladder: list[Scheme]) -> bool:
+        """Past an order that has lost to a sparser one, the denser ones lose too."""
+        best, own = max(tried, key=tried.__getitem__), ladder[0]
+        if tried[best] > 0 and any(best.rank == x.rank == own.rank and best.qam < x.qam < own.qam for x in tried):
+            return False
+        return max(hope(scheme, _LUCKIEST_SHARE) for scheme in ladder) > _CLOSE * tried[best]
+
     ladders = grouped(sorted(schemes), lambda scheme: (scheme.qam, scheme.rank)).values()
     guess = max(schemes, key=lambda scheme: hope(scheme, _USUAL_SHARE))
     usual_bits = guess.efficiency / guess.rank / _USUAL_RATE
     for ladder in sorted(ladders, key=lambda own: (-own[0].rank, abs(math.log2(own[0].qam) - usual_bits))):
-        if not tried or max(hope(x, _LUCKIEST_SHARE) for x in ladder) > _CLOSE * max(tried.values()):
+        if not tried or is_promising(ladder):
             climb(ladder)
     if (best := max(tried.values())) <= 0:
         return next(x for x in sorted(schemes, key=lambda x: x.efficiency) if throughput(x, 1) >= 0)

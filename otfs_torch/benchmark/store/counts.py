@@ -153,7 +153,13 @@ def read_store(folder: Path) -> Store:
 def _drop_outdated(store: Store) -> None:
     @cache
     def corrections(stamp: int, key: Key) -> list[str]:
-        return outdated_by(stamp, key, store.identity["scenario"][key.title], store.identity["detector"])
+        return outdated_by(
+            stamp,
+            key,
+            store.identity["scenario"][key.title],
+            store.identity["detector"],
+            store.identity.get("turbo", 0),
+        )
 
     for key in list(store.tallies):
         if found := corrections(store.stamps[key], parse_key(key)._replace(snr_db=0)):

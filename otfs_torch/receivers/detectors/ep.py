@@ -16,6 +16,7 @@ from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.receivers.compensation import Belief
 from otfs_torch.receivers.detectors.core.equaliser import STEPS, DenseEqualiser, Equaliser
 from otfs_torch.receivers.detectors.core.interface import Detection, Detector
+from otfs_torch.receivers.detectors.core.lost_directions import with_lost_directions
 from otfs_torch.receivers.detectors.core.system import LinearSystem
 from otfs_torch.receivers.layers import LayeredDetector, Learned, last
 from otfs_torch.receivers.messages import (
@@ -46,6 +47,7 @@ class Ep(Detector, LayeredDetector):
 
     A fade that moves within a slot leaves a few of its samples almost unseen, which decides the errors from 64-QAM up.
     So there, with a prefix on each slot and no spare antenna, it inverts each slot and keeps a v for each delay bin.
+    In the few frames that still stay wrong, it then searches what the fade has hidden.
 
     Under `:compensate`, each round ends with the hardware's step, and OFDM takes 6 rounds.
 
@@ -71,6 +73,7 @@ class Ep(Detector, LayeredDetector):
     def detect(self, observation: Observation, paths: Paths) -> tuple[Detection, Tensor]:
         """The detection, and `[frames]`: the power an antenna of what the paths leave unexplained, noise included."""
         loop = last(self._each_round(observation, paths))
+        loop.search_lost_directions()
         return loop.detection, loop.shown.flatten() * loop.system.scale
 
     def each_detection(self, observation: Observation, paths: Paths) -> Iterator[tuple[Detection, Learned]]:
@@ -154,6 +157,19 @@ class EpLoop:
         """Set `seen` and `shown`."""
         linear, self.shown = self.equaliser(self.prior, self.noise), self.equaliser.misfit()
         self.seen = Message(self.domain.mean_from(linear.mean), self.domain.variance_from(linear.variance))
+
+    def search_lost_directions(self) -> None:
+        """Where it inverts one stream's slots in time, mend the frames that a deep fade has left wrong."""
+        equaliser, seen = self.equaliser, self.seen
+        if (
+            isinstance(equaliser, DenseEqualiser)
+            and equaliser.in_time
+            and seen.mean.shape[1] == 1
+            and not seen.mean.is_meta
+        ):
+            noise = self.system.disturbance
+            frames, symbols = with_lost_directions(self.transmitter, seen, equaliser.grams, equaliser.matched, noise)
+            self.seen = Message(seen.mean.index_copy(0, frames, symbols), seen.variance)
 
     def equalise(self) -> Detection:
         self.linear_step()

@@ -172,12 +172,12 @@ class DenseEqualiser(Equaliser):
         self, channel: Operator, received: Tensor, pooled: tuple[int, ...] = (), in_time: bool = False
     ) -> None:
         assert isinstance(channel, SlotChannel)
-        self._in_time = in_time
+        self.in_time = in_time
         super().__init__(channel, received, steps=0, pooled=pooled, probed=False)
-        self._grams = channel.grams()
+        self.grams = channel.grams()
         if in_time:
-            by_stream = self._grams.unflatten(-1, (channel.grid.streams, -1)).unflatten(-3, (channel.grid.streams, -1))
-            self._grams = torch.fft.fft(torch.fft.ifft(by_stream, dim=-3)).flatten(-2).flatten(-3, -2)
+            by_stream = self.grams.unflatten(-1, (channel.grid.streams, -1)).unflatten(-3, (channel.grid.streams, -1))
+            self.grams = torch.fft.fft(torch.fft.ifft(by_stream, dim=-3)).flatten(-2).flatten(-3, -2)
 
     def prediction(self, prior: Message, noise: Tensor) -> Message:
         """With a variance for each cell, the `prior` alone says nearly as much, and saves an inversion."""
@@ -187,21 +187,21 @@ class DenseEqualiser(Equaliser):
         return Message(self.channel(prior.mean), variance / self.received.shape[1])
 
     def _as_spectrum(self, frames: Tensor) -> Tensor:
-        return to_spectrum(frames) if self._in_time else frames
+        return to_spectrum(frames) if self.in_time else frames
 
     def hear(self, received: Tensor) -> None:
         super().hear(received)
-        if self._in_time:
+        if self.in_time:
             self.matched = to_samples(self.matched)
 
     def __call__(self, prior: Message, noise: Tensor) -> Message:
         rows, frames, noise = self.channel.to_systems, self.channel.from_systems, by_frame(noise, self.matched)
         ridge = rows((noise / prior.variance).expand_as(self.matched.real).clamp_min(1e-6))
-        whiten, extra = whitening(self._grams + ridge.unsqueeze(-1) * identity(self._grams))
+        whiten, extra = whitening(self.grams + ridge.unsqueeze(-1) * identity(self.grams))
         ridge, mean = ridge + extra, rows(prior.mean).unsqueeze(-1)
-        change = whiten.mH @ (whiten @ (rows(self.matched).unsqueeze(-1) - self._grams @ mean))
+        change = whiten.mH @ (whiten @ (rows(self.matched).unsqueeze(-1) - self.grams @ mean))
         self.solution, self._image = (
-            frames(x.squeeze(-1))[None] for x in (mean + change, self._grams @ (mean + change))
+            frames(x.squeeze(-1))[None] for x in (mean + change, self.grams @ (mean + change))
         )
         self._loss, variance = frames(ridge * total_power(whiten.mT)), noise / frames(ridge)
         if self._pooled:
