@@ -188,7 +188,11 @@ class Transmitter(Block):
         if pilot.on_bins:
             symbols = zak(self.waveform.to_samples(self.waveform.as_own(symbols)))
         elif pilot.on_subcarriers:
-            symbols = zak(CyclicPrefixOfdm().on(self.grid).to_samples(symbols + 0j))
+            symbols = zak(
+                CyclicPrefixOfdm()
+                .on(replace(self.grid, frame="cp") if pilot.scattered else self.grid)
+                .to_samples(symbols + 0j)
+            )
         return torch.nn.functional.pad(symbols[..., :-padding], (0, padding)) if padding else symbols
 
     def _empty_bins(self, pilot: Pilot) -> Tensor:

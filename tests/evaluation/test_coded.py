@@ -165,7 +165,7 @@ def test_link_adaptation_gives_a_row_for_each_method_and_snr(evaluate, workdir, 
 
 def test_an_entry_that_cannot_be_built_is_left_out_with_a_note():
     with pytest.warns(UserWarning, match="cannot build"):
-        otfs.evaluate("one_tap", FLAT, snr=-12, frames=4, adapt=True)
+        otfs.evaluate("one_tap", FLAT | {"delay_bins": 8}, snr=-12, frames=4, adapt=True)
     with pytest.raises(otfs.InputError, match="leave out --qam"):
         otfs.evaluate("one_tap", FLAT, qam=16, adapt=True)
 
@@ -221,5 +221,5 @@ def test_free_schemes_and_the_rank_have_their_columns_and_the_bounds_of_all_ante
     assert float(free["throughput"]) > 1.5 * float(full["throughput"]) and free["outage_bound"] == full["outage_bound"]
     (longer,) = evaluate("--config run/config.yaml --frames 12", out="run")
     assert (longer["qam"], longer["code_rate"], longer["frames"]) == (free["qam"], free["code_rate"], "12")
-    assert "mcs_table" in refusal(evaluate, f"{flags} --out run")
+    assert "mcs_table" in refusal(lambda own: evaluate(own, out="run"), flags)
     assert "without --adapt" in refusal(evaluate, "--mcs-table all")
