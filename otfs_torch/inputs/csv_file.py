@@ -15,6 +15,7 @@ from otfs_torch.inputs.files import read_text
 from otfs_torch.inputs.units import UNITS, Units, plain_name, split_unit, unit_name
 
 MAX_MEGABYTES = 64
+_ERROR_CELL = re.compile(r"#N/A|#[A-Z/0]+[!?]")  # a spreadsheet's, such as #DIV/0!
 _HEADER_WITHIN_LINES = 100
 _DELIMITERS = ",;\t| "
 
@@ -163,7 +164,7 @@ def _data_rows(text: str, delimiter: str, start: int, header: list[str]) -> tupl
         numbers = sum(
             bool(re.fullmatch(r"[-+−]?[\d.,]+(e[-+]?\d+)? ?\D{0,7}", cell, re.IGNORECASE)) for cell in filled[1:3]
         )
-        if not filled or (row[0].startswith("#") and numbers < 2):
+        if not filled or (row[0].startswith("#") and numbers < 2 and not _ERROR_CELL.fullmatch(row[0])):
             continue
         if not numbers and [plain_name(cell) for cell in row] == header:
             continue  # files joined end to end repeat their header

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -91,17 +92,30 @@ def _from_arrays(path: Path, role: str) -> np.ndarray:
 def _from_table(path: Path, role: str) -> np.ndarray:
     """Instruments put their settings above the numbers, and often no names above the columns."""
     lines = read_text(path, MAX_MEGABYTES).split("\n")
-    is_row = [bool(_NUMBERS.fullmatch(line)) and len(_cells(line)) > 1 for line in lines[:_HEADER_WITHIN_LINES]]
     with inside(path):
-        if not any(is_row):
-            raise InputError("found no rows of numbers; save the samples as two columns, I and Q")
-        first = is_row.index(True)
+        first = _first_row(lines[:_HEADER_WITHIN_LINES])
         above = next((line for line in reversed(lines[:first]) if line.strip(' \t,;"')), "")
         header = _delimiter(lines[first]).join(_column_names(_cells(above), len(_cells(lines[first])), role))
         table = parse_table(
             "\n".join([header, *[""] * (first - 1), *lines[first:]]), dict.fromkeys(_PARTS, values.number())
         )
     return np.array([table.columns["i"], table.columns["q"]]).T
+
+
+def _first_row(lines: list[str]) -> int:
+    """The one below the names I and Q, so that a bad cell in it is not taken for a setting; or the first of numbers."""
+    filled = [(index, _cells(line)) for index, line in enumerate(lines) if line.strip(' \t,;"')]
+    for (_, above), (index, cells) in pairwise([(0, []), *filled]):
+        named = [{at for at, own in enumerate(_words(above)) if set(own) & set(names)} for names in _PARTS.values()]
+        is_named = len(above) == len(cells) and all(named) and named[0] != named[1]
+        has_number = any(_NUMBERS.fullmatch(cell) for cell in cells)
+        if len(cells) > 1 and (_NUMBERS.fullmatch(lines[index]) or (is_named and has_number)):
+            return index
+    raise InputError("found no rows of numbers; save the samples as two columns, I and Q")
+
+
+def _words(names: list[str]) -> list[list[str]]:
+    return [plain_name(name).replace("in_phase", "inphase").split("_") for name in names]
 
 
 def _delimiter(line: str) -> str:
@@ -115,8 +129,7 @@ def _cells(line: str) -> list[str]:
 
 def _column_names(above: list[str], count: int, role: str) -> list[str]:
     """I and Q are the columns that are named so, or else the last two of at most three."""
-    words = [plain_name(cell).replace("in_phase", "inphase").split("_") for cell in above]
-    places = {}
+    words, places = _words(above), {}
     for part, spellings in _PARTS.items():
         named = [index for index, own in enumerate(words) if set(own) & set(spellings) and len(words) == count]
         places[part] = [index for index in named if {role, role.removesuffix("put")} & set(words[index])] or named

@@ -169,6 +169,7 @@ WRITERS = {
     "bare.txt": _table("", lambda n, v: f"{v.real:.8e}  {v.imag:.8e}"),
     "analyser.csv": _table("InputZoom,TRUE\nXDelta,1e-9\nY\n", lambda n, v: f"{v.real:.8f},{v.imag:.8f}"),
     "german.csv": _table("Time;Q (V);I (V)\n", lambda n, v: f"{n};{v.imag:.8f};{v.real:.8f}".replace(".", ",")),
+    "labelled.csv": _table("I,Q,note\n", lambda n, v: f"{v.real:.8f},{v.imag:.8f},ok"),
     "array.npy": np.save,
     "pairs.npz": lambda name, x: np.savez(name, Y=np.stack([x.real, x.imag]), XDelta=1e-9),
     "bare.cf32": lambda name, x: x.astype(np.complex64).tofile(name),
@@ -183,6 +184,13 @@ def test_a_measurement_is_read_as_tools_save_it(name, workdir):
     torch.testing.assert_close(
         otfs.fit_amplifier(sent, name)(drive), otfs.fit_amplifier(sent, heard)(drive), atol=1e-4, rtol=0
     )
+
+
+@pytest.mark.parametrize("cell", ["NaN", "n/a", "#DIV/0!", "about 1"])
+def test_a_bad_first_sample_is_not_taken_for_a_setting(cell, workdir):
+    Path("out.csv").write_text(f"I,Q\n{cell},0.5\n0.1,0.2\n")
+    with pytest.raises(otfs.InputError, match="line 2, column i"):
+        otfs.fit_amplifier(measurement(1500)[0], "out.csv")
 
 
 def test_a_measured_amplifier_is_found_beside_its_scenario_and_acts_as_its_formula(workdir):
