@@ -19,39 +19,23 @@ def _curve(method: str, snrs_db: Sequence[float], streams: int = 1, mcs_table: s
 
 @table
 def free_schemes() -> Table:
-    curves = {method: _curve(method, _SNRS_DB) for method in ("turbo_ep", _OFDM, "no_pilot:turbo=6")}
+    curves = {method: _curve(method, _SNRS_DB) for method in ("turbo_ep", _OFDM)}
     return throughputs("free_schemes", "siso, 500 km/h", "dB", _SNRS_DB, curves)
 
 
 @table
 def schemes_of_5g() -> Table:
-    curves = {method: _curve(method, _SNRS_DB, mcs_table="nr") for method in ("turbo_ep", _OFDM)}
-    return throughputs("schemes_of_5g", "siso, 500 km/h", "dB", _SNRS_DB, curves)
-
-
-@table
-def turbo_ep_shares() -> Table:
-    lines = [["`turbo_ep`: share of the outage bound, and ratio to `ofdm_ici`", *(f"{x} dB" for x in _SNRS_DB[::2])]]
-    pairs = {"siso": zip(_curve("turbo_ep", _SNRS_DB[::2]), _curve(_OFDM, _SNRS_DB[::2]), strict=True)}
-    for name in ("tdl_a", "tdl_b", "tdl_c"):
-        scenario = {"base": name, "antennas": 1}
-        rows = ([with_defaults(method, scenario, x, 128) for x in _SNRS_DB[::2]] for method in ("turbo_ep", _OFDM))
-        pairs[name] = zip(*rows, strict=True)
-    for name, own in pairs.items():
-        ratios = (
-            (ours["throughput"] / ours["outage_bound"], ours["throughput"] / its["throughput"]) for ours, its in own
-        )
-        lines.append([f"`{name}`", *(f"{share:.0%}, {ratio:.2f}" for share, ratio in ratios)])
-    return lines
+    curves = {method: _curve(method, _SNRS_DB[::2], mcs_table="nr") for method in ("turbo_ep", _OFDM)}
+    return throughputs("schemes_of_5g", "siso, 500 km/h", "dB", _SNRS_DB[::2], curves)
 
 
 @table
 def two_streams() -> Table:
-    snrs_db = (*_SNRS_DB, 30)
+    snrs_db = (10, 20, 30)
     return throughputs("two_streams", "2 × 2", "dB", snrs_db, {"turbo_ep": _curve("turbo_ep", snrs_db, 2)})
 
 
 @table
 def four_streams() -> Table:
-    snrs_db = (10, 15, 20, 28)
+    snrs_db = (10, 20, 28)
     return throughputs("four_streams", "4 × 4", "dB", snrs_db, {"turbo_ep": _curve("turbo_ep", snrs_db, 4)})

@@ -19,6 +19,7 @@ from benchmarks import (  # noqa: F401 (they add tables)
     recordings,
     reviewer,
     runs,
+    shaping,
     speed,
     streams,
     superimposed,

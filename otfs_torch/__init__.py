@@ -25,6 +25,7 @@ from otfs_torch.link.catalogue.loading import load_method
 from otfs_torch.link.catalogue.naming import Method
 from otfs_torch.link.catalogue.weights import save_checkpoint
 from otfs_torch.link.link import Link
+from otfs_torch.phy.constellation import Constellation
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.pilots import Pilot
 from otfs_torch.phy.waveforms import Waveform
@@ -47,6 +48,7 @@ __all__ = [
     "AssumptionWarning",
     "Channel",
     "Compensator",
+    "Constellation",
     "Detector",
     "Estimator",
     "Frames",

@@ -11,6 +11,7 @@ from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.inputs.array_writer import check_writable, write_arrays
 from otfs_torch.link.link import Link
+from otfs_torch.phy.constellation import Constellation
 
 FORMAT = 2  # 2 added the frame, the pulses, windows in bins, and streams
 SCENARIO_KEYS = (
@@ -44,6 +45,9 @@ def settings_of(link: Link) -> dict[str, Any]:
     settings |= {"most_paths": scenario.antennas if scenario.crowded else scenario.channel.size}
     settings |= {f"search_{key}": value for key, value in scenario.whole_search().to_mapping().items()}
     settings |= {"method": link.name, "qam": sender.qam.order, "pdr_db": sender.pdr_db}
+    if isinstance(sender.qam, Constellation):
+        points = torch.view_as_real(sender.qam.points).detach().cpu().numpy()
+        settings |= {"constellation": sender.qam.name, "constellation_points": points}
     settings |= {"pilot": sender.pilot_name, "pilot_symbols": sender.pilot.detach().cpu().numpy()}
     settings |= {
         "waveform": sender.waveform.name,

@@ -1,6 +1,5 @@
 """Whether a capture's symbols lie on their constellation, and under which other settings they would."""
 
-import copy
 import math
 from collections.abc import Iterator
 from contextlib import suppress
@@ -107,9 +106,7 @@ def better_setting(seen: Observation) -> str | None:
 def _other_transmitters(own: Transmitter) -> Iterator[tuple[str, Transmitter]]:
     for order in _ORDERS:
         if order != own.qam.order:
-            other = copy.copy(own)
-            other.qam = constellation(order)
-            yield f"--qam {order}", other
+            yield f"--qam {order}", own.mapping_to(constellation(order))
     if own.guarded:  # each waveform and frame has another guard, so its pilot would not have been found
         return
     grids = {f":frame={frame}": replace(own.grid, frame=frame) for frame in FRAMES if frame != own.grid.frame}
@@ -119,5 +116,5 @@ def _other_transmitters(own: Transmitter) -> Iterator[tuple[str, Transmitter]]:
             choices[f":waveform={name}"] = replace(own.grid, frame=kind.needs_frame or own.grid.frame), kind()
     for option, (grid, waveform) in choices.items():
         with suppress(InputError):
-            other = Transmitter(grid, own.qam.order, own.pilot.detach(), own.pdr_db or 0, waveform.on(grid))
+            other = Transmitter(grid, own.qam, own.pilot.detach(), own.pdr_db or 0, waveform.on(grid))
             yield option, other.to(own.pilot.device, own.pilot.dtype.to_real())

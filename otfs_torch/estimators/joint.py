@@ -14,9 +14,9 @@ from otfs_torch.estimators.bayesian.safe_start import safe_start
 from otfs_torch.estimators.networks import LayerNets
 from otfs_torch.estimators.sparse.atoms import Atoms
 from otfs_torch.inputs import values
-from otfs_torch.phy.bpsk import constellation
 from otfs_torch.phy.maths import power, ratio, total_power
 from otfs_torch.phy.pilots import spread
+from otfs_torch.phy.qam import density_of
 from otfs_torch.phy.zak import inverse_zak, to_spectrum
 from otfs_torch.receivers.detectors.core.matched import symbol_variance
 from otfs_torch.receivers.layers import LayeredEstimator, Learned, by_name, last
@@ -67,7 +67,7 @@ class Joint(Estimator, LayeredEstimator):
 
     def floor_warning(self, scenario: Scenario, qam: int, snr_db: float) -> str | None:
         high = snr_db + 10 * math.log10(scenario.antennas) > _FLOORS_ABOVE_DB
-        if high and scenario.shares_beams and scenario.antennas <= _FLOORS_UP_TO[constellation(qam).density]:
+        if high and scenario.shares_beams and scenario.antennas <= _FLOORS_UP_TO[density_of(qam)]:
             return "it assumes an array that averages the data out of its pilot, and floors here; use unfolded_ep"
         return None
 

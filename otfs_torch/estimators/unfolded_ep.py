@@ -26,9 +26,9 @@ from otfs_torch.estimators.bayesian.restarts import USUAL_BINS, with_restarts
 from otfs_torch.estimators.bayesian.state import LAYERS_PER_GAUSSIAN, Network, Problem
 from otfs_torch.estimators.networks import correction_net
 from otfs_torch.inputs import values
-from otfs_torch.phy.bpsk import constellation
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import Message
+from otfs_torch.phy.qam import density_of
 from otfs_torch.receivers.beams import Beams, form_beams
 from otfs_torch.receivers.detectors import Detector
 from otfs_torch.receivers.layers import LayeredEstimator, Learned, by_name
@@ -94,7 +94,7 @@ class UnfoldedEp(Estimator, LayeredEstimator):
 
     def default_pdr_db(self, antennas: int, qam: int) -> float:
         """An array lets the pilot be weaker, and a denser constellation needs a stronger one."""
-        return self.pdr_db + _PDR_DB[constellation(qam).density] - _PDR_DB[0] - round(min(math.log2(antennas), 2))
+        return self.pdr_db + _PDR_DB[density_of(qam)] - _PDR_DB[0] - round(min(math.log2(antennas), 2))
 
     def forward(self, observation: Observation) -> Paths:
         narrow, wide = _beams(observation)

@@ -56,7 +56,8 @@ def beside(name: str, folder: Path) -> str:
 
 
 def class_beside(spec: str, folder: Path) -> str:
-    """`beside`, for each `FILE.py` in a method or a `FILE.py:Class`."""
+    """`beside`, for each `FILE.py` and table of points in a method, or for a `FILE.py:Class`."""
+    spec = re.sub(r"(:constellation=)([^=]+?\.\w+)(?=:[\w.]+=|$)", lambda m: m[1] + beside(m[2], folder), spec)
     return re.sub(
         r"(^perfect_csi@|^|:detector=|:waveform=|:compensate=)([^=@]+?\.py)(?=:)",
         lambda m: m[1] + beside(m[2], folder),

@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,6 +14,10 @@ T = TypeVar("T")
 Parser = Callable[[Any], T]
 
 MAX_SWEEP_POINTS = 1000
+MAX_POINTS = 1024  # of a constellation
+NAMED_CONSTELLATIONS = {"8psk": 8, "16apsk": 16, "32apsk": 32}
+_COUNTS_OF_POINTS = [2**bits for bits in range(1, MAX_POINTS.bit_length())]
+_OTHER_ORDERS = "; or 8psk, 16apsk or 32apsk; or another power of two with a method's own :constellation="
 _DASHES = dict.fromkeys(map(ord, "\u2010\u2011\u2012\u2013\u2014\u2212"), "-")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 
@@ -98,8 +103,33 @@ def qam_order(value: Any) -> int:
     """2, 4, 16, 64 or 256, also as `BPSK`, `QPSK`, `16QAM` or `16-qam`."""
     order = name(value).replace("bpsk", "2").replace("qpsk", "4").replace("qam", "").strip("_").removesuffix(".0")
     if order not in ("2", "4", "16", "64", "256"):
-        raise InputError(f"unknown QAM order '{plain(value)[:40]}'; use 2 (BPSK), 4, 16, 64 or 256")
+        raise InputError(f"unknown QAM order '{plain(value)[:40]}'; use 2 (BPSK), 4, 16, 64 or 256{_OTHER_ORDERS}")
     return int(order)
+
+
+def modulation(value: Any) -> int | str:
+    """A number of points, or the name of a constellation, also as `8-PSK`."""
+    spelt = name(value).replace("_", "")
+    if spelt in NAMED_CONSTELLATIONS:
+        return spelt
+    count = spelt.replace("qam", "").removesuffix(".0")
+    return int(count) if count in map(str, _COUNTS_OF_POINTS) and plain(value)[0] != "-" else qam_order(value)
+
+
+def modulations(value: Any) -> tuple[int | str, ...]:
+    """Several, in rising order. Results go by the number of points, so no two may share it."""
+    found = sorted(set(several(modulation)(value)), key=lambda own: (points_in(own), str(own)))
+    for first, second in pairwise(found):
+        if points_in(first) == points_in(second):
+            raise InputError(
+                f"{first} and {second} have as many points; compare them with METHOD:constellation={second}"
+            )
+    return tuple(found)
+
+
+def points_in(modulation: int | str) -> int:
+    """Its number of points."""
+    return NAMED_CONSTELLATIONS[modulation] if isinstance(modulation, str) else modulation
 
 
 def fraction(low: float, high: float) -> Parser[float]:

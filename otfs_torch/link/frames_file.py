@@ -16,6 +16,7 @@ from otfs_torch.inputs.errors import InputError
 from otfs_torch.inputs.files import existing_file, replacing
 from otfs_torch.link.checkpoints.reading import load_plain
 from otfs_torch.link.noise import noise_estimator_for
+from otfs_torch.phy.constellation import Constellation, named
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.pilots import Pilot, make_pilot
 from otfs_torch.phy.transmitter import Transmitter
@@ -77,6 +78,7 @@ def _plain_transmitter(sender: Transmitter) -> dict[str, Any]:
     return {
         "grid": dataclasses.asdict(sender.grid),
         "qam": sender.qam.order,
+        "constellation": [sender.qam.name, sender.qam.points] if isinstance(sender.qam, Constellation) else None,
         "pilot": pilot if isinstance(pilot, str) else vars(make_pilot(pilot, sender.grid)),
         "pilot_name": sender.pilot_name,
         "pdr_db": sender.pdr_db or 0.0,
@@ -88,7 +90,8 @@ def _transmitter(plain: dict[str, Any]) -> Transmitter:
     (name, options, senders_grid), pilot = plain["waveform"], plain["pilot"]
     waveform = WAVEFORMS[name](**options).on(Grid(**senders_grid))
     pilot = pilot if isinstance(pilot, str) else Pilot(**pilot)
-    sender = Transmitter(Grid(**plain["grid"]), plain["qam"], pilot, plain["pdr_db"], waveform)
+    qam = named(*plain["constellation"]) if plain.get("constellation") else plain["qam"]
+    sender = Transmitter(Grid(**plain["grid"]), qam, pilot, plain["pdr_db"], waveform)
     sender.pilot_name = plain["pilot_name"]
     return sender
 

@@ -25,7 +25,7 @@ from otfs_torch.link.noise import noise_estimator_for
 from otfs_torch.link.pairing import build_detector, detector_name
 from otfs_torch.link.propagation import propagate
 from otfs_torch.link.stages import ReceivingHalf, TwoStages, Whole
-from otfs_torch.phy.block import Block
+from otfs_torch.phy.block import Block, Part
 from otfs_torch.phy.coding import TransportCode
 from otfs_torch.phy.draws import Draws
 from otfs_torch.phy.precision import exact
@@ -119,8 +119,8 @@ class Link(Block):
     @property
     def trained(self) -> bool | None:
         """Whether all of its parts that have parameters have been trained. `None` if none has any."""
-        parts = self.estimator, self.detection, self.transmitter.waveform, self.compensator
-        known = [state for part in parts if part is not None and (state := part.is_trained()) is not None]
+        parts = self.estimator, self.detection, self.transmitter.waveform, self.transmitter.qam, self.compensator
+        known = [state for part in parts if isinstance(part, Part) and (state := part.is_trained()) is not None]
         return all(known) if known else None
 
     def at_pdr(self, pdr_db: float) -> "Link":

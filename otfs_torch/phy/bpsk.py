@@ -17,6 +17,8 @@ class Bpsk(QAM):
     tensor([[ 1.0000+1.0000j, -1.0000-1.0000j]])
     """
 
+    name = "bpsk"
+
     def __init__(self) -> None:
         self.order, self.bits_per_symbol, self.half_spacing = 2, 1, 1.0
 

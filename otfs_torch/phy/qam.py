@@ -20,17 +20,26 @@ class QAM:
     tensor([[3.-1.j]])
     """
 
+    name = "qam"
+
     def __init__(self, order: int) -> None:
         self.order = qam_order(order)
         assert self.order > 2, "`constellation` builds BPSK"
         self.bits_per_symbol = int(math.log2(self.order))
-        self.half_spacing = math.sqrt(1.5 / (self.order - 1))
+        self.half_spacing = half_spacing_of(self.order)
         self._depth = self.bits_per_symbol // 2
 
     @property
     def density(self) -> int:
         """How close its points lie, by which receivers choose their effort: 0 as in 4-QAM, 1 as in 16-QAM, up to 3."""
-        return min(max(round(-math.log2(self.half_spacing) - 0.5), 0), 3)
+        return density_of(self.order)
+
+    @property
+    def points(self) -> Tensor:
+        """`[order]`: point i carries the bits of i, the highest first."""
+        return self.modulate(torch.arange(self.order).unsqueeze(1) >> torch.arange(self.bits_per_symbol).flip(0) & 1)[
+            :, 0
+        ]
 
     @property
     def is_dense(self) -> bool:
@@ -153,6 +162,16 @@ class QAM:
             planes.append(axes.signbit())
         pairs = torch.stack([plane.contiguous().view(torch.int16) for plane in planes], -1)
         return pairs.flatten(-2).view(torch.int8)
+
+
+def half_spacing_of(order: int) -> float:
+    """Half the distance between neighbours, if so many points fill a square."""
+    return min(math.sqrt(1.5 / (order - 1)), 1.0)
+
+
+def density_of(order: int) -> int:
+    """`QAM.density` for so many points."""
+    return min(max(round(-math.log2(half_spacing_of(order)) - 0.5), 0), 3)
 
 
 def _by_axis(variance: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from otfs_torch.phy.bpsk import constellation
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import ratio, total_power
 from otfs_torch.phy.pilots import Pilot, PilotChoice, cross, make_pilot, pilot_of
+from otfs_torch.phy.qam import QAM
 from otfs_torch.phy.waveforms import WAVEFORMS, CyclicPrefixOfdm, Otfs, Waveform
 from otfs_torch.phy.waveforms.narrowed import Narrowed
 from otfs_torch.phy.zak import from_bins, inverse_zak, zak
@@ -24,6 +25,7 @@ class Transmitter(Block):
     an axis before the slots, and their bits and symbols run stream after stream.
 
     Attributes:
+        qam: the `QAM`, or any other `Constellation`.
         waveform: the `Waveform`, on whose bins the data lies.
         guarded: whether the pilot has bins without data around it.
         pdr_db: pilot energy over data energy in a frame; `None` without a pilot.
@@ -38,7 +40,7 @@ class Transmitter(Block):
     def __init__(
         self,
         grid: Grid,
-        qam: int = 4,
+        qam: int | QAM = 4,
         pilot: PilotChoice = "cross",
         pdr_db: float = -5.0,
         waveform: str | Waveform = "otfs",
@@ -46,7 +48,7 @@ class Transmitter(Block):
         """A `waveform` that is on a grid already keeps that one."""
         super().__init__()
         waveform = WAVEFORMS[waveform]() if isinstance(waveform, str) else waveform
-        self.grid, self.qam = grid, constellation(qam)
+        self.grid, self.qam = grid, qam if isinstance(qam, QAM) else constellation(qam)
         self.waveform = waveform.plain if hasattr(waveform, "grid") else waveform.on(grid)
         self._choice = (pilot,)  # in a tuple, so that a parameter stays its owner's and is not saved twice
         self.pilot_name = pilot if isinstance(pilot, str) else getattr(pilot, "pilot_name", "custom")
@@ -79,8 +81,14 @@ class Transmitter(Block):
 
     def at_pdr(self, pdr_db: float) -> "Transmitter":
         """The same transmitter with another PDR."""
-        changed = Transmitter(self.grid, self.qam.order, self.pilot_choice, pdr_db, self.waveform)
+        changed = Transmitter(self.grid, self.qam, self.pilot_choice, pdr_db, self.waveform)
         return changed.to(self._pilot_parts.device, self._pilot_parts.dtype)
+
+    def mapping_to(self, qam: QAM) -> "Transmitter":
+        """The same frames for a receiver that expects other points."""
+        other = copy.copy(self)
+        vars(other).update(_modules={name: part for name, part in self._modules.items() if name != "qam"}, qam=qam)
+        return other
 
     def searching_wider(self, doppler_bins: float) -> "Transmitter":
         """The same frames for a receiver whose Dopplers may be off by so many bins, and so need not be whole."""
@@ -115,7 +123,7 @@ class Transmitter(Block):
 
     @property
     def learns(self) -> bool:
-        """Whether what it sends depends on a parameter: the pilot's, or the waveform's."""
+        """Whether what it sends depends on a parameter: the pilot's, the waveform's or the constellation's."""
         return self.learns_pilot or any(parameter.requires_grad for parameter in self.parameters())
 
     @property

@@ -56,7 +56,9 @@ class TrainingData(Settings):
     array_snr_db: tuple[float, float] = setting((2.0, 28.0), _range(-100, 100), "range of SNR + 10·log10(antennas)")
     snr_db_per_bit: float = setting(0.0, values.number(0, 20), "added to that for each bit a symbol beyond two")
     pdr_offset_db: tuple[float, float] = setting((0.0, 0.0), _range(-60, 60), "range around the method's own PDR")
-    qam: tuple[int, ...] = setting((4, 16), values.several(values.qam_order), "QAM orders")
+    qam: tuple[int | str, ...] = setting(
+        (4, 16), values.several(values.modulation), "QAM orders, or names such as 8psk"
+    )
     grids: tuple[str, ...] = setting(("64x16",), values.several(_grid), "grids, as delay bins x Doppler bins")
     antennas: tuple[int, ...] = setting((32,), values.several(values.whole(1, 1024)), "antenna counts")
     speed_kmh: tuple[float, float] = setting((0.0, 600.0), _range(0, 1e5), "range of speeds")
@@ -116,19 +118,20 @@ class TrainingData(Settings):
     def covered(self, method: FirstStage | Method, scenarios: Sequence[Scenario] = ()) -> TrainingRange:
         """The range that a checkpoint records."""
         (low, high), method = self.array_snr_db, Method(method)
-        snr_db = low + self._raise_db(min(self.qam)), high + self._raise_db(max(self.qam))
+        orders = list(map(values.points_in, self.qam))
+        snr_db = low + self._raise_db(min(orders)), high + self._raise_db(max(orders))
         if scenarios:
             return covered_range(method, scenarios, self.qam, snr_db, self.pdr_offset_db)
         bins = [math.prod(map(int, grid.split("x"))) for grid in self.grids]
-        pdrs = [_pdr_db(method, antennas, qam) for antennas in self.antennas for qam in self.qam]
-        return _range_of(method, snr_db, pdrs, self.pdr_offset_db, self.qam, bins, self.antennas)
+        pdrs = [_pdr_db(method, antennas, qam) for antennas in self.antennas for qam in orders]
+        return _range_of(method, snr_db, pdrs, self.pdr_offset_db, orders, bins, self.antennas)
 
-    def middle_snr_db(self, qam: int, antennas: int) -> float:
+    def middle_snr_db(self, qam: int | str, antennas: int) -> float:
         """Per antenna."""
         return sum(self.array_snr_db) / 2 + self._raise_db(qam) - 10 * math.log10(antennas)
 
-    def _raise_db(self, qam: int) -> float:
-        return self.snr_db_per_bit * (math.log2(qam) - 2)
+    def _raise_db(self, qam: int | str) -> float:
+        return self.snr_db_per_bit * (math.log2(values.points_in(qam)) - 2)
 
     def _scenario(self, pick: random.Random, more: random.Random) -> Scenario:
         """`more` draws what a recipe need not vary, so that `pick` gives the same channels with and without."""
@@ -161,16 +164,17 @@ class TrainingData(Settings):
 def covered_range(
     method: Method,
     scenarios: Sequence[Scenario],
-    qam: Sequence[int],
+    qam: Sequence[int | str],
     array_snr_db: _Span,
     pdr_offset_db: _Span = (0, 0),
 ) -> TrainingRange:
     """The range that a checkpoint records of a training on these scenarios."""
     arrays, bins = [scenario.antennas for scenario in scenarios], [scenario.grid.size for scenario in scenarios]
     links = (load_method(method, scenario, qam=order) for scenario in scenarios[:_COVERED] for order in set(qam))
-    pdrs = [_pdr_db(method, antennas, order) for antennas in arrays for order in qam]
+    orders = list(map(values.points_in, qam))
+    pdrs = [_pdr_db(method, antennas, order) for antennas in arrays for order in orders]
     pdrs += [link.transmitter.pdr_db for link in links if link.transmitter.pdr_db is not None]
-    return _range_of(method, array_snr_db, pdrs, pdr_offset_db, qam, bins, arrays)
+    return _range_of(method, array_snr_db, pdrs, pdr_offset_db, orders, bins, arrays)
 
 
 def _range_of(

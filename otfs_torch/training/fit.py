@@ -174,8 +174,15 @@ def _started(method: Method, start: Checkpoint) -> Method:
         "detector": method.common.get("detector"),
         "waveform": method.common.get("waveform"),
         "compensator": method.common.get("compensate"),
+        "constellation": method.common.get("constellation"),
     }
-    stored = start.weights, start.detector_weights, start.waveform_weights, start.compensator_weights
+    stored = (
+        start.weights,
+        start.detector_weights,
+        start.waveform_weights,
+        start.compensator_weights,
+        start.constellation_weights,
+    )
     for name, weights in zip(parts, stored, strict=True):
         if weights and not isinstance(parts[name], torch.nn.Module):
             raise InputError(

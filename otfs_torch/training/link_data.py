@@ -82,7 +82,7 @@ class LinkData(lightning.LightningDataModule):
         super().__init__()
         self.scenario = load_scenario(scenario)
         usual = self.scenario.defaults and self.scenario.defaults.snr
-        self.qam = tuple(sorted(set(_parsed("qam", values.several(values.qam_order), qam))))
+        self.qam = _parsed("qam", values.modulations, qam)
         self.snr = _parsed("snr", values.decibel_sweep, (usual or DEFAULT_SNR) if snr is None else snr)
         self.frames = _parsed("frames", values.whole(1, 10**10), frames)
         self.batch_size = _parsed("batch_size", values.whole(1, 65536), batch_size)
@@ -136,7 +136,14 @@ class LinkData(lightning.LightningDataModule):
         return Loader(math.ceil(self.frames / step), batch)
 
     def _at(
-        self, qam: int, snr_db: Any, method: Method, seed: Any, frames: range, device: torch.device, dtype: torch.dtype
+        self,
+        qam: int | str,
+        snr_db: Any,
+        method: Method,
+        seed: Any,
+        frames: range,
+        device: torch.device,
+        dtype: torch.dtype,
     ) -> tuple[Link, Frames | None]:
         link = load_method(method, self.scenario, qam=qam, code_rate=self.code_rate).to(device, dtype)
         with torch.set_grad_enabled(torch.is_grad_enabled() and link.transmitter.learns):

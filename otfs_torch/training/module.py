@@ -73,7 +73,7 @@ class LinkModule(Weights, lightning.LightningModule):
         with inside(method.name):
             self.hold(with_built_parts(method))
         on_bits = not isinstance(self.estimator, Estimator) or any(
-            map(_learns, (self.detection, self.waveform, self.compensator))
+            map(_learns, (self.detection, self.waveform, self.compensator, self.constellation))
         )
         self.usual_objective = "bits" if on_bits else "nmse"
         with inside("loss"):
@@ -137,7 +137,8 @@ class LinkModule(Weights, lightning.LightningModule):
             link, frames = batch.sent_by(self.method, self.device, self._precision)
         elif isinstance(batch, Frames) and batch.scenario is not None:
             sender, frames = batch.observation.transmitter, batch.to(self.device, self._precision)
-            link = self.link(batch.scenario, qam=sender.qam.order, pdr_db=sender.pdr_db, code_rate=batch.code_rate)
+            qam = sender.qam.name if sender.qam.name in values.NAMED_CONSTELLATIONS else sender.qam.order
+            link = self.link(batch.scenario, qam=qam, pdr_db=sender.pdr_db, code_rate=batch.code_rate)
             if link.transmitter.learns and self.training and torch.is_grad_enabled():
                 raise InputError(f"{self.label} learns what it sends, and these frames are sent already; use LinkData")
         else:

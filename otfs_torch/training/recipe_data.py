@@ -8,6 +8,7 @@ import torch
 
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.channel.scenario_file import load_scenario
+from otfs_torch.inputs.values import points_in
 from otfs_torch.link.batches import Frames
 from otfs_torch.link.catalogue.naming import Method
 from otfs_torch.link.checkpoints.training_range import TrainingRange
@@ -27,7 +28,7 @@ class RecipeData(LinkData):
     def __init__(self, ranges: TrainingData, scenarios: Sequence[Scenario], seed: int) -> None:
         scenario, qam = (
             scenarios[0] if scenarios else _nearest_to_the_paper(ranges),
-            max(statistics.multimode(ranges.qam)),
+            max(statistics.multimode(ranges.qam), key=points_in),
         )
         frames = min(ranges.batch_size * ranges.validation_batches, _MOST_TEST_FRAMES)
         super().__init__(

@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -12,10 +13,13 @@ from otfs_torch.benchmark.planning.options import Experiment
 from otfs_torch.benchmark.planning.plan import link_flags
 from otfs_torch.captures.reader import CaptureFile
 from otfs_torch.channel.scenario import Scenario
-from otfs_torch.inputs.errors import InputError
+from otfs_torch.inputs.errors import InputError, inside
+from otfs_torch.inputs.values import points_in
 from otfs_torch.link.catalogue.loading import ESTIMATORS, build_estimator
 from otfs_torch.link.catalogue.naming import COMMON_OPTIONS, Method, is_built_in
 from otfs_torch.link.link import Link
+from otfs_torch.phy.bpsk import constellation
+from otfs_torch.phy.constellation import Constellation, named
 from otfs_torch.phy.maths import total_power
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.waveforms import WAVEFORMS
@@ -30,8 +34,10 @@ class CaptureLinks:
         self.entrants = gather_entrants(
             experiment.methods or (() if experiment.ckpt else self._default()), experiment.ckpt, experiment.detector
         )
+        asked = only("qam", experiment.qam)
+        order = self._setting("qam", asked and points_in(asked)) or 4
         sender = {
-            "qam": self._setting("qam", only("qam", experiment.qam)) or 4,
+            "qam": asked if asked and points_in(asked) == order and "format" not in file.settings else order,
             "pdr_db": self._setting("pdr_db", only("pdr", experiment.pdr)),
             "code_rate": self._setting("code_rate", only("code-rate", experiment.code_rate)),
             "interleaver": file.settings.get("interleaver", experiment.interleaver),
@@ -40,10 +46,12 @@ class CaptureLinks:
         self.links = [self._link(entrant, link_flags(experiment) | sender) for entrant in self.entrants]
         for link in self.links:
             self._check_waveform(link)
+            self._check_points(link)
             self._check_pilot(link)
 
     def _link(self, entrant: Entrant, settings: dict[str, Any]) -> Link:
         """A built-in estimator that reads any pilot takes the file's, if that is none of ours."""
+        entrant = self._with_its_points(entrant)
         link, method = entrant.link(self.scenario, **settings), entrant.method
         free = method.source in ESTIMATORS and "pilot" not in method.options and not entrant.checkpoint
         takes_any = free and link.estimator and not link.estimator.reads_only
@@ -51,6 +59,29 @@ class CaptureLinks:
             return link
         pilot = as_tensor(self.file.arrays["pilot_symbols"], "pilot_symbols")
         return replace(entrant, method=Method(method, pilot=pilot)).link(self.scenario, **settings)
+
+    def _with_its_points(self, entrant: Entrant) -> Entrant:
+        """A method with no constellation of its own takes the file's."""
+        if self._points is None or "constellation" in entrant.method.common:
+            return entrant
+        return replace(entrant, method=Method(entrant.method, constellation=self._points))
+
+    @cached_property
+    def _points(self) -> Constellation | None:
+        if "constellation_points" not in self.file.arrays:
+            return None
+        with inside(self.file.path), inside("constellation_points"):
+            points = self.file.arrays["constellation_points"].squeeze()
+            return named(self.file.settings.get("constellation", Constellation.name), points)
+
+    def _check_points(self, link: Link) -> None:
+        """They must be the file's, or else the first method's."""
+        own = link.transmitter.qam
+        held = self._points or (
+            constellation(own.order) if "format" in self.file.settings else self.links[0].transmitter.qam
+        )
+        if not torch.allclose(own.points, held.points, atol=1e-4):
+            raise InputError(f"{link.name} expects other points than the capture holds; leave out its :constellation")
 
     @property
     def _has_own_design(self) -> bool:

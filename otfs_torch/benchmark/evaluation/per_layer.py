@@ -15,7 +15,7 @@ from otfs_torch.benchmark.store.counts import Store
 from otfs_torch.link.assumptions import AssumptionWarning
 from otfs_torch.link.memory import plan_batches
 
-_POINT = ("method", "scenario", "qam", "code_rate", "snr_db", "ebn0_db", "pdr_db")
+_POINT = ("method", "scenario", "qam", "constellation", "code_rate", "snr_db", "ebn0_db", "pdr_db")
 _SCORES = ("nmse_db", "nmse_low_db", "nmse_high_db", "ber", "ber_low", "ber_high", "bit_errors", "bits", "frames")
 
 

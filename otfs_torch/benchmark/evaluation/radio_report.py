@@ -10,7 +10,7 @@ import numpy as np
 from otfs_torch.benchmark.evaluation.report_files import save_drawings, write_page
 from otfs_torch.benchmark.evaluation.results import CaptureResults
 from otfs_torch.benchmark.measures.rows import Row
-from otfs_torch.benchmark.report.axes import in_words
+from otfs_torch.benchmark.report.axes import modulation_in_words
 from otfs_torch.benchmark.report.style_file import read_style
 from otfs_torch.benchmark.report.text import warnings_of
 from otfs_torch.captures.radio.reception import Reception
@@ -92,13 +92,14 @@ def write_report(
 
 def _summary(reception: Reception, link: Link, frames: Sequence[Row]) -> list[str]:
     file, window, counted = reception.tuner.file, link.transmitter.grid, [row for row in frames if row["counted"]]
+    modulation = modulation_in_words(link.transmitter.qam.order, [link.transmitter.qam.name])
     frequency, clock = (np.median([row[key] for row in counted]) for key in ("frequency_offset_hz", "clock_offset_ppm"))
     return [
         f"{file.path.name} holds {len(file) / file.rate:.4g} s of {file.datatype} at {file.rate:.10g} samples "
         "a second, on "
         f"{file.antennas} antenna(s). {file.description}",
         f"It has {len(counted):,} whole frames from a loop of {reception.tuner.air.frames:,}, of "
-        f"{in_words('qam', link.transmitter.qam.order)} on {link.transmitter.waveform.name}. The frequency offset is "
+        f"{modulation} on {link.transmitter.waveform.name}. The frequency offset is "
         f"{frequency:+.0f} Hz, and the clock offset {clock:+.1f} ppm. "
         f"The receivers search delays from {window.min_delay:.3g} to "
         f"{window.max_delay:.3g} bins, and Dopplers within ±{window.max_doppler:.3g}. "

@@ -16,6 +16,7 @@ from otfs_torch.benchmark.measures.sent_frames import References, transmitter_ke
 from otfs_torch.benchmark.planning.config import CONFIG
 from otfs_torch.benchmark.planning.plan import Point
 from otfs_torch.benchmark.report import curves, text
+from otfs_torch.benchmark.report.axes import modulation_in_words
 from otfs_torch.benchmark.report.chart import Chart, Style
 from otfs_torch.benchmark.report.page import render as render_page
 from otfs_torch.benchmark.report.pgfplots import pgfplots
@@ -27,6 +28,7 @@ from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs.files import read_text, replacing, write_text
 from otfs_torch.link.catalogue.presets import AUTO
 from otfs_torch.link.link import Link
+from otfs_torch.phy.constellation import Constellation
 from otfs_torch.runtime.machine import one_thread
 
 _REPORT = "report.html"
@@ -152,9 +154,15 @@ def _sender_charts(points: Sequence[Point], looks: Mapping[str, Style]) -> Itera
     for qam, links in senders.items():
         references = References(points[0].experiment.seed)
         peaks = {(link.name, _sends(link)): references.peaks_db(link).numpy() for link in links.values()}
-        yield curves.papr_ccdf(peaks, looks, qam)
+        sent = {link.name: link.transmitter.qam for link in links.values()}
+        title = modulation_in_words(qam, (own.name for own in sent.values()))
+        yield curves.papr_ccdf(peaks, looks, qam, title)
+        if any(isinstance(own, Constellation) for own in sent.values()):
+            tables = {name: own.points.detach().cpu().numpy() for name, own in sent.items()}
+            different = {table.tobytes(): name for name, table in reversed(tables.items())}.values()
+            yield curves.constellation_chart({name: tables[name] for name in reversed(different)}, looks, qam, title)
         amplified = {(link.name, _sends(link)): references.emissions(link) for link in links.values()}
-        yield from curves.amplifier_charts(amplified, looks, qam)
+        yield from curves.amplifier_charts(amplified, looks, qam, title)
 
 
 def _sends(link: Link) -> str:

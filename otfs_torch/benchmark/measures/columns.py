@@ -134,6 +134,7 @@ TABLE = (
     Column("ber_ratio_high", heading="ratio to", form=".3g"),
     Column("spectral_efficiency_low", float, lambda c: c.spectral_efficiency.low),
     Column("spectral_efficiency_high", float, lambda c: c.spectral_efficiency.high),
+    Column("constellation", str, lambda c: c.sender.qam.name),
     Column("compensate", str, lambda c: c.link.compensate),
     Column("evm_db", heading="EVM", form=".1f"),
     Column("aclr_db", heading="ACLR", form=".1f"),

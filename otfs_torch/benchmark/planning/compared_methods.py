@@ -19,7 +19,9 @@ from otfs_torch.link.catalogue.naming import PART_OPTIONS, Method
 from otfs_torch.link.catalogue.presets import AUTO, METHODS, TRUE_CHANNEL, stored_name
 from otfs_torch.link.checkpoints.reading import Checkpoint, read_checkpoint
 from otfs_torch.link.compensators import COMPENSATORS
+from otfs_torch.link.constellations import LEARNED, is_table
 from otfs_torch.link.link import Link
+from otfs_torch.phy.constellation import Constellation
 from otfs_torch.receivers.detectors import DETECTORS
 from otfs_torch.runtime import fingerprints, plugins
 
@@ -50,7 +52,7 @@ class Entrant:
             link.turbo = default_turbo
         link.name = self.label
         named_by_user = any(isinstance(x, str) for x in (*method.users_parts, _users(settings.get("detector"))))
-        named_by_user |= link.compensate in COMPENSATORS
+        named_by_user |= link.compensate in COMPENSATORS or link.transmitter.qam.name == LEARNED
         if link.trained is False and named_by_user and not (self.checkpoint or self.has_checkpoint):
             warnings.warn(f"{self.label} runs untrained: train it, and add its checkpoint with --ckpt", stacklevel=1)
         return link
@@ -71,6 +73,8 @@ class Entrant:
         other_pilot = not isinstance(self.method.options.get("pilot", ""), str | torch.Tensor)
         if other_pilot or (link.estimator is None and not (fixed_pilot and not link.transmitter.learns_pilot)):
             tensors.append(link.transmitter.pilot)
+        if link.transmitter.qam.name == Constellation.name:
+            tensors.append(link.transmitter.qam.points)
         for value in (x for x in tensors if torch.is_tensor(x) and not torch.nn.parameter.is_lazy(x)):
             digest.update(value.detach().cpu().reshape(-1).view(torch.uint8).numpy().tobytes())
         for part in users_modules(link):
@@ -124,6 +128,8 @@ def _users(detector: Any) -> str | None:
 
 
 def _plain(key: str, value: Any) -> str:
+    if key == "constellation" and is_table(value):
+        return Path(value).name
     if not isinstance(value, str | int | float):
         return type(value).__name__
     return stored_name(value) if key in PART_OPTIONS else str(value)

@@ -77,10 +77,6 @@ def _detector(value: Any) -> Any:
     return construct(value, {})[0] if is_class else value if isinstance(value, Detector) else parse_detector(value)
 
 
-def _orders(value: Any) -> tuple[int, ...]:
-    return tuple(sorted(set(values.several(values.qam_order)(value))))
-
-
 def _rates(value: Any) -> tuple[float, ...]:
     return tuple(sorted(set(values.several(parse_code_rate)(value))))
 
@@ -163,8 +159,12 @@ class Experiment(Settings):
         joins=True,
         grows=True,
     )
-    qam: tuple[int, ...] | None = setting(
-        None, _orders, "4,16: any of 2 (bpsk), 4, 16, 64 and 256 (default: 4)", joins=True, grows=True
+    qam: tuple[int | str, ...] | None = setting(
+        None,
+        values.modulations,
+        "4,16: any of 2 (bpsk), 4, 16, 64, 256, 8psk, 16apsk and 32apsk (default: 4)",
+        joins=True,
+        grows=True,
     )
     frames: int | None = setting(None, _frames, "N: exactly this many frames a point, in place of the stopping rule")
     tolerance: float = setting(

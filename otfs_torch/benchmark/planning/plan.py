@@ -35,7 +35,7 @@ class Point:
     `pdr_from` is empty, or what sets the PDR in place of a number: "auto", or "pilot_snr".
     Under link adaptation, `scheme` is the one of its `choices` that is in use.
     One that is counted again to a stored length keeps whether the stopping rule `was_capped`. An adapted one takes its
-    name from its `first_link`.
+    name from its `first_link`. `constellation` is a name that `--qam` gave.
     """
 
     entrant: Entrant
@@ -49,6 +49,7 @@ class Point:
     metrics: tuple[UserMetric, ...] = ()
     was_capped: bool = False
     first_link: Link | None = None
+    constellation: str | None = None
 
     @property
     def key(self) -> str:
@@ -57,7 +58,7 @@ class Point:
         pdr_db = AUTO if self.pdr_from == AUTO else link.transmitter.pdr_db
         rate = link.code.rate if link.code else None
         qam, scheme = (0, ADAPTED) if self.choices else (link.transmitter.qam.order, rate)
-        return Key(self.title, self.entrant.label, qam, pdr_db, self.snr_db, scheme).text
+        return Key(self.title, self.entrant.label, qam, pdr_db, self.snr_db, scheme, self.constellation).text
 
     def at_scheme(self, scheme: Scheme) -> "Point":
         """The same point with another of its `choices`, on the same device."""
@@ -108,10 +109,13 @@ class Plan:
             for (qam, rate), entrant, pdr_db in senders:
                 build, choices = partial(_link, entrant, experiment, pdr_db), None
                 if experiment.adapt:
+                    if "constellation" in entrant.method.common:
+                        raise InputError(f"--adapt chooses among QAM orders; leave out {entrant.label}'s constellation")
                     choices, rate = Schemes(build, scenario, experiment.mcs_table, experiment.adapt_rank), _USUAL_RATE
                 link = build(scenario, qam, rate)
                 auto = entrant.chooses_pdr(pdr_db) and link.transmitter.pdr_db is not None
                 first = Point(entrant, link, 0.0, title, experiment, AUTO if auto else "", choices, None, self.metrics)
+                first = replace(first, constellation=qam if isinstance(qam, str) else None)
                 for point in _points(first, levels):
                     points.setdefault(point.key, point)  # without a pilot, every PDR is the same point
         self.points = list(points.values())
@@ -138,7 +142,7 @@ class Plan:
 
 
 def _link(
-    entrant: Entrant, experiment: Experiment, pdr_db: Any, scenario: Scenario, qam: int, rate: float | None
+    entrant: Entrant, experiment: Experiment, pdr_db: Any, scenario: Scenario, qam: int | str, rate: float | None
 ) -> Link:
     link = entrant.link(scenario, qam=qam, code_rate=rate, pdr_db=pdr_db, defer_auto=True, **link_flags(experiment))
     link.draws_on_cpu = experiment.suite

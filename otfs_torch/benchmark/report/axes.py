@@ -1,10 +1,14 @@
 """What a column of the results is called on a chart."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 from otfs_torch.benchmark.measures.rows import ADAPTED
 from otfs_torch.inputs.files import file_name
+from otfs_torch.inputs.values import NAMED_CONSTELLATIONS
+from otfs_torch.phy.bpsk import Bpsk
+from otfs_torch.phy.qam import QAM
 
 _NAMES = {
     "snr_db": "SNR per antenna",
@@ -48,10 +52,20 @@ def in_words(key: str, value: Any) -> str:
     if value == ADAPTED:
         return "link adaptation" * (key == "qam")
     if key == "qam":
-        return "BPSK" if value == 2 else f"{value}-QAM"
+        if isinstance(value, str):
+            return re.sub(r"\d+", r"\g<0>-", value).upper()
+        return "BPSK" if value == 2 else f"{value}-QAM" if value in (4, 16, 64, 256) else f"{value} points"
     if key == "code_rate":
         return f"code rate {value:.3g}" if value else "uncoded"
     return f"{_SHORT.get(key, _plain_name(key))} {as_tick(value)} {unit_of(key)}".rstrip()
+
+
+def modulation_in_words(order: Any, names: Iterable[str | None]) -> str:
+    """What curves with these constellations share: one of them, or only the number of points."""
+    shared = {name or QAM.name for name in names}
+    if order == ADAPTED or shared <= {QAM.name, Bpsk.name}:
+        return in_words("qam", order)
+    return in_words("qam", *shared) if len(shared) == 1 and shared <= {*NAMED_CONSTELLATIONS} else f"{order} points"
 
 
 def as_tick(value: Any) -> str:

@@ -105,7 +105,8 @@ class Curve:
 class Chart:
     """`name` is safe as a file's. With `ticks`, the x values are their indices and no line joins them.
 
-    `x_unit` is that of its x values, and with `doubling` they are spaced by their logarithm.
+    `x_unit` is that of its x values, and with `doubling` they are spaced by their logarithm. A `plane` shows
+    loose complex values, on axes of one scale.
     """
 
     name: str
@@ -117,6 +118,7 @@ class Chart:
     ticks: list[str] = field(default_factory=list)
     x_unit: str = "dB"
     doubling: bool = False
+    plane: bool = False
 
     @property
     def notes(self) -> dict[str, str]:

@@ -8,7 +8,7 @@ from otfs_torch.benchmark.measures.columns import TABLE, Plot
 from otfs_torch.benchmark.measures.emissions import Emissions
 from otfs_torch.benchmark.measures.intervals import rate_interval
 from otfs_torch.benchmark.measures.rows import ADAPTED, Row, grouped, is_adapted, pilot_setting, scheme_of
-from otfs_torch.benchmark.report.axes import as_tick, axis_label, in_words, slug, unit_of
+from otfs_torch.benchmark.report.axes import as_tick, axis_label, in_words, modulation_in_words, slug, unit_of
 from otfs_torch.benchmark.report.chart import BOUND_STYLE, Chart, Curve, Mark, Style
 from otfs_torch.benchmark.report.text import untrained
 from otfs_torch.inputs import values
@@ -69,7 +69,8 @@ def charts(
         for own in slices[: MAX_SLICES * spread["scenario"]]:
             named = [key for key in held if key == "qam" or len({row[key] for row in rows}) > 1]
             suffix = "_".join([slug(axis), *(slug(key, own[0][key]) for key in named)])
-            title = ", ".join(filter(None, (in_words(key, own[0][key]) for key in held)))
+            modulation = modulation_in_words(own[0]["qam"], (row.get("constellation") for row in own))
+            title = ", ".join(filter(None, (modulation, *(in_words(key, own[0][key]) for key in held[1:]))))
             yield from _slice_charts(own, axis, suffix, title, styles, published, plots)
 
 
@@ -109,7 +110,9 @@ def _slice_charts(
             yield Chart(f"{plot.name}_{suffix}", title, *labels, plot.logarithmic, curves, ticks, unit, doubling)
 
 
-def papr_ccdf(peaks_db: Mapping[tuple[str, str], np.ndarray], styles: Mapping[str, Style], qam: int) -> Chart:
+def papr_ccdf(
+    peaks_db: Mapping[tuple[str, str], np.ndarray], styles: Mapping[str, Style], qam: int, title: str
+) -> Chart:
     """The share of frames above each PAPR, from `peaks_db` by (method, what it sends)."""
     curves = []
     for (method, label), peaks in peaks_db.items():
@@ -118,11 +121,19 @@ def papr_ccdf(peaks_db: Mapping[tuple[str, str], np.ndarray], styles: Mapping[st
         marks = [Mark(float(ordered[k - 1]), k / len(peaks), *rate_interval(k, len(peaks))) for k in ranks.tolist()]
         curves.append(Curve(label, styles[method], marks, "smooth"))
     x_label = "PAPR at four times oversampling (dB)"
-    return Chart(f"papr_ccdf_qam{qam}", in_words("qam", qam), x_label, "Share of frames above", True, curves)
+    return Chart(f"papr_ccdf_qam{qam}", title, x_label, "Share of frames above", True, curves)
+
+
+def constellation_chart(points: Mapping[str, np.ndarray], styles: Mapping[str, Style], qam: int, title: str) -> Chart:
+    """The complex `points` of each method."""
+    curves = [
+        Curve(method, styles[method], [Mark(x.real, x.imag) for x in own.tolist()]) for method, own in points.items()
+    ]
+    return Chart(f"constellation_qam{qam}", title, "In-phase", "Quadrature", False, curves, x_unit="", plane=True)
 
 
 def amplifier_charts(
-    senders: Mapping[tuple[str, str], Emissions], styles: Mapping[str, Style], qam: int
+    senders: Mapping[tuple[str, str], Emissions], styles: Mapping[str, Style], qam: int, title: str
 ) -> Iterator[Chart]:
     """The AM/AM and AM/PM curves and the spectrum behind the amplifier, from `senders` by (method, what it sends)."""
     labels = {
@@ -137,7 +148,7 @@ def amplifier_charts(
             for (method, label), line in lines.items()
         ]
         if curves:
-            yield Chart(f"{name}_qam{qam}", f"The amplifier, {in_words('qam', qam)}", *axes, False, curves, x_unit="")
+            yield Chart(f"{name}_qam{qam}", f"The amplifier, {title}", *axes, False, curves, x_unit="")
 
 
 def _curves(placed: Sequence[tuple[float, Row]], column: str, plot: Plot, styles: Mapping[str, Style]) -> list[Curve]:

@@ -62,7 +62,7 @@ def draw(chart: Chart, style: Mapping[str, Any] | None = None) -> Figure:
         entries = {}
         for index, curve in enumerate(chart.curves):
             aside = (index - (len(chart.curves) - 1) / 2) * 0.5 / len(chart.curves) if chart.ticks else 0
-            line = _draw_curve(axes, curve, index, aside, joined=not chart.ticks)
+            line = _draw_curve(axes, curve, index, aside, joined=not (chart.ticks or chart.plane))
             if curve.kind != "published":
                 note = f" ({curve.note})" * bool(curve.note)
                 entries[line] = as_text(curve.label, max(letters - 8 - len(note), 12)) + note
@@ -111,7 +111,9 @@ def _set_ranges(axes: Axes, chart: Chart) -> None:
     places = sorted({mark.x for mark in marks})
     if chart.doubling:
         axes.set_xscale("log", base=2)
-    if chart.ticks:
+    if chart.plane:
+        axes.set_aspect("equal")
+    elif chart.ticks:
         axes.set_xticks(range(len(chart.ticks)), [as_text(tick, 20) for tick in chart.ticks], rotation=40, ha="right")
     elif len(places) == 1 or (not chart.x_unit and len(places) <= 9):  # there are no values in between
         axes.set_xticks(places, [f"{place:g}" for place in places])

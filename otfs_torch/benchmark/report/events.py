@@ -22,7 +22,7 @@ STEPS_PER_DB = 100
 def write_events(folder: Path, charts: Sequence[Chart], pictures: Mapping[str, bytes]) -> None:
     """Curves as scalars, and PNG `pictures` as images. A point without errors has no scalar."""
     runs: dict[str, list[tuple[int, Summary.Value]]] = defaultdict(list)
-    for chart in charts:
+    for chart in (chart for chart in charts if not chart.plane):
         # Steps are integers, and a logarithmic axis is easier set here than found there.
         whole = chart.x_unit != "dB" and all(mark.x % 1 == 0 for curve in chart.curves for mark in curve.marks)
         scale, unit = (1, "") if whole else (STEPS_PER_DB, "_in_0.01" + "dB" * (chart.x_unit == "dB"))

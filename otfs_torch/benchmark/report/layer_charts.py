@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from otfs_torch.benchmark.measures.rows import Row, grouped
-from otfs_torch.benchmark.report.axes import in_words
+from otfs_torch.benchmark.report.axes import in_words, modulation_in_words
 from otfs_torch.benchmark.report.chart import Chart, Curve, Mark, Style
 
 
@@ -12,7 +12,9 @@ def layer_charts(layers: Sequence[Row], styles: Mapping[str, Style], keys: Seque
     fixed = ("scenario", *keys, "qam", "code_rate", "ebn0_db" if _shares_ebn0(layers) else "snr_db")
     settings = grouped(layers, lambda row: tuple(row[key] for key in fixed))
     for index, (setting, rows) in enumerate(settings.items(), 1):
-        title, suffix = ", ".join(map(in_words, fixed, setting)), f"_{index}" if len(settings) > 1 else ""
+        words = {key: in_words(key, value) for key, value in zip(fixed, setting, strict=True)}
+        words["qam"] = modulation_in_words(rows[0]["qam"], (row.get("constellation") for row in rows))
+        title, suffix = ", ".join(words.values()), f"_{index}" if len(settings) > 1 else ""
         curves = grouped(rows, lambda row: (row["method"], row["pdr_db"]))
         names = [method for method, _ in curves]
         for name, label, mark in (("ber", "BER", _ber), ("nmse", "NMSE (dB)", _nmse)):

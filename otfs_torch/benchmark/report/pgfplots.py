@@ -48,7 +48,7 @@ def pgfplots(chart: Chart) -> str:
     options += ["grid=major", "legend pos=outer north east", "legend cell align=left"]
     if chart.logarithmic:
         options += ["ymode=log", f"ymin={min(mark.y for curve in chart.curves for mark in curve.marks) / 4:.3g}"]
-    options += ["xmode=log", "log basis x=2"] * chart.doubling
+    options += ["xmode=log", "log basis x=2"] * chart.doubling + ["axis equal"] * chart.plane
     if chart.ticks:
         labels = ",".join(f"{{{latex_text(tick)}}}" for tick in chart.ticks)
         options += [
@@ -63,7 +63,7 @@ def pgfplots(chart: Chart) -> str:
     ]
     lines.append("\\begin{axis}[\n  " + ",\n  ".join(options) + "]")
     for index, curve in enumerate(chart.curves):
-        lines += _curve(curve, f"curve{index}", joined=not chart.ticks)
+        lines += _curve(curve, f"curve{index}", joined=not (chart.ticks or chart.plane))
     for key, text in chart.notes.items():
         lines += _legend(_NOTES[key], text)
     return "\n".join([*lines, r"\end{axis}", r"\end{tikzpicture}", ""])

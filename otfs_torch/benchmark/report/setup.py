@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from otfs_torch.benchmark.measures.rows import Row, is_adapted
-from otfs_torch.benchmark.report.axes import axis_label, in_words
+from otfs_torch.benchmark.report.axes import axis_label, modulation_in_words
 from otfs_torch.channel.models import KINDS
 from otfs_torch.channel.models.common import listed
 from otfs_torch.channel.scenario import Scenario
@@ -49,7 +49,7 @@ def describe(scenarios: Sequence[tuple[dict[str, Any], Sequence[Row]]], keys: Se
 def _link(scenario: Scenario, rows: Sequence[Row]) -> str:
     grid = scenario.grid
     frames = _listed((f"{FRAMES[row['frame']].in_words} ({row['frame']})" for row in rows), "or")
-    orders = _listed((in_words("qam", row["qam"]) for row in rows), "or")
+    orders = _listed((modulation_in_words(row["qam"], [row.get("constellation")]) for row in rows), "or")
     rates = _listed((f"{row['code_rate']:.3g}" for row in rows if row["code_rate"]), "or")
     free = any(row.get("mcs_table") == "all" for row in rows)
     table = "among all QAM orders and rates" if free else "of 3GPP TS 38.214 Table 5.1.3.1-2"

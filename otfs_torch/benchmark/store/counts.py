@@ -16,7 +16,8 @@ from otfs_torch.benchmark.store.keys import OF_THE_CODE, Key, parse_key
 from otfs_torch.channel.variants import value_at
 from otfs_torch.compat.corrections import OUTDATED, STAMP, outdated_by
 from otfs_torch.compat.migrations import FORMAT, migrated
-from otfs_torch.inputs.errors import InputError
+from otfs_torch.inputs import values
+from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.files import read_text, write_text
 
 STATE = "state.json"
@@ -87,6 +88,10 @@ class Store:
             old = list(dict.fromkeys(getattr(parse_key(key), name) for key in self.rows))
             return {value: rank for rank, value in enumerate(new if set(old) <= set(new) else old)}
 
+        with inside("qam"):
+            values.modulations(
+                [*{key.constellation or key.qam for key in map(parse_key, [*self.rows, *keys]) if key.qam}] or 4
+            )
         titles, labels = ranks("title"), ranks("label")
 
         def place(item: tuple[str, Row]) -> tuple[Any, ...]:

@@ -18,11 +18,12 @@ class Key(NamedTuple):
     pdr_db: float | str | None
     snr_db: float
     code_rate: float | str | None = None
+    constellation: str | None = None
 
     @property
     def text(self) -> str:
         """As it is stored."""
-        return repr(tuple(self if self.code_rate else self[:-1]))
+        return repr(tuple(self if self.constellation else self[:-1] if self.code_rate else self[:-2]))
 
 
 @cache

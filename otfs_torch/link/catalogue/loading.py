@@ -1,9 +1,12 @@
 """Building a `Link` from a method."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+from torch import Tensor
 
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.channel.scenario_file import ScenarioSource, load_scenario
@@ -15,6 +18,7 @@ from otfs_torch.link.catalogue.presets import AUTO, ESTIMATORS, METHODS, REFEREN
 from otfs_torch.link.checkpoints.reading import Checkpoint, read_checkpoint
 from otfs_torch.link.checkpoints.training_range import TrainingRange
 from otfs_torch.link.compensators import build_compensator, compensator_for
+from otfs_torch.link.constellations import Learned, build_constellation, constellation_for
 from otfs_torch.link.link import Link
 from otfs_torch.link.pairing import (
     build_detector,
@@ -28,6 +32,7 @@ from otfs_torch.link.pairing import (
 )
 from otfs_torch.phy.block import keeping_modes
 from otfs_torch.phy.coding import NrMapping, TransportCode
+from otfs_torch.phy.constellation import Constellation
 from otfs_torch.phy.pilots import PilotChoice
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.waveforms import Waveform
@@ -55,7 +60,7 @@ def load_method(
     method: MethodSource | None,
     scenario: ScenarioSource = "paper",
     *,
-    qam: int = 4,
+    qam: int | str = 4,
     pdr_db: float | None = None,
     detector: str | Detector | None = None,
     code_rate: float | None = None,
@@ -68,7 +73,7 @@ def load_method(
     Args:
         method: anything that `Method` takes, or a `Method`. `None` is the built-in one that `checkpoint` holds.
         scenario: anything that `load_scenario` takes.
-        qam: 2 for BPSK, 4, 16, 64 or 256.
+        qam: 2 for BPSK, 4, 16, 64 or 256; "8psk", "16apsk" or "32apsk"; or the size of its own constellation.
         pdr_db: the pilot-to-data energy ratio, in place of the method's default. An option of that name wins.
         detector: in place of the method's default. An option of that name wins.
         code_rate: adds 5G LDPC coding, which needs the extra `coded`.
@@ -81,7 +86,7 @@ def load_method(
     >>> link.receive(link.simulate(2, snr_db=0.0).observation).bits.shape
     torch.Size([2, 4096])
     """
-    scenario, qam = load_scenario(scenario), values.qam_order(qam)
+    scenario, qam = load_scenario(scenario), values.modulation(qam)
     stored = None if checkpoint is None else read_checkpoint(checkpoint)
     method = Method(method_of(stored) if method is None else method, **options)
     flags = {key: value for key, value in {"pdr_db": pdr_db, "detector": detector}.items() if value is not None}
@@ -95,7 +100,7 @@ def load_method(
 def _build(
     method: Method,
     scenario: Scenario,
-    qam: int,
+    modulation: int | str,
     code_rate: float | None,
     interleaver: str,
     stored: Checkpoint | None,
@@ -109,6 +114,9 @@ def _build(
         code_rate = None if code_rate is None else parse_code_rate(code_rate)
     if sender.default_turbo and code_rate is None:
         raise InputError("it decodes inside its loop, and needs a code; add --code-rate or --adapt, or use unfolded_ep")
+    own = _constellation(method, stored)
+    with nullcontext() if own is None else inside("constellation"):
+        points, qam = constellation_for(modulation, own), values.points_in(modulation)
     with inside("waveform"):
         waveform = _waveform(method, sender.default_waveform, stored)
     with inside(method.name):
@@ -121,7 +129,7 @@ def _build(
             common |= {"pilot": chosen[0], "pdr_db": chosen[1] if common.get("pdr_db") is None else common["pdr_db"]}
         with inside("pdr_db"):
             pdr_db = _pdr_db(common.get("pdr_db"), sender, scenario, waveform, qam)
-        transmitter = Transmitter(scenario.grid, qam, _pilot(method, sender, common), pdr_db, waveform)
+        transmitter = Transmitter(scenario.grid, points, _pilot(method, sender, common), pdr_db, waveform)
         if (method.source in ESTIMATORS or oracle) and not (method.is_twin or transmitter.pilot_energy):
             raise InputError("it estimates the channel from a pilot; choose another pilot than 'none'")
         estimator = None if method.true_channel else sender.for_scenario(scenario)
@@ -174,7 +182,23 @@ def with_built_parts(method: Method, stored: Checkpoint | None = None) -> Method
         parts["detector"] = _detector(method, sender, Scenario(), common, stored)
     if isinstance(compensator := _compensator(method, stored), Compensator):
         parts["compensate"] = compensator
+    if (own := _constellation(method, stored)) is not None:
+        parts["constellation"] = own
     return method.with_parts(sender, parts, common)
+
+
+def _constellation(method: Method, stored: Checkpoint | None) -> Constellation | Learned | str | None:
+    """The method's own, or else the checkpoint's. It takes the checkpoint's weights if it has such parameters."""
+    weights = stored.constellation_weights if stored else {}
+    choice = ((stored.common if stored else {}) | method.common).get("constellation")
+    if choice is None:
+        return None
+    with inside("constellation"):
+        is_stored_table = isinstance(choice, Tensor) and "constellation" not in method.common
+        own = Constellation(choice, trainable=bool(weights)) if is_stored_table else build_constellation(choice)
+    if stored and weights and not isinstance(own, str) and own.state_dict().keys() == weights.keys():
+        stored.restore(own)
+    return own
 
 
 def _compensator(method: Method, stored: Checkpoint | None) -> Compensator | str:
@@ -283,9 +307,7 @@ def _sender(method: Method, stored: Checkpoint | None) -> tuple[FirstStage, Trai
     """The estimator whose pilot the method sends, with its weights."""
     source, options = method.source, dict(method.own)
     trained_on = stored.trained_on if stored else None
-    if (
-        stored and not stored.weights and (stored.detector or stored.waveform_weights or stored.compensator_weights)
-    ):  # these pair with any method
+    if stored and stored.pairs_with_any_method:
         stored = None
     if isinstance(source, FirstStage):
         if options:

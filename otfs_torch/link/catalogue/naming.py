@@ -2,19 +2,32 @@
 
 import re
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, unknown
 from otfs_torch.link.catalogue.presets import ESTIMATORS, METHODS, REFERENCES, TRUE_CHANNEL, is_reference
+from otfs_torch.link.constellations import is_table
 from otfs_torch.phy.waveforms import Waveform, parse_waveform
 from otfs_torch.receivers.compensation import Compensator
 from otfs_torch.receivers.detectors import DETECTORS, Detector
 from otfs_torch.receivers.receiver import FirstStage, Receiver
 from otfs_torch.runtime import plugins
 
-COMMON_OPTIONS = ("detector", "pdr_db", "pilot", "waveform", "frame", "turbo", "compensate", "assume", "label")
+COMMON_OPTIONS = (
+    "detector",
+    "pdr_db",
+    "pilot",
+    "waveform",
+    "frame",
+    "turbo",
+    "compensate",
+    "assume",
+    "constellation",
+    "label",
+)
 PART_OPTIONS = ("detector", "waveform", "compensate")  # each may be a user's class, and takes options of its own
 
 
@@ -24,8 +37,8 @@ class Method:
     Args:
         method: a built-in name, `perfect_csi@METHOD`, `file.py:Class` or `module:Class`, each with any
             `:option=value`; or an `Estimator` or `Receiver`. A `Detector`, or its name, stands for `no_pilot` with it.
-        options: `detector`, `pilot`, `pdr_db`, `waveform`, `frame`, `turbo`, `compensate`, `assume`, `label`, and
-            those of the estimator.
+        options: `detector`, `pilot`, `pdr_db`, `waveform`, `frame`, `turbo`, `compensate`, `assume`,
+            `constellation`, `label`, and those of the estimator.
 
     Attributes:
         source: the estimator's name without `perfect_csi@`, or its instance.
@@ -118,7 +131,7 @@ class Method:
         """Text that names it from any folder, unless it holds an instance."""
         if not all(isinstance(part, str | int | float) for part in (self._head, *self._written.values())):
             return None
-        options = _written(self._written, lambda key, x: plugins.absolute(x) if self._is_part(key) else x)
+        options = _written(self._written, self._absolute)
         return self._prefix + plugins.absolute(self._head) + options
 
     @property
@@ -127,8 +140,10 @@ class Method:
         parts = self.source, *(self.common.get(key, "") for key in PART_OPTIONS)
         return [part for part in parts if not isinstance(part, str) or ":" in part]
 
-    def _is_part(self, key: str) -> bool:
-        return key in PART_OPTIONS and key in self.common
+    def _absolute(self, key: str, value: Any) -> Any:
+        if key in self.common and key == "constellation" and is_table(value):
+            return Path(value).expanduser().resolve()
+        return plugins.absolute(value) if key in self.common and key in PART_OPTIONS else value
 
     def without_options(self) -> Any:
         """Its name, or its instance."""
@@ -178,11 +193,12 @@ def split_options(spec: str) -> tuple[str, dict[str, str]]:
 
 
 def is_built_in(spec: str) -> bool:
-    """Whether text from a file names one of our methods, with no user's code in its options."""
+    """Whether text from a file names one of our methods, with no user's code or file in its options."""
     with suppress(InputError):
         name, options = split_options(spec)
         parse_waveform(options.get("waveform", FirstStage.default_waveform))
-        return ":" not in name + options.get("detector", "") + options.get("compensate", "")
+        has_code = ":" in name + options.get("detector", "") + options.get("compensate", "")
+        return not (has_code or is_table(options.get("constellation")))
     return False
 
 
@@ -210,6 +226,8 @@ def _short(part: Any) -> str:
 
 
 def _short_option(key: str, value: Any) -> Any:
+    if key == "constellation" and is_table(value):
+        return Path(value).name
     is_class = key in PART_OPTIONS and isinstance(value, str)
     return _short(value) if is_class or not isinstance(value, str | int | float) else value
 

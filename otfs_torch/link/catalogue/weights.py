@@ -6,17 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.inputs.errors import InputError
+from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.files import replacing
+from otfs_torch.inputs.values import NAMED_CONSTELLATIONS
 from otfs_torch.link.catalogue.loading import build_estimator
 from otfs_torch.link.catalogue.naming import Method, MethodSource
 from otfs_torch.link.catalogue.presets import stored_name
 from otfs_torch.link.checkpoints.reading import HEADER_KEY, header
 from otfs_torch.link.checkpoints.training_range import TrainingRange
 from otfs_torch.link.compensators import build_compensator
+from otfs_torch.link.constellations import Learned, as_stored, build_constellation
 from otfs_torch.link.link import Link
 from otfs_torch.link.pairing import build_untrained, build_waveform, options_for
 from otfs_torch.phy.block import Block
+from otfs_torch.phy.constellation import Constellation
 from otfs_torch.phy.waveforms import Waveform
 from otfs_torch.receivers.compensation import Compensator
 from otfs_torch.receivers.detectors import Detector
@@ -27,14 +30,15 @@ from otfs_torch.runtime.plugins import options_of
 class Weights(Block):
     """A method with its estimator, detector and waveform built once, so that many links can share them.
 
-    Its state is what a checkpoint holds: the `estimator`, the `detection`, the `waveform`, the `compensator`, and a
-    separate `pilot`.
+    Its state is what a checkpoint holds: the `estimator`, the `detection`, the `waveform`, the `compensator`, the
+    `constellation`, and a separate `pilot`.
     """
 
     estimator: FirstStage | None
     detection: Detector | None
     waveform: Waveform | None
     compensator: Compensator | None
+    constellation: Constellation | Learned | None
     pilot: Tensor | None
 
     def hold(self, method: Method) -> None:
@@ -44,6 +48,8 @@ class Weights(Block):
         self.detection, self.waveform = common.get("detector"), common.get("waveform")
         pilot, compensator = common.get("pilot"), common.get("compensate")
         self.compensator = compensator if isinstance(compensator, Compensator) else None
+        points = common.get("constellation")
+        self.constellation = points if isinstance(points, Constellation | Learned) else None
         self.pilot = pilot if isinstance(pilot, nn.Parameter) else None
 
     def describe(self, trained_on: TrainingRange, training: dict[str, Any]) -> dict[str, Any]:
@@ -58,6 +64,8 @@ class Weights(Block):
             if part is not None:
                 options = {f"{option}.{key}": value for key, value in options_of(part).items()}
                 described["common"] |= {option: stored_name(part)} | options
+        if self.constellation is not None:
+            described["common"]["constellation"] = as_stored(self.constellation)
         if detection is not None and detection.state_dict():
             described |= {"detector": stored_name(detection), "detector_options": options_of(detection)}
         return described
@@ -75,6 +83,9 @@ def with_untrained_parts(method: Method, seed: int = 0) -> Method:
     }
     named = [part for part in builders if isinstance(common.get(part), str)]
     parts = {part: builders[part](common[part], options_for(part, common), seed) for part in named}
+    if common.get("constellation") is not None:
+        with inside("constellation"):
+            parts["constellation"] = build_constellation(common["constellation"])
     return method.with_parts(estimator, parts, common)
 
 
@@ -103,6 +114,8 @@ def save_checkpoint(method: MethodSource | Link, path: str | Path) -> Path:
 def _method_of(link: Link) -> Method:
     sender = link.transmitter
     options: dict[str, Any] = {"detector": link.detection} if link.detection.state_dict() else {}
+    if isinstance(sender.qam, Constellation) and sender.qam.name not in NAMED_CONSTELLATIONS:
+        options["constellation"] = sender.qam
     if link.compensator is not None and link.compensator.state_dict():
         options["compensate"] = link.compensator
     if stored_name(sender.waveform.plain) != (link.estimator or FirstStage).default_waveform:

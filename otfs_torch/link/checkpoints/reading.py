@@ -14,16 +14,18 @@ from torch import Tensor, nn
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.files import existing_file
 from otfs_torch.link.checkpoints.training_range import TrainingRange
+from otfs_torch.link.constellations import Learned
+from otfs_torch.phy.constellation import Constellation
 from otfs_torch.phy.waveforms import Waveform
 from otfs_torch.receivers.compensation import Compensator
 from otfs_torch.receivers.detectors import Detector
 from otfs_torch.runtime.plugins import construct
 
 # 2 added a detector, a pilot and the options that every method takes; 3 a frame and a waveform's weights;
-# 4 a compensator.
+# 4 a compensator and a constellation.
 FORMAT = 4
 HEADER_KEY = "otfs_torch"
-_KEPT_OPTIONS = ("pilot", "pdr_db", "waveform", "frame", "compensate", "assume")
+_KEPT_OPTIONS = ("pilot", "pdr_db", "waveform", "frame", "compensate", "assume", "constellation")
 
 T = TypeVar("T", bound=nn.Module)
 
@@ -36,7 +38,7 @@ class Checkpoint:
         method, options, weights: the estimator's. A name is a built-in one, or for a user's class `user:ClassName`.
         detector, detector_options, detector_weights: those of a detector that has weights.
         common: the options of the transmitter that it was trained with, a learned pilot among them.
-        waveform_weights, compensator_weights: those of the parts that `common` names.
+        waveform_weights, compensator_weights, constellation_weights: those of the parts that `common` names.
         learns_pilot: whether that pilot was a parameter of its own.
         steps: of training so far. Its run has `ended` if it took them all, or was stopped early on purpose.
     """
@@ -57,6 +59,13 @@ class Checkpoint:
     steps: int
     ended: bool
     compensator_weights: dict[str, Tensor]
+    constellation_weights: dict[str, Tensor]
+
+    @property
+    def pairs_with_any_method(self) -> bool:
+        """Whether it has trained other parts than an estimator."""
+        others = self.detector, self.waveform_weights, self.compensator_weights, self.constellation_weights
+        return any(others) and not self.weights
 
     @property
     def options_in_words(self) -> str | None:
@@ -98,6 +107,7 @@ class Checkpoint:
             (Detector, self.detector_weights),
             (Waveform, self.waveform_weights),
             (Compensator, self.compensator_weights),
+            (Constellation | Learned, self.constellation_weights),
         )
         try:
             part.load_state_dict(next((weights for kind, weights in kinds if isinstance(part, kind)), self.weights))
@@ -156,6 +166,7 @@ def read_checkpoint(name: str | Path) -> Checkpoint:
             detector_weights=_under("detection.", state),
             waveform_weights=_under("waveform.", state),
             compensator_weights=_under("compensator.", state),
+            constellation_weights=_under("constellation.", state),
             learns_pilot="pilot" in state,
             steps=(steps := int(content.get("global_step", 0))),
             ended=bool(head.get("ended")) or steps >= head["training"].get("trainer", {}).get("max_steps", 0),
