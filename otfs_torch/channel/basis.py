@@ -163,7 +163,8 @@ def _tables(grid: Grid, span: Span) -> _Tables:
     to_dopplers = phasor(-torch.pi * middle_time * dopplers).unsqueeze(1) * torch.from_numpy(doppler.weights)
     to_delays = (phasor(torch.pi * middle_frequency * delays).unsqueeze(1) * torch.from_numpy(delay.weights)).T
     times, ramps = torch.tensordot(to_dopplers.T, grid.doppler_ramp(dopplers), 1), to_delays @ grid.block_ramp(delays)
-    shapes = torch.from_numpy(slot_shapes(grid, span.margin, span.weakest))
+    reach = max(span.margin, float(doppler.nodes.max()) - grid.max_doppler)  # a lattice ends past its margin
+    shapes = torch.from_numpy(slot_shapes(grid, reach, span.weakest))
     return _Tables(
         times=times.flatten(1),
         ramps=ramps,

@@ -30,10 +30,13 @@ class Belief:
     """What the rest of the receiver makes of the frames so far, in the samples' unit.
 
     Attributes:
-        sent, sent_variance: the soft frame with its pilot, in the shape of `Frames.sent`, and its posterior variance.
-        mean, variance: the noiseless samples that it predicts, `[frames, antennas, N, M]` and broadcastable. They leave
-            out what each sample says of itself, so they are a prior for it.
-        through, back: the channel of `paths` and its adjoint, on `[frames, streams, N, M]`. They are much the faster.
+        sent: the soft frame with its pilot, in the shape of `Frames.sent`.
+        sent_variance: its posterior variance.
+        mean: the noiseless samples that it predicts, `[frames, antennas, N, M]`. They leave out what each sample says
+            of itself, so they are a prior for it.
+        variance: theirs, in a shape that broadcasts.
+        through: the channel of `paths`, on `[frames, streams, N, M]`. It is much the faster.
+        back: its adjoint.
     """
 
     sent: Tensor

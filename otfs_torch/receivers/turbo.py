@@ -46,14 +46,16 @@ class Ended(NamedTuple):
 
 
 def decode_in_the_loop(loop: Loop, code: TransportCode, transmitter: Transmitter, rounds: int) -> Iterator[Ended]:
-    """A frame ends once its checks hold, once the decoder has stalled on it, or after the `rounds`.
+    """A frame ends one visit after its checks hold, once the decoder has stalled on it, or after the `rounds`.
 
+    That last visit gives its symbols and paths the aid of the decoded bits.
     No frame's result depends on the others. It waits for the device once a visit.
     """
     qam, found, graph, visits = transmitter.qam, loop.equalise(), None, rounds * VISITS_A_ROUND
     frames = torch.arange(len(found.symbols), device=found.symbols.device)
     prior = found.variance.new_zeros(len(frames), transmitter.bits_per_frame)
     running, fewest, waited = frames >= 0, torch.full_like(prior[:, 0], torch.inf), torch.zeros_like(frames)
+    held, payload = ~running, None
     for visit in range(visits):
         llr = qam.llr(*found, prior)
         graph, feedback = code.go_on(graph, llr, _ITERATIONS)
@@ -64,13 +66,15 @@ def decode_in_the_loop(loop: Loop, code: TransportCode, transmitter: Transmitter
         if llr.is_meta:
             yield Ended(frames, loop.paths_of(frames), found, prior, feedback.payload)
             return
-        ends = running & (feedback.settled | (waited >= _PATIENCE) | (visit + 1 == visits))
+        payload = feedback.payload if payload is None else torch.where(held.unsqueeze(1), payload, feedback.payload)
+        ends = running & (held | ((waited >= _PATIENCE) & ~feedback.settled) | (visit + 1 == visits))
         if len(own := ends.nonzero()[:, 0]):
-            yield Ended(frames[own], loop.paths_of(own), of_frames(found, own), prior[own], feedback.payload[own])
-        running, prior = running & ~ends, feedback.extrinsic
+            yield Ended(frames[own], loop.paths_of(own), of_frames(found, own), prior[own], payload[own])
+        running, prior, held = running & ~ends, feedback.extrinsic, feedback.settled
         if not len(left := running.nonzero()[:, 0]):
             return
         if len(left) < _WORTH_DROPPING * len(running):
             loop, graph = loop.of(left), code.graph_of(graph, left)
-            frames, prior, running, fewest, waited = (x[left] for x in (frames, prior, running, fewest, waited))
+            frames, prior, payload = frames[left], prior[left], payload[left]
+            running, held, fewest, waited = (x[left] for x in (running, held, fewest, waited))
         found = loop.equalise()

@@ -117,9 +117,16 @@ GIVEN = {
     **{"detector": "ep", "code_rate": 0.5, "adapt": True, "turbo": 1, "target_ber": 0.1, "target_bler": 0.2},
     **{"published": "a.csv", "style": "a.mplstyle", "against": "ls", "metrics": "a.py:f", "per_layer": True},
     **{"export": "a.npz", "seed": 3, "devices": 2, "memory_gb": 1, "from_runs": "a", "suite": True},
-    **{"capture": "a.npz", "transmit": "a.sigmf-meta", "sent": "a.sigmf-meta"},
+    **{"capture": "a.npz", "transmit": "a.sigmf-meta", "sent": "a.sigmf-meta", "interleaver": "nr"},
 }
-NEED_ANOTHER = {"pilot_snr": 9, "tasks": "small", "oversampling": 3, "sample_rate": 1e6}
+NEED_ANOTHER = {
+    "pilot_snr": 9,
+    "tasks": "small",
+    "oversampling": 3,
+    "sample_rate": 1e6,
+    "mcs_table": "all",
+    "adapt_rank": True,
+}
 
 
 @pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.asked_by)

@@ -32,14 +32,14 @@ def test_feedback_saves_bits(method):
     assert errors[1] < 0.85 * errors[0]
 
 
-def test_feedback_saves_blocks_of_ofdm():
-    lost = []
+def test_feedback_aids_the_estimate_of_ofdm():
+    errors = []
     for rounds in (0, 3):
         link = otfs.load_method("ofdm_ici", SMALL, qam=64, code_rate=0.6, turbo=rounds)
-        frames = link.simulate(12, 17.0)
+        frames = link.simulate(6, 18.0)
         with torch.no_grad():
-            lost.append(int((received(link, frames).payload != frames.payload).any(1).sum()))
-    assert lost[1] < lost[0]
+            errors.append(otfs.nmse(received(link, frames).paths, frames.paths))
+    assert errors[1] < 0.8 * errors[0]
 
 
 def test_a_users_classes_find_the_extrinsic_llrs_in_the_observation():

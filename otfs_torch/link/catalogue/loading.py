@@ -94,7 +94,7 @@ def load_method(
         return _build(method, scenario, qam, code_rate, interleaver, stored, flags)
     except InputError as error:
         named = str(error).startswith((method.name, method.short_name, str(method.source)))
-        raise InputError(f"{f'{method.name}: ' * (not named)}{error}") from error.__cause__
+        raise type(error)(f"{f'{method.name}: ' * (not named)}{error}") from error.__cause__
 
 
 def _build(
