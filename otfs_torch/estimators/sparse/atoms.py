@@ -10,7 +10,7 @@ from otfs_torch.channel.window import Window
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.grid import Grid
 
-_SPAN = Lattice(margin=0.4, weakest=5e-4)  # what is left out lies over 60 dB under the channel
+_SPAN = Lattice(margin=0.4, weakest=4e-4)  # what is left out lies over 60 dB under the channel
 _MAX_SAMPLES = 2**27
 
 
