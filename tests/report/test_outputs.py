@@ -10,8 +10,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from otfs_torch.benchmark.measures.columns import COLUMNS
 from otfs_torch.benchmark.measures.published import read_published
-from otfs_torch.benchmark.report.chart import styles
+from otfs_torch.benchmark.report.chart import Chart, Curve, Mark, styles
 from otfs_torch.benchmark.report.curves import charts
+from otfs_torch.benchmark.report.pgfplots import pgfplots
 from otfs_torch.cli.evaluate import main
 from otfs_torch.link.catalogue.loading import METHODS
 from tests.reference import ROOT
@@ -102,3 +103,8 @@ def test_every_method_has_a_colour_of_its_own():
     looks = styles([*METHODS, *map(str, range(20))])
     assert len({style.colour for style in looks.values()}) == len(METHODS) + 20
     assert styles(["mine", "unfolded"])["unfolded"] == looks["unfolded"]
+
+
+def test_every_built_in_style_can_be_set_in_latex():
+    curves = [Curve(name, style, [Mark(0, 1)]) for name, style in styles(METHODS).items()]
+    assert pgfplots(Chart("all", "", "", "", False, curves)).count("addlegendentry") == len(curves)

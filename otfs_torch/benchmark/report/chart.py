@@ -33,7 +33,7 @@ _BUILT_IN = {
     "sbl": Style("#2166ac", ">", "--"),
     "cnn": Style("#66a61e", "s", "--"),
     "unfolded_ep": Style("#c51b28", "o", "--"),
-    "turbo_ep": Style("#5e3c99", "*"),
+    "turbo_ep": Style("#5e3c99", "<"),
     "ofdm": Style("#e08214", "<", "-."),
     "ofdm_ici": Style("#01665e", "^", "--"),
     "perfect_csi": Style("#808080", "x", ":"),
