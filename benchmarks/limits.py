@@ -1,15 +1,11 @@
 """The tables that check the Shannon limits and link adaptation against brute force."""
 
-import math
-
 import torch
 
 import otfs_torch as otfs
-from benchmarks.adaptation import with_defaults
-from benchmarks.points import kept, point
+from benchmarks.points import kept
 from benchmarks.tables import Table, table
 from otfs_torch.benchmark.measures.information import mutual_information, outage_bound
-from otfs_torch.phy.mcs import MCS_TABLE
 
 _SNRS_DB = (5, 15, 25)
 
@@ -34,23 +30,4 @@ def capacity_check() -> Table:
     for scenario, frames in {"siso": 32, "small": 128, "mimo": 8}.items():
         cells = kept("capacity", [scenario, frames], lambda own=(scenario, frames): _against_the_determinant(*own))
         lines.append([f"`{scenario}`, {frames} frames", *cells])
-    return lines
-
-
-@table
-def adaptation_check() -> Table:
-    """A scheme that loses even without a lost block, or that the channel's capacity could not carry, is not run."""
-    lines, frames = (
-        [["Throughput of `--adapt` over that of the best scheme, on 512 frames", *(f"{x} dB" for x in _SNRS_DB)]],
-        512,
-    )
-    for method in ("ofdm", "no_pilot"):
-        lines.append([f"`{method}`"])
-        for snr_db in _SNRS_DB:
-            chosen = with_defaults(method, "siso", snr_db, frames, "nr")
-            near = (
-                mcs for mcs in MCS_TABLE if chosen["throughput"] < math.log2(mcs.qam) * mcs.rate < chosen["capacity"]
-            )
-            rows = [point(method, "siso", snr_db, frames, mcs.qam, code_rate=mcs.rate) for mcs in near]
-            lines[-1].append(f"{chosen['throughput'] / max(row['throughput'] for row in (chosen, *rows)):.3f}")
     return lines

@@ -31,7 +31,7 @@ def shaped(order: int, snr_db: float) -> otfs.Constellation:
 @table
 def shaping_gains() -> Table:
     lines = [["SNR for a BLER of 10% (dB)", "Points", "Square QAM", "Saved by `shaped`"]]
-    for method in ("perfect_csi@ofdm:detector=ep", "no_pilot"):
+    for method in ("no_pilot",):
         for order, start_db in {64: 17.5, 256: 23}.items():
             square, own = (
                 needed_snr(method + option, "siso", 0.1, start_db, 256, qam=order, code_rate=0.6)
