@@ -32,7 +32,7 @@ def shaped(order: int, snr_db: float) -> otfs.Constellation:
 def shaping_gains() -> Table:
     lines = [["SNR for a BLER of 10% (dB)", "Points", "Square QAM", "Saved by `shaped`"]]
     for method in ("no_pilot",):
-        for order, start_db in {64: 17.5, 256: 23}.items():
+        for order, start_db in {64: 17.5}.items():
             square, own = (
                 needed_snr(method + option, "siso", 0.1, start_db, 256, qam=order, code_rate=0.6)
                 for option in ("", ":constellation=shaped")
