@@ -40,7 +40,8 @@ class MemoryPolynomial(Block):
         gain_nmse_db: the same for a gain alone.
         delay: the whole samples by which the measured output lagged. The model is without them.
         peak: the largest magnitude of the measured input.
-        input_power, output_power: the measurement's means.
+        input_power: the measured input's mean power.
+        output_power: that of the output.
     """
 
     def __init__(self, weights: Tensor, continuation: Tensor, peak: float) -> None:
