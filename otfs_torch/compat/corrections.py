@@ -104,6 +104,9 @@ CORRECTIONS = (
     Correction(5, "its detector goes on from the loop's symbols", lambda old: old.method == "unfolded_ep"),
     Correction(5, "the line of sight between two arrays has rank one", _has_line_of_sight_between_arrays),
     Correction(5, "ep searches what a deep fade hides", lambda old: old.qam >= 64 and old.scenario.antennas == 1),
+    Correction(
+        5, "joint allows for the pulses' roll-off", lambda old: old.method == "joint" and old.scenario.grid.pulsed
+    ),
     Correction(5, "the decoder is a step of the loop", lambda old: old.coded and old.has_feedback),
 )
 
