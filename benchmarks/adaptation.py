@@ -22,13 +22,13 @@ def adapted(method: str, scenario: Any, snr_db: float, frames: int, pdr: str | N
     return max(map(at_density, _DENSITIES.get(method.partition(":")[0], [""])), key=lambda row: row["throughput"])
 
 
-def with_defaults(method: str, scenario: Any, snr_db: float, frames: int) -> Row:
-    """The row that plain `--adapt` gives with `--mcs-table all`."""
+def with_defaults(method: str, scenario: Any, snr_db: float, frames: int, table: str = "all") -> Row:
+    """The row that plain `--adapt` gives with this `--mcs-table`."""
 
     def measure() -> Row:
-        return otfs.evaluate(method, scenario, snr=snr_db, frames=frames, adapt=True, mcs_table="all").rows[0]
+        return otfs.evaluate(method, scenario, snr=snr_db, frames=frames, adapt=True, mcs_table=table).rows[0]
 
-    return kept(method, ["with defaults", method, scenario, snr_db, frames, "all"], measure)
+    return kept(method, ["with defaults", method, scenario, snr_db, frames, table], measure)
 
 
 def throughput_cell(row: Row) -> str:

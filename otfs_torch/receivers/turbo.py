@@ -14,7 +14,7 @@ from otfs_torch.receivers.detectors.core.interface import Detection
 
 VISITS_A_ROUND = 8  # of the decoder, for each round of `:turbo`
 _ITERATIONS = 4  # of belief propagation in a visit
-_PATIENCE = 5  # visits without progress, after which a frame is given up
+_PATIENCE = 4  # visits without progress, and one more for each stream, after which a frame is given up
 _PROGRESS = 0.98  # of the fewest errors that the decoder has expected so far
 _WORTH_DROPPING = 0.8  # the share of running frames under which the others are left out
 
@@ -55,7 +55,7 @@ def decode_in_the_loop(loop: Loop, code: TransportCode, transmitter: Transmitter
     frames = torch.arange(len(found.symbols), device=found.symbols.device)
     prior = found.variance.new_zeros(len(frames), transmitter.bits_per_frame)
     running, fewest, waited = frames >= 0, torch.full_like(prior[:, 0], torch.inf), torch.zeros_like(frames)
-    held, payload = ~running, None
+    held, payload, patience = ~running, None, _PATIENCE + transmitter.grid.streams
     for visit in range(visits):
         llr = qam.llr(*found, prior)
         graph, feedback = code.go_on(graph, llr, _ITERATIONS)
@@ -67,7 +67,7 @@ def decode_in_the_loop(loop: Loop, code: TransportCode, transmitter: Transmitter
             yield Ended(frames, loop.paths_of(frames), found, prior, feedback.payload)
             return
         payload = feedback.payload if payload is None else torch.where(held.unsqueeze(1), payload, feedback.payload)
-        ends = running & (held | ((waited >= _PATIENCE) & ~feedback.settled) | (visit + 1 == visits))
+        ends = running & (held | ((waited >= patience) & ~feedback.settled) | (visit + 1 == visits))
         if len(own := ends.nonzero()[:, 0]):
             yield Ended(frames[own], loop.paths_of(own), of_frames(found, own), prior[own], payload[own])
         running, prior, held = running & ~ends, feedback.extrinsic, feedback.settled

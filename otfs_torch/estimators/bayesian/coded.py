@@ -8,7 +8,13 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.estimators.bayesian.channel_update import channel_step
-from otfs_torch.estimators.bayesian.constants import ON_STREAMS, WITH_THE_DECODER, Constants, plain_constants
+from otfs_torch.estimators.bayesian.constants import (
+    ON_STREAMS,
+    WITH_THE_DECODER,
+    WITH_THE_DECODER_ON_STREAMS,
+    Constants,
+    plain_constants,
+)
 from otfs_torch.estimators.bayesian.estimate import estimate_of
 from otfs_torch.estimators.bayesian.loop import constellation_step, hardware_step, linear_step, solve
 from otfs_torch.estimators.bayesian.prior import PowerProfiles
@@ -61,8 +67,12 @@ class JointLoop:
 def joint_loop(
     observation: Observation, narrow: Beams, wide: Beams | None, layers: int, expected: PowerProfiles | None = None
 ) -> JointLoop:
-    """After half of the `layers`, √S times as many on S streams, in which symbols are too unsure to decode."""
-    grid, count = observation.grid, math.ceil(layers / 2 * observation.grid.streams**0.5)
+    """After half of the `layers`, √S times as many on S streams, in which symbols are too unsure to decode.
+
+    Streams whose pilots have cells of their own take a quarter of that. With more, they lock onto wrong symbols.
+    """
+    grid, apart = observation.grid, observation.grid.streams > 1 and observation.transmitter.guarded
+    count = math.ceil(layers / (8 if apart else 2) * grid.streams**0.5)
     first = Problem(
         observation.transmitter,
         narrow,
@@ -73,5 +83,5 @@ def joint_loop(
         expected=expected,
         hardware=observation.hardware,
     )
-    constants = plain_constants(first.noise, WITH_THE_DECODER)
+    constants = plain_constants(first.noise, WITH_THE_DECODER_ON_STREAMS if apart else WITH_THE_DECODER)
     return JointLoop(replace(first, steps=first.steps + 1), solve(first), constants, wide)

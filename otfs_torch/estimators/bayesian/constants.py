@@ -83,6 +83,10 @@ WITH_THE_DECODER = {
     **{"symbol_inflation": 0.5, "fit_inflation": 0.7, "variance_inflation": 0.01, "mean_step": 0.95},
     **{"floor": 0.05, "momentum": 1.3},
 }
+# A pilot on cells of its own leaves a smaller error, and streams that share a beam make the symbols' noise uneven.
+WITH_THE_DECODER_ON_STREAMS = WITH_THE_DECODER | {
+    **{"symbol_inflation": 0.3, "fit_inflation": 0.5, "variance_inflation": 0.002, "symbol_noise": 1.15}
+}
 
 
 def plain_constants(like: Tensor, changes: Mapping[str, float] | None = None) -> Constants:
