@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 import torch
 
 import otfs_torch as otfs
-from benchmarks.points import decibels, kept
+from benchmarks.points import decibels, frame_bers, kept
 from benchmarks.runs import FOLDER
 from benchmarks.tables import Table, table
+from otfs_torch.benchmark.measures.intervals import ber_interval
 
 AMPLIFIER = str(FOLDER / "amplifier_gan.npz")
 _TARGET, _STEP_DB, _MOST_STEPS = 1e-3, 1.5, 6
+_AROUND_DB = (-20, -10, 0, 15)
 _REMEDIES = ("none", "textbook", "known", "blind")
 
 
@@ -26,6 +28,7 @@ class Case(NamedTuple):
     stages: list[dict[str, Any]]
     qam: int
     snr_db: float
+    more_frames: int = 1
 
     @property
     def scenario(self) -> dict[str, Any]:
@@ -33,7 +36,7 @@ class Case(NamedTuple):
 
     @property
     def frames(self) -> int:
-        return {4: 512, 16: 256, 64: 128}[self.qam]
+        return {4: 512, 16: 256, 64: 128}[self.qam] * self.more_frames
 
 
 CASES = {
@@ -51,7 +54,8 @@ CASES = {
         22.5,
     ),
     "a 4-bit converter": Case("receiver", [{"kind": "adc", "bits": 4}], 4, 15),
-    "phase noise of 100 Hz": Case("receiver", [{"kind": "phase_noise", "linewidth_hz": 100}], 16, 22.5),
+    # A few lost frames set this one's BER.
+    "phase noise of 100 Hz": Case("receiver", [{"kind": "phase_noise", "linewidth_hz": 100}], 16, 22.5, 4),
 }
 _COARSE = Case("receiver", [{"kind": "adc", "bits": 4}], 16, 24)
 
@@ -122,3 +126,27 @@ def remedies_otfs() -> Table:
 @table
 def remedies_ofdm() -> Table:
     return _remedies("ofdm_ici", 64)
+
+
+def _with_interval(method: str, case: Case, snr_db: float) -> tuple[float, float]:
+    """The BER, and the upper end of its interval."""
+    frames, bits = 32 if case.qam == 64 else 64, 1024 * int(math.log2(case.qam))
+    errors = [rate * bits for rate in frame_bers(method, case.scenario, case.qam, snr_db, frames)]
+    counts = sum(errors), sum(x * x for x in errors), max(errors), sum(map(bool, errors))
+    return sum(errors) / (frames * bits), ber_interval(frames, bits, *counts)[1]
+
+
+@table
+def remedies_at_any_snr() -> Table:
+    lines = [
+        ["The most errors over those of `none`, and over the end of its interval", *map("`{}`".format, _REMEDIES[1:])]
+    ]
+    for name, case in CASES.items():
+        lines.append([name])
+        snrs_db = [case.snr_db + change for change in _AROUND_DB]
+        plain = [_with_interval("unfolded_ep", case, snr_db) for snr_db in snrs_db]
+        for how in _REMEDIES[1:]:
+            rates = [_with_interval(f"unfolded_ep:compensate={how}", case, snr_db)[0] for snr_db in snrs_db]
+            pairs = [(rate, own) for rate, own in zip(rates, plain, strict=True) if own[0]]
+            lines[-1].append(", ".join(f"{max(rate / own[end] for rate, own in pairs):.2f}" for end in (0, 1)))
+    return lines

@@ -8,6 +8,7 @@ from otfs_torch.benchmark.api import evaluate
 from otfs_torch.benchmark.evaluation.results import Results
 from otfs_torch.benchmark.measures.scores import ber, nmse, path_errors
 from otfs_torch.captures.decoding import decode
+from otfs_torch.captures.echoes import sense
 from otfs_torch.channel.models import Channel
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenario import Scenario
@@ -34,6 +35,8 @@ from otfs_torch.receivers.compensation import Compensator
 from otfs_torch.receivers.detectors import Detector
 from otfs_torch.receivers.observation import Observation
 from otfs_torch.receivers.receiver import Receiver
+from otfs_torch.sensing.sensor import Sensor
+from otfs_torch.sensing.targets import Targets
 from otfs_torch.training.entry import train
 
 if TYPE_CHECKING:
@@ -67,6 +70,8 @@ __all__ = [
     "Receiver",
     "Results",
     "Scenario",
+    "Sensor",
+    "Targets",
     "Waveform",
     "ber",
     "decode",
@@ -79,6 +84,7 @@ __all__ = [
     "nmse",
     "path_errors",
     "save_checkpoint",
+    "sense",
     "train",
     "zak",
 ]

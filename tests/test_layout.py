@@ -10,7 +10,7 @@ from otfs_torch.receivers.detectors import DETECTORS
 from tests.reference import ROOT
 
 LAYERS = [
-    *("inputs", "runtime", "phy", "impairments", "channel", "receivers", "estimators", "link", "captures"),
+    *("inputs", "runtime", "phy", "impairments", "channel", "receivers", "estimators", "sensing", "link", "captures"),
     *("benchmark", "training", "cli", "compat"),
 ]
 PARTS_OF_THE_BENCHMARK = ["measures", "report", "store", "planning", "counting", "evaluation", "suite"]

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from otfs_torch.benchmark.evaluation import capture_run, merge, radio_run, sweep, transmit_run
+from otfs_torch.benchmark.evaluation import capture_run, merge, radio_run, sensing_run, sweep, transmit_run
 from otfs_torch.benchmark.evaluation.kinds import Output
 from otfs_torch.benchmark.evaluation.results import Results
 from otfs_torch.benchmark.planning.options import LEVELS, Experiment, read_experiment
@@ -20,7 +20,15 @@ from otfs_torch.link.catalogue.naming import Method
 from otfs_torch.phy.block import keeping_modes
 from otfs_torch.runtime.machine import choose_accelerator, one_thread
 
-KINDS = (merge.MERGE, suite.SUITE_RUN, transmit_run.TRANSMIT, radio_run.RADIO, capture_run.CAPTURE)
+KINDS = (
+    merge.MERGE,
+    suite.SUITE_RUN,
+    sensing_run.SENSE_RECORDING,
+    sensing_run.SENSE,
+    transmit_run.TRANSMIT,
+    radio_run.RADIO,
+    capture_run.CAPTURE,
+)
 
 # A setting replaces these of an earlier config too, or else one of the two would do nothing.
 _REPLACES = {
@@ -73,7 +81,7 @@ def with_config(options: dict[str, Any], config: Configs) -> Experiment:
 
 def run_experiment(experiment: Experiment, as_command: bool = False) -> Results | None:
     """Run the first of the `KINDS` that it asks for, or else a sweep."""
-    kind = next((kind for kind in KINDS if getattr(experiment, kind.asked_by)), sweep.SWEEP)
+    kind = next((kind for kind in KINDS if kind.is_asked(experiment)), sweep.SWEEP)
     kind.check(experiment)
     experiment = replace(experiment, device=choose_accelerator(experiment.device))
     # In someone's pool the cores are taken already, and torch's threads may not have survived the fork.

@@ -68,6 +68,8 @@ class Paths:
         self.sent: Tensor | None = None
         # On true paths that fade, `[frames, paths]`: the mean of `power`, which the oracle is told.
         self.mean_power: Tensor | None = None
+        # On true plane waves, `[frames, paths]`: sin θ, by which a sensor's angles are scored.
+        self.sines: Tensor | None = None
 
     @exact
     def forward(self, samples: Tensor) -> Tensor:
@@ -188,6 +190,7 @@ class Paths:
             changed.mean_power = self.mean_power * (
                 power(factor + 0j).mean(-1) if isinstance(factor, Tensor) else factor**2
             )
+        changed.sines = self.sines
         if "_streams" in vars(self):
             changed._streams = [own.scaled(factor) for own in self._streams]
         return changed
@@ -207,7 +210,7 @@ class Paths:
         changed = Paths(
             self.grid, delay, doppler, weights, self.rays, None if self.stream is None else change(self.stream)
         )
-        for name, like in (("error", changed.delay), ("mean_power", changed.delay), ("sent", changed.weights)):
+        for name, like in (dict.fromkeys(("error", "mean_power", "sines"), changed.delay) | {"sent": weights}).items():
             if (known := getattr(self, name)) is not None:  # an estimator may have set one error for all frames
                 known = torch.as_tensor(known).expand(len(self.delay)) if name == "error" else known
                 setattr(changed, name, change(known).to(like))

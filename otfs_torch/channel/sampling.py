@@ -42,6 +42,7 @@ def _draw_stream(scenario: Scenario, draws: Draws) -> tuple[Rays | None, Paths]:
     if rays.sines is not None:
         weights = weights.unsqueeze(-1) * (steering(rays.sines, scenario.antennas) * rays.present.unsqueeze(-1))
     paths = _rounded(scenario, delay, doppler, weights, scenario.channel.run)
+    paths.sines = None if rays.sines is None else rays.sines.expand_as(delay)
     if rays.mean_power is not None:
         paths.mean_power = (rays.mean_power / rays.mean_power.sum(-1, keepdim=True)).expand_as(delay)
     return None if rays.sines is None else rays, paths

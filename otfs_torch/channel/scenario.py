@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any
 
 from otfs_torch.channel.models import ChannelModel, ListedChannel, channel_model
-from otfs_torch.channel.models.common import MAX_SEPARATE_PATHS, Extent, Site
+from otfs_torch.channel.models.common import MAX_SEPARATE_PATHS, SPEED_OF_LIGHT, Extent, Site
 from otfs_torch.impairments.amplifier import Rapp
 from otfs_torch.impairments.chain import Hardware
 from otfs_torch.impairments.stage import Clock
@@ -18,7 +18,6 @@ from otfs_torch.inputs.settings import Settings, setting
 from otfs_torch.phy.frames import FRAMES, parse_frame
 from otfs_torch.phy.grid import Grid
 
-SPEED_OF_LIGHT = 299_792_458.0
 MAX_FRAME_SAMPLES = 2**24
 MAX_STREAMS = 64
 parse_doa = values.choice("known", "estimated")
@@ -132,6 +131,7 @@ class Scenario(Settings):
             )
         self._check_carrier()
         self._check_frame()
+        self.channel.refuse_outside(self.grid, self.site)
         self._check_window()
         self._check_paths(self.channel.extent(self.site))
 
@@ -159,6 +159,7 @@ class Scenario(Settings):
             *whole,
             self.tx_antennas,
             self.users,
+            self.carrier_ghz * 1e9,
         )
 
     @property
@@ -233,8 +234,9 @@ class Scenario(Settings):
     def _largest_doppler(self) -> float:
         if self.search.doppler_hz is not None:
             return self.search.doppler_hz * self.bins_per_hz
-        in_bins = self.whole_search().doppler_bins
-        return self.site.max_doppler_hz * self.bins_per_hz if in_bins is None else in_bins
+        if (in_bins := self.whole_search().doppler_bins) is not None:
+            return in_bins
+        return self.channel.searched_doppler_hz(self.site, self.doppler_bins) * self.bins_per_hz
 
     def hardware_faults(self) -> list[str]:
         """What the radios add, in words."""

@@ -113,7 +113,7 @@ def outcome(point: Point, device: str) -> Outcome:
     link = point.link.to(device)
     link.draws_on_cpu = True
     frames = link.simulate(_COMPARED_FRAMES, point.snr_db)
-    result = link.receive(frames.observation, None if link.estimator else frames.paths)
+    result = link.respond(frames)
     gradient, loss = None, nmse(result.paths, frames.paths)
     if loss.requires_grad:
         parts = torch.autograd.grad(loss, [x for x in link.parameters() if x.requires_grad], allow_unused=True)

@@ -8,7 +8,7 @@ from otfs_torch.benchmark.api import run_experiment, with_config
 from otfs_torch.benchmark.planning.options import Experiment, flag
 from otfs_torch.cli import shell
 from otfs_torch.inputs.errors import InputError, unknown
-from otfs_torch.link.catalogue.loading import METHODS
+from otfs_torch.link.catalogue.presets import METHODS, SENSORS
 
 _OPTIONS = Experiment.traits("about")
 
@@ -49,7 +49,7 @@ def _evaluate(arguments: list[str]) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = shell.Parser(
         description="Compare OTFS receivers on the same bits, channels and noise.",
-        epilog=f"Methods: {', '.join(METHODS)}, and perfect_csi@METHOD.",
+        epilog=f"Methods: {', '.join(METHODS)}, and perfect_csi@METHOD. With --sense: {', '.join(SENSORS)}.",
         allow_abbrev=False,
     )
     parser.add_argument(

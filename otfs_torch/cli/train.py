@@ -13,6 +13,7 @@ from otfs_torch.training.closing_test import ClosingScores
 from otfs_torch.training.fit import Trained, config_text, each_seed, fit, prepare
 
 _SCORES = {"val/nmse_db": "NMSE, as a mean of the frames' decibels", "val/cross_entropy_db": "cross-entropy"}
+_SCORES["val/target_error_db"] = "squared error in bins, as a mean of the targets' decibels"
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -28,6 +29,7 @@ def _train(arguments: list[str]) -> None:
         return
     method, runs = run.whole_method(), each_seed(run)
     users = f" --methods {method.spec}" if method.users_parts else ""
+    users += " --sense --scenario radar" if method.senses else ""
     for own in runs:
         trained = fit(own, as_command=True)
         if not is_first_process():
@@ -57,7 +59,10 @@ def _comparison(trained: Trained) -> str:
 def _test_table(label: str, tested: ClosingScores) -> TextTable:
     data, scores = tested.data, {label: tested.model} | tested.rivals
     columns = {"method": cell("method"), "BER": cell("test/ber", ".2e"), "NMSE": cell("test/nmse_db", ".1f")}
-    note = "Each method sends its own pilot. The NMSE is in dB, of the summed errors as in eval.py."
+    columns |= {"Pd": cell("test/pd", ".3f"), "false alarms": cell("test/false_alarms", ".2g")}
+    note = "Each method sends its own pilot."
+    if "test/ber" in tested.model:
+        note += " The NMSE is in dB, of the summed errors as in eval.py."
     point = f"{in_words('qam', data.qam[0])}, {in_words('snr_db', data.snr[0])}, {data.frames} frames"
     title = f"Test on {data.scenario.name}, {data.scenario.antennas} antenna(s), {point}:"
     return make_table(columns, [{"method": name} | own for name, own in scores.items()], note)._replace(title=title)

@@ -111,12 +111,12 @@ def _scenario(plain: dict[str, Any]) -> Scenario:
 
 
 def _plain_paths(paths: Paths) -> dict[str, Any]:
-    return {name: getattr(paths, name) for name in ("delay", "doppler", "weights", "rays", "mean_power")}
+    return {name: getattr(paths, name) for name in ("delay", "doppler", "weights", "rays", "mean_power", "sines")}
 
 
 def _paths(plain: dict[str, Any], grid: Grid) -> Paths:
     paths = Paths(grid, plain["delay"], plain["doppler"], plain["weights"], plain["rays"])
-    paths.mean_power = plain["mean_power"]
+    paths.mean_power, paths.sines = plain["mean_power"], plain["sines"]
     return paths
 
 

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -123,7 +123,7 @@ class Link(Block):
         known = [state for part in parts if isinstance(part, Part) and (state := part.is_trained()) is not None]
         return all(known) if known else None
 
-    def at_pdr(self, pdr_db: float) -> "Link":
+    def at_pdr(self, pdr_db: float) -> Self:
         """The same link with another PDR. It shares the receiver."""
         changed = copy.copy(self)
         vars(changed)["_modules"] = self._modules | {"transmitter": self.transmitter.at_pdr(pdr_db)}
@@ -208,6 +208,10 @@ class Link(Block):
         return self._receiving.receive(observation, paths, self.turbo)
 
     forward = receive
+
+    def respond(self, frames: Frames) -> Result:
+        """Receive simulated frames. A reference is handed their true channel."""
+        return self.receive(frames.observation, None if self.estimator else frames.paths)
 
     @exact
     def estimate(self, observation: Observation) -> Paths:

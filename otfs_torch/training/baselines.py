@@ -8,8 +8,10 @@ from lightning import Callback, Trainer
 
 from otfs_torch.link.catalogue.loading import build_estimator
 from otfs_torch.link.catalogue.naming import Method
+from otfs_torch.link.catalogue.presets import SENSORS
 from otfs_torch.link.link import Link
 from otfs_torch.link.pairing import default_detector
+from otfs_torch.link.radar import Radar
 from otfs_torch.training.losses import TAGS
 from otfs_torch.training.module import LinkModule
 from otfs_torch.training.quotient import Sums, quotients
@@ -29,6 +31,8 @@ BASELINES = {
     "sbl": ("sbl", "several passes that cancel the data"),
     "sbl-1-pass": ("sbl:passes=1", "one pass"),
     "unfolded_ep-untrained-16": ("unfolded_ep:layers=16:retries=0", "16 layers that use the data"),
+    "periodogram": ("periodogram", "the windowed matched filter"),
+    "nomp": ("nomp", "all targets fitted together"),
 }
 
 
@@ -74,6 +78,8 @@ def compared_by(module: LinkModule) -> str:
 def baselines_for(link: Link, shares_beams: bool) -> list[str]:
     """The strongest for the link's pilot and kind of channel, and the usual ones."""
     sender = link.transmitter
+    if isinstance(link, Radar):
+        return list(SENSORS)
     if link.estimator is None:
         return ["ep", "lmmse"]
     if not sender.pilot_energy:
@@ -89,6 +95,8 @@ def baselines_for(link: Link, shares_beams: bool) -> list[str]:
 
 def baseline_link(link: Link, baseline: str) -> Link:
     """The baseline, untrained, as a receiver of what `link` sends."""
+    if isinstance(link, Radar):
+        return link.with_sensor(SENSORS[baseline]())
     method, scenario, pilot = Method(baseline), link.scenario, link.transmitter.pilot
     estimator = None if method.true_channel else build_estimator(str(method.source), method.own)[0]
     if estimator is None:

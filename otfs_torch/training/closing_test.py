@@ -9,6 +9,7 @@ from lightning import Trainer
 from lightning.fabric.plugins.environments import LightningEnvironment
 
 from otfs_torch.inputs.errors import InputError
+from otfs_torch.link.catalogue.presets import SENSORS
 from otfs_torch.training.link_data import LinkData
 from otfs_torch.training.module import LinkModule
 
@@ -45,7 +46,7 @@ def closing_test(module: LinkModule, data: LinkData, device: torch.device) -> Cl
         warnings.warn(f"the closing test on {data.scenario.name} is left out, since {error}", stacklevel=1)
         return None
     rivals = {}
-    for name in RIVALS:
+    for name in SENSORS if module.method.senses else RIVALS:
         with suppress(InputError):
             rivals[name] = scores(LinkModule(name))
     return ClosingScores(data, own, rivals)

@@ -11,9 +11,11 @@ from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.link.batches import Frames, Result
 from otfs_torch.runtime.plugins import blaming
+from otfs_torch.sensing.targets import Targets, distances
 
-Loss = Callable[[Result, Frames], Tensor]
-TAGS = {"nmse": "nmse_db", "bits": "cross_entropy_db"}  # what ours are logged as, beside `loss`
+Loss = Callable[[Any, Frames], Tensor]
+# What ours are logged as, beside `loss`.
+TAGS = {"nmse": "nmse_db", "bits": "cross_entropy_db", "targets": "target_error_db"}
 
 
 def parse_loss(value: Any) -> Any:
@@ -40,9 +42,16 @@ def log_cross_entropy(llr: Tensor, bits: Tensor) -> Tensor:
     return 10 * (each + 1e-3).log10().mean()
 
 
+def log_target_error(found: Targets, truth: Targets) -> Tensor:
+    """Each true target's squared distance in bins to its nearest detection, in dB, averaged. A miss counts as 0 dB."""
+    apart = distances(found, truth).square().sum(3).masked_fill(~found.present.unsqueeze(1), 1).amin(2).clamp_max(1)
+    return (10 * (apart + 1e-8).log10() * truth.present).sum() / truth.present.sum().clamp_min(1)
+
+
 OURS: dict[str, Loss] = {
     "nmse": lambda result, frames: log_nmse(result.paths, frames.paths),
     "bits": lambda result, frames: log_cross_entropy(result.llr, frames.bits),
+    "targets": lambda found, frames: log_target_error(found, Targets.of_paths(frames.paths)),
 }
 
 

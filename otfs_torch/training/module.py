@@ -39,7 +39,7 @@ from otfs_torch.training.quotient import Quotient, Sums, counted
 
 _WARM_UP = 0.03  # of the steps
 _OPEN_ENDED_WARM_UP_STEPS = 100
-_OUR_SCORES = ("loss", "ber", "bit_errors", "bler", "pooled_nmse_db", "gain_db", *TAGS.values())
+_OUR_SCORES = ("loss", "ber", "bit_errors", "bler", "pooled_nmse_db", "gain_db", "pd", "false_alarms", *TAGS.values())
 
 
 class LinkModule(Weights, lightning.LightningModule):
@@ -52,7 +52,8 @@ class LinkModule(Weights, lightning.LightningModule):
     Args:
         method: as for `load_method`. A name has its shipped weights unless it says `:trained=false`. An instance is
             trained in place.
-        loss: "nmse", "bits", or `loss(result, frames)`, which gives a scalar. The default is "nmse" for an estimator.
+        loss: "nmse", "bits", "targets", or `loss(result, frames)`, which gives a scalar. The default is "nmse" for
+            an estimator. A sensor's result is its `Targets`, and it logs `pd` and `false_alarms` in place of `ber`.
         optimizer: `optimizer(parameters)` returns whatever `configure_optimizers` may. The default is Adam, with a
             short warm-up and a cosine decay over the trainer's steps.
         metrics: by name, `function(result, frames)`, which gives `[frames]`.
@@ -75,10 +76,12 @@ class LinkModule(Weights, lightning.LightningModule):
         on_bits = not isinstance(self.estimator, Estimator) or any(
             map(_learns, (self.detection, self.waveform, self.compensator, self.constellation))
         )
-        self.usual_objective = "bits" if on_bits else "nmse"
+        self.usual_objective = "targets" if method.senses else "bits" if on_bits else "nmse"
         with inside("loss"):
             loss = self.usual_objective if loss is None else parse_loss(loss)
             self.objective = stored_function(loss)
+            if self.objective in TAGS and (self.objective == "targets") != method.senses:
+                raise InputError(f"{self.label} cannot be scored by {self.objective}; use {self.usual_objective}")
             # In a dict, so that a loss which is a module stays out of the checkpoint.
             self._users = {"loss": None if self.objective in TAGS else plugins.import_function(loss)}
         with inside("optimizer"):
@@ -129,7 +132,7 @@ class LinkModule(Weights, lightning.LightningModule):
     def forward(self, frames: Frames) -> Result:
         """Receive these frames."""
         link, _ = self.sent(frames)
-        return received(link, frames.to(self.device, self._precision))
+        return link.respond(frames.to(self.device, self._precision))
 
     def sent(self, batch: Batch | Frames) -> tuple[Link, Frames | None]:
         """The link that receives a batch, and its frames."""
@@ -153,7 +156,7 @@ class LinkModule(Weights, lightning.LightningModule):
         if self.objective == "nmse":  # it needs no detection
             loss = log_nmse(link.estimate(frames.observation), frames.paths)
         else:
-            loss = self._loss_of(received(link, frames), frames)
+            loss = self._loss_of(link.respond(frames), frames)
         blamed = self.label if self.objective in TAGS else f"{self.label} or its loss"
         if not loss.isfinite():
             raise InputError(f"{blamed} gave NaN or infinite values; check its divisions, or lower learning_rate")
@@ -201,27 +204,26 @@ class LinkModule(Weights, lightning.LightningModule):
         """What one batch adds to each validation score. A user's functions may be tied to their model's paths."""
         has_nmse = link.estimates or self.objective == "nmse"
         losses: dict[str, Loss] = {"val/nmse_db": OURS["nmse"]} if has_nmse else {}
-        if "bits" in (self.objective, self.usual_objective):
-            losses["val/cross_entropy_db"] = OURS["bits"]
+        for name in {"bits", "targets"} & {self.objective, self.usual_objective}:
+            losses[f"val/{TAGS[name]}"] = OURS[name]
         if self.objective in OURS or not of_baseline:
             losses["val/loss"] = self._loss_of
         metrics = () if of_baseline else self.metrics
         if frames is None:
             return dict.fromkeys(losses, (0.0, 0.0)) | counted("val", link, Tally(), metrics)
-        result = received(link, frames)
+        result = link.respond(frames)
         means = {tag: (float(loss(result, frames)) * len(frames), float(len(frames))) for tag, loss in losses.items()}
         return means | counted("val", link, score(link, result, frames, metrics=metrics), metrics)
 
     def test_step(self, batch: Batch | Frames, _: int, dataloader_idx: int = 0) -> None:
         link, frames = self.sent(batch)
-        tally = Tally() if frames is None else score(link, received(link, frames), frames, metrics=self.metrics)
-        self._log_sums(
-            counted("test", link, tally, self.metrics) | {"test/bit_errors": (tally.bit_errors, 0)}, dataloader_idx
-        )
+        tally = Tally() if frames is None else score(link, link.respond(frames), frames, metrics=self.metrics)
+        errors: Sums = {} if self.method.senses else {"test/bit_errors": (tally.bit_errors, 0)}
+        self._log_sums(counted("test", link, tally, self.metrics) | errors, dataloader_idx)
 
     def predict_step(self, batch: Batch | Frames, _: int = 0, dataloader_idx: int = 0) -> Result | None:
         link, frames = self.sent(batch)
-        return None if frames is None else received(link, frames)
+        return None if frames is None else link.respond(frames)
 
     def on_validation_epoch_start(self) -> None:
         self._forget_scores()
@@ -300,11 +302,6 @@ class LinkModule(Weights, lightning.LightningModule):
             return min(1, (step + 1) / _OPEN_ENDED_WARM_UP_STEPS)
         done = min(step / self._steps, 1)
         return min(1, (done + 1e-3) / _WARM_UP) * (0.51 + 0.49 * math.cos(math.pi * done))
-
-
-def received(link: Link, frames: Frames) -> Result:
-    """A reference is handed the true channel."""
-    return link.receive(frames.observation, None if link.estimator else frames.paths)
 
 
 def _learns(module: nn.Module | None) -> bool:

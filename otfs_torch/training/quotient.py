@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from otfs_torch.benchmark.measures.detections import Detections
 from otfs_torch.benchmark.measures.tally import Tally
 from otfs_torch.benchmark.measures.user_metrics import UserMetric
 from otfs_torch.link.link import Link, refuse_broken
+from otfs_torch.link.radar import Radar
 
 Sums = dict[str, tuple[float, float]]  # by tag, what a batch adds above and below its fraction bar
 POOLED_NMSE = {"val": "val/pooled_nmse_db", "test": "test/nmse_db"}
@@ -48,8 +50,14 @@ def counted(stage: str, link: Link, tally: Tally, metrics: Sequence[UserMetric])
     """The scores of a stage that come from a batch's tally, as they do in an evaluation."""
     refuse_broken(link.name, tally.broken_frames)
     sums = {f"{stage}/ber": (tally.bit_errors, tally.frames * link.transmitter.bits_per_frame)}
+    if isinstance(link, Radar):
+        total = Detections(tally, None).total
+        sums = {
+            f"{stage}/pd": (total("found"), total("targets")),
+            f"{stage}/false_alarms": (total("false"), tally.frames),
+        }
     if link.estimates:
         sums[POOLED_NMSE[stage]] = tally.error, tally.energy
-    if link.code:
+    if link.code and not isinstance(link, Radar):
         sums[f"{stage}/bler"] = tally.block_errors, tally.frames
     return sums | {f"{stage}/{x.name}": ((tally.mean(x.term) or 0) * tally.frames, tally.frames) for x in metrics}

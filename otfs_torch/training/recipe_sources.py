@@ -57,8 +57,9 @@ def resolve_config(given: dict[str, Any]) -> Training:
     name = stored_name(method.source)
     if method.true_channel:  # its detector is what learns
         name = stored_name(method.common.get("detector") or chosen.get("detector") or name)
-    shipped = SHIPPED / "configs" / "train" / f"{name if ':' not in name else 'custom'}.yaml"
-    shipped = shipped if shipped.exists() else shipped.with_stem("custom")
+    usual = "sensor" if method.senses else "custom"
+    shipped = SHIPPED / "configs" / "train" / f"{name if ':' not in name else usual}.yaml"
+    shipped = shipped if shipped.exists() else shipped.with_stem(usual)
     earlier = _resumed(resumed, chosen) if resumed else _started_from(start, method) if start else {}
     entries = _read_config(shipped) | earlier | chosen
     if not isinstance(method.source, str):  # an instance is built already

@@ -6,11 +6,13 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+from otfs_torch.benchmark.measures.detections import Detections
 from otfs_torch.benchmark.measures.tally import Tally
 from otfs_torch.benchmark.planning.plan import Point
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.impairments.amplifier import Amplifier
 from otfs_torch.link.link import Link
+from otfs_torch.link.radar import Radar
 from otfs_torch.receivers.detectors.ep import Ep
 
 # A row is promised to lie within 3 dB or a factor of 3. The margin is for the scatter between frames.
@@ -22,6 +24,11 @@ _SURE = 3.0  # standard deviations
 _FLOOR_SHARE = 0.5  # of the errors, if they stay without the noise
 _LESS_NOISE_DB = 10.0
 _NOISELESS_DB = 19.0  # after the array's gain, and 3 dB more for each bit a symbol
+_MANY_ALARMS = 2.0  # times the rate that was asked for
+_FALSE_ALARMS = (
+    "it gives over twice the false alarms that --pfa asks for, so its Pd is not comparable; look for sidelobes, "
+    "distortion, or targets that it places over half a bin off"
+)
 
 
 class Twin(NamedTuple):
@@ -53,6 +60,8 @@ def warning_of(point: Point, tally: Tally, twin_errors: TwinErrors) -> str:
     An assumption that fails is named only where the row has suffered from it.
     """
     link, found = point.link, point.link.wasted_options()
+    if isinstance(link, Radar) and (Detections(tally, None).false_alarms.low or 0) > _MANY_ALARMS * link.pfa:
+        found.append(_FALSE_ALARMS)
     if tally.bit_errors and not _floors_by_design(link):
         causes = link.broken_assumptions(point.snr_db)
         if _is_far_from_its_reference(link, tally, twin_errors):

@@ -26,6 +26,8 @@ from otfs_torch.benchmark.counting.link_adaptation import (
 from otfs_torch.benchmark.counting.row_warnings import Twin, twin_of
 from otfs_torch.benchmark.counting.workers import Mapper, usable_cores, workers
 from otfs_torch.benchmark.measures import intervals
+from otfs_torch.benchmark.measures.detections import Detections
+from otfs_torch.benchmark.measures.flops import decided
 from otfs_torch.benchmark.measures.information import Limits
 from otfs_torch.benchmark.measures.rows import Row
 from otfs_torch.benchmark.measures.tally import LOOKS, Tally
@@ -69,8 +71,7 @@ def count_batch(point: Point, seed: int | str, frames: range) -> Tally:
     with torch.no_grad():
         batch = link.simulate(len(frames), point.snr_db, seed, frames.start)
         began = _clock(batch.bits.device)
-        result = link.receive(batch.observation, None if link.estimator else batch.paths)
-        result.bits  # noqa: B018 (deciding is the receiver's work too)
+        decided(result := link.respond(batch))
         seconds = _clock(batch.bits.device) - began
         return score(link, result, batch, frames.start, point.metrics) + Tally(seconds=seconds)
 
@@ -81,6 +82,8 @@ def is_tight(point: Point, tally: Tally) -> bool:
     Under link adaptation only the throughput counts, and a quarter of the tolerance.
     """
     frames, bits = int(tally.frames), point.link.transmitter.bits_per_frame
+    if point.experiment.sense:
+        return _is_tight_on_targets(Detections(tally, point.snr_db), point.experiment.tolerance)
     if point.choices:
         low, high = intervals.rate_interval(tally.block_errors, frames)
         return (high - low) / 2 <= point.experiment.tolerance / 4 * max(1 - tally.block_errors / frames, _FEW_DELIVERED)
@@ -88,6 +91,22 @@ def is_tight(point: Point, tally: Tally) -> bool:
     if point.link.code:
         rates.append((tally.block_errors / frames, intervals.rate_interval(tally.block_errors, frames)))
     return all((high - low) / 2 <= point.experiment.tolerance * rate for rate, (low, high) in rates)
+
+
+def _is_tight_on_targets(counts: Detections, tolerance: float) -> bool:
+    """Pd to a quarter of the tolerance, and the RMSE to half of it where most targets are found.
+
+    Without targets, the false alarms count.
+    """
+
+    def half(interval: intervals.Interval) -> float:
+        return math.inf if interval.low is None or interval.high is None else (interval.high - interval.low) / 2
+
+    if counts.pd.value is None:
+        return half(counts.false_alarms) <= tolerance * (counts.false_alarms.value or 0)
+    errors = counts.rmse("range")
+    is_known = counts.pd.value < _FEW_DELIVERED or half(errors) <= tolerance / 2 * (errors.value or math.inf)
+    return half(counts.pd) <= tolerance / 4 and is_known
 
 
 def is_done(point: Point, tally: Tally) -> bool:

@@ -25,6 +25,7 @@ class Kind:
         passed_over: those that only get a warning, since released scripts give them.
         folder_stem: the start of a new folder's name under `runs/`.
         goes_on_from: what a folder holds if this kind of run may add to it.
+        along_with: options of which one must be given too, if any.
     """
 
     asked_by: str
@@ -33,6 +34,12 @@ class Kind:
     passed_over: Collection[str] = ()
     folder_stem: str = ""
     goes_on_from: str = ""
+    along_with: Collection[str] = ()
+
+    def is_asked(self, experiment: Experiment) -> bool:
+        """Whether the experiment has its options."""
+        others = [getattr(experiment, key) for key in self.along_with]
+        return bool(getattr(experiment, self.asked_by)) and (not others or any(others))
 
     def check(self, experiment: Experiment) -> None:
         """Whatever is given takes effect, or gets a message."""

@@ -79,7 +79,7 @@ def take_rows(store: Store, run: Store, labels: list[str]) -> None:
         "scenario": {titles[t]: c for t, c in run.identity["scenario"].items()},
     }
     shared = methods.keys() & store.identity["methods"].keys()
-    if changed := store.differences(identity, run.keys, SETTINGS[2:] if shared else ()):
+    if changed := store.differences(identity, run.keys, SETTINGS[2:] if shared else ("sense",)):
         raise InputError(f"other {', '.join(changed)}; pick with --methods, or count it under another name")
     store.level = run.level if not store.rows or store.level == run.level else "snr_db"
     mixed = {key: "mixed" for key in SETTINGS if store.identity.get(key, identity.get(key)) != identity.get(key)}

@@ -91,6 +91,22 @@ def _named_hardware(experiment: Experiment) -> Hardware | None:
     return hardware
 
 
+def find_frames(experiment: Experiment, file: SampleFile) -> tuple[CaptureLinks, Tensor, Reception]:
+    """The links for what `--sent` describes, the bits `[frames, bits]` that it holds, and the recording's frames."""
+    sent, frames, identity = read_transmission(str(experiment.sent))
+    if sent.settings.get("antennas") != str(file.antennas):  # then nothing is known of the array
+        sent.settings |= {"antennas": str(file.antennas), "shares_beams": True, "dense": True}
+    receivers = CaptureLinks(experiment, sent, sent.scenario(Scenario(hardware=_named_hardware(experiment))))
+    if not experiment.sense and (reference := next((x for x in receivers.links if x.estimator is None), None)):
+        raise InputError(f"{reference.name} needs the true channel, which a recording does not hold; give --methods")
+    first, packed = receivers.links[0], sent.arrays["bits"]
+    count = frames * first.transmitter.bits_per_frame
+    if len(packed) // 8 != math.ceil(count / 8):
+        raise InputError(f"{sent.path}: its bits do not fill {frames} frames of {first.name}; write it again")
+    bits, air = torch.from_numpy(packed[:count].astype(np.int8)), AirFormat(first.scenario.grid, frames, identity)
+    return receivers, bits.view(frames, -1), Reception(file, air, first.scenario, first.transmitter)
+
+
 class RadioRun:
     """The links are built as the sender's scenario has them, and are then given the wider search window.
 
@@ -100,24 +116,10 @@ class RadioRun:
     """
 
     def __init__(self, experiment: Experiment, file: SampleFile) -> None:
-        sent, frames, identity = read_transmission(str(experiment.sent))
-        if sent.settings.get("antennas") != str(file.antennas):  # then nothing is known of the array
-            sent.settings |= {"antennas": str(file.antennas), "shares_beams": True, "dense": True}
-        receivers = CaptureLinks(experiment, sent, sent.scenario(Scenario(hardware=_named_hardware(experiment))))
+        receivers, self._bits, self.reception = find_frames(experiment, file)
         self.experiment, self.entrants, self.links = experiment, receivers.entrants, receivers.links
-        if reference := next((link for link in self.links if link.estimator is None), None):
-            raise InputError(
-                f"{reference.name} needs the true channel, which a recording does not hold; give --methods"
-            )
-        first, packed = self.links[0], sent.arrays["bits"]
-        if len(packed) // 8 != math.ceil(frames * first.transmitter.bits_per_frame / 8):
-            raise InputError(f"{sent.path}: its bits do not fill {frames} frames of {first.name}; write it again")
-        self._bits = torch.from_numpy(packed[: frames * first.transmitter.bits_per_frame].astype(np.int8)).view(
-            frames, -1
-        )
+        first = self.links[0]
         self._payload = first.code.payload_of(self._bits) if first.code else None
-        air = AirFormat(first.scenario.grid, frames, identity)
-        self.reception = Reception(file, air, first.scenario, first.transmitter)
         for link in self.links:
             assert link.estimator is not None
             link.transmitter = copy.copy(link.transmitter)

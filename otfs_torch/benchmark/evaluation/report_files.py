@@ -28,9 +28,11 @@ from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs.files import read_text, replacing, write_text
 from otfs_torch.link.catalogue.presets import AUTO
 from otfs_torch.link.link import Link
+from otfs_torch.link.radar import Radar
 from otfs_torch.phy.constellation import Constellation
 from otfs_torch.runtime.machine import one_thread
 
+Drawings = dict[str, Callable[[], Any]]
 _REPORT = "report.html"
 _DRAWN = ".figures.json"  # the names of the figures that are ours
 
@@ -38,14 +40,10 @@ _DRAWN = ".figures.json"  # the names of the figures that are ours
 def write_outputs(folder: Path, results: Results, points: Sequence[Point]) -> None:
     """`figures/`, `tensorboard/` and `report.html`. `points` have the links to picture."""
     points = [point for point in points if point.title == points[0].title]
-    estimating = [point for point in points if point.link.estimator and point.link.estimates]
-    # The cross is the pilot that the eye can find, and a checkpoint is what its owner came to see.
-    shown = max(
-        estimating,
-        key=lambda p: (p.link.transmitter.has_profiles, bool(p.entrant.checkpoint), p.snr_db),
-        default=None,
-    )
-    pictures = write_figures(folder, [*results.charts(), *_sender_charts(points, results.looks)], results.style, shown)
+    charts = [*results.charts(), *_sender_charts(points, results.looks)]
+    with warnings.catch_warnings(action="ignore"):
+        drawings = _frame_drawings(points, results.style) | _radar_drawings(points, results.style)
+    pictures = write_figures(folder, charts, results.style, drawings)
     table, leaders = results.tables()
     same_frames = len({row["seed"] for row in results.rows}) == 1 and results.store.identity["device"] != "mixed"
     store = results.store
@@ -81,18 +79,14 @@ def is_missing_outputs(folder: Path) -> bool:
 
 
 def write_figures(
-    folder: Path, charts: Sequence[Chart], style: Mapping[str, Any], shown: Point | None = None
+    folder: Path, charts: Sequence[Chart], style: Mapping[str, Any], others: Drawings | None = None
 ) -> dict[str, bytes]:
-    """Each chart as PNG, PDF, pgfplots and TensorBoard's events, and a frame of the point `shown`. Returns the PNGs."""
+    """Each chart as PNG, PDF, pgfplots and TensorBoard's events, and any `others` as pictures. Returns the PNGs."""
     from otfs_torch.benchmark.report.drawing import draw
     from otfs_torch.benchmark.report.events import write_events
-    from otfs_torch.benchmark.report.frame import draw_frame, view_frame
 
-    drawings: dict[str, Callable[[], Any]] = {}
-    if shown:  # first, since it takes longest
-        with warnings.catch_warnings(action="ignore"):
-            drawings["frame"] = partial(draw_frame, view_frame(shown.link, shown.snr_db, shown.experiment.seed), style)
-    drawings |= {chart.name: partial(draw, chart, style) for chart in charts}
+    # The others go first, since they take longest.
+    drawings = (others or {}) | {chart.name: partial(draw, chart, style) for chart in charts}
     pictures = save_drawings(folder, drawings, style)
     for chart in charts:
         write_text(folder / "figures" / f"{chart.name}.tex", pgfplots(chart))
@@ -120,6 +114,32 @@ def save_drawings(
     cores = max(1, min(usable_cores(), len(drawings)))
     with one_thread(), workers(save, cores) as mapper:
         return dict(zip(drawings, mapper(list(drawings)), strict=True))
+
+
+def _frame_drawings(points: Sequence[Point], style: Mapping[str, Any]) -> Drawings:
+    from otfs_torch.benchmark.report.frame import draw_frame, view_frame
+
+    if not (estimating := [point for point in points if point.link.estimator and point.link.estimates]):
+        return {}
+    # The cross is the pilot that the eye can find, and a checkpoint is what its owner came to see.
+    shown = max(estimating, key=lambda p: (p.link.transmitter.has_profiles, bool(p.entrant.checkpoint), p.snr_db))
+    return {"frame": partial(draw_frame, view_frame(shown.link, shown.snr_db, shown.experiment.seed), style)}
+
+
+def _radar_drawings(points: Sequence[Point], style: Mapping[str, Any]) -> Drawings:
+    """Each sensor at its highest SNR."""
+    from otfs_torch.benchmark.report.radar_maps import ambiguity_panel, draw_panels, first_frame_panel
+
+    highest = (max(own, key=lambda point: point.snr_db) for own in grouped(points, lambda p: p.entrant).values())
+    radars = [(point.link, point.snr_db, point.experiment.seed) for point in highest if isinstance(point.link, Radar)]
+    if not radars:
+        return {}
+    maps = [first_frame_panel(*own) for own in radars]
+    ambiguities = {panel.title: panel for panel in (ambiguity_panel(radar, seed) for radar, _, seed in radars)}
+    return {
+        "range_doppler": partial(draw_panels, "Range–Doppler map: ○ targets, × detections", maps, style),
+        "ambiguity": partial(draw_panels, "Ambiguity function of one frame", [*ambiguities.values()], style),
+    }
 
 
 def _drawn(folder: Path) -> list[str]:

@@ -11,6 +11,7 @@ from otfs_torch.benchmark.measures.leaderboard import leaderboard
 from otfs_torch.benchmark.measures.paired import with_gains
 from otfs_torch.benchmark.measures.published import read_published
 from otfs_torch.benchmark.measures.rows import Row, write_table
+from otfs_torch.benchmark.measures.sensor_ranks import sensor_leaderboard
 from otfs_torch.benchmark.planning.compared_methods import pick_label
 from otfs_torch.benchmark.planning.options import Experiment
 from otfs_torch.benchmark.report import curves, page, text
@@ -60,7 +61,13 @@ class Results:
         costs = [(row["parameters"], row["seconds"]) for row in self.store.rows.values()]
         pairs = zip(self.rows, self.store.rows.values(), strict=True)
         rows = [row | {"flops": stored.get("flops")} for row, stored in pairs]
+        if self._senses:
+            return sensor_leaderboard(rows, costs, self.store.keys)
         return leaderboard(rows, costs, self._target_ber, self.store.keys, self.store.level, self._target_bler)
+
+    @property
+    def _senses(self) -> bool:
+        return bool(self.store.identity.get("sense"))
 
     @cached_property
     def looks(self) -> dict[str, Style]:
@@ -96,7 +103,7 @@ class Results:
         """The results and the leaderboard as text."""
         return [
             text.results_table(self.rows, self.store.keys, self.store.level, list(self.store.metrics)),
-            text.leaderboard_table(self.leaderboard, self.store.keys),
+            (text.sensors_table if self._senses else text.leaderboard_table)(self.leaderboard, self.store.keys),
         ]
 
     def write_tables(self, folder: Path) -> None:
@@ -157,3 +164,21 @@ class TransmitResults(CaptureResults):
 
     def tables(self) -> list[text.TextTable]:
         return [text.transmission_table(self.rows[0])]
+
+
+class TargetResults(CaptureResults):
+    """A recording's targets: a row for each detection in each of its frames, with the columns of `targets.csv`."""
+
+    def __init__(self, rows: list[Row], folder: Path | None, frame_count: int, faults: list[str]) -> None:
+        super().__init__(rows, folder)
+        self._frame_count, self._faults = frame_count, faults
+
+    def tables(self) -> list[text.TextTable]:
+        return [text.targets_table(self.rows, self._frame_count)] if self.rows else []
+
+    def where(self) -> str:
+        return f"{len(self.rows):,} detections are in {self.folder / 'targets.csv'}." if self.folder else ""
+
+    def warn(self) -> None:
+        for fault in self._faults:
+            warnings.warn(fault, AssumptionWarning, stacklevel=4)

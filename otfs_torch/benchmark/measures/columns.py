@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from otfs_torch.benchmark.measures.counted import Counted
+from otfs_torch.link.radar import Radar
 
 
 class Plot(NamedTuple):
@@ -19,6 +20,7 @@ class Plot(NamedTuple):
         events: of an error rate, the column that counts its chances. A rate of 0 is drawn as one error in those.
         when_adapted: whether it is drawn under link adaptation, where error rates jump with the scheme.
         only_against: the one axis that it is drawn against, if any.
+        own_bounds: whether each method has a bound of its own.
     """
 
     place: int
@@ -30,6 +32,7 @@ class Plot(NamedTuple):
     events: str = ""
     when_adapted: bool = False
     only_against: str = ""
+    own_bounds: bool = False
 
 
 class Column(NamedTuple):
@@ -71,6 +74,22 @@ _DELAY = Plot(6, "delay_rmse", "Delay RMSE (bins)", bounds=("delay_bound",), log
 _DOPPLER = Plot(7, "doppler_rmse", "Doppler RMSE (bins)", bounds=("doppler_bound",), logarithmic=True)
 _GAIN = Plot(8, "nmse_gain", "Paired gain in NMSE (dB)", ("nmse_gain_low_db", "nmse_gain_high_db"))
 _RATIO = Plot(9, "ber_ratio", "Paired ratio of bit error rates", ("ber_ratio_low", "ber_ratio_high"), logarithmic=True)
+_PD = Plot(0, "pd", "Probability of detection", ("pd_low", "pd_high"))
+_FALSE = _error_rate(1, "false_alarms", "False alarms a frame", ("false_alarms_low", "false_alarms_high"), "frames")
+
+
+def _accuracy(axis: str, unit: str, shown: str) -> tuple[Column, ...]:
+    """A sensor's RMSE along one axis, with its interval and its bound."""
+    low, high, bound = (f"{axis}_{part}_{unit}" for part in ("rmse_low", "rmse_high", "crb"))
+    label = f"{axis.capitalize()} RMSE ({shown})"
+    plot = Plot(2, f"{axis}_rmse", label, (low, high), (bound,), logarithmic=True, own_bounds=True)
+    return (
+        Column(f"{axis}_rmse_{unit}", float, lambda c: c.detections.rmse(axis).value, label, ".3g", plot),
+        Column(low, float, lambda c: c.detections.rmse(axis).low),
+        Column(high, float, lambda c: c.detections.rmse(axis).high),
+        Column(bound, float, lambda c: c.detections.crb(axis), f"{axis} bound", ".3g"),
+    )
+
 
 TABLE = (
     Column("method", str, lambda c: c.link.name),
@@ -141,5 +160,16 @@ TABLE = (
     Column("estimated_keys", str, lambda c: c.estimated_keys),
     Column("mcs_table", str),
     Column("rank", int, heading="rank", form="d"),
+    Column("knows", str, lambda c: c.link.knows if isinstance(c.link, Radar) else None),
+    Column("pfa", float, lambda c: c.link.pfa if isinstance(c.link, Radar) else None),
+    Column("pd", float, lambda c: c.detections.pd.value, "Pd", ".3f", _PD),
+    Column("pd_low", float, lambda c: c.detections.pd.low),
+    Column("pd_high", float, lambda c: c.detections.pd.high),
+    Column("false_alarms", float, lambda c: c.detections.false_alarms.value, "false alarms", ".2g", _FALSE),
+    Column("false_alarms_low", float, lambda c: c.detections.false_alarms.low),
+    Column("false_alarms_high", float, lambda c: c.detections.false_alarms.high),
+    *_accuracy("range", "m", "m"),
+    *_accuracy("speed", "mps", "m/s"),
+    *_accuracy("angle", "deg", "°"),
 )
 COLUMNS = tuple(column.name for column in TABLE)

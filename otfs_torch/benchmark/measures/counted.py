@@ -3,23 +3,16 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 from otfs_torch.benchmark.measures import intervals
+from otfs_torch.benchmark.measures.detections import Detections
+from otfs_torch.benchmark.measures.intervals import Interval
 from otfs_torch.benchmark.measures.sent_frames import MeanBound
 from otfs_torch.benchmark.measures.tally import Tally
 from otfs_torch.benchmark.measures.terms import ESTIMATED, GMI_FRAMES, SHOWN
 from otfs_torch.link.link import Link
 from otfs_torch.phy.maths import TINY
 from otfs_torch.phy.transmitter import Transmitter
-
-
-class Interval(NamedTuple):
-    """A value and the ends of its 95% interval, each as far as it is known."""
-
-    value: float | None = None
-    low: float | None = None
-    high: float | None = None
 
 
 @dataclass(frozen=True)
@@ -60,6 +53,10 @@ class Counted:
     def worst_user_ber(self) -> float | None:
         most = max(self.tally.user_errors or [self.tally.bit_errors])
         return self.bits and most * self.link.scenario.users / self.bits
+
+    @property
+    def detections(self) -> Detections:
+        return Detections(self.tally, self.snr_db)
 
     @property
     def gmi(self) -> float | None:

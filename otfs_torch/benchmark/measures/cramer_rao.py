@@ -21,11 +21,13 @@ class Bound(NamedTuple):
     Attributes:
         channel: `[frames]`, of ‖Ĥ − H‖²/(M·N).
         delay, doppler: `[frames, paths]`, in bins squared.
+        sine: the same of sin θ, or 0 where the angles are known.
     """
 
     channel: Tensor
     delay: Tensor
     doppler: Tensor
+    sine: Tensor
 
 
 @exact
@@ -67,7 +69,7 @@ def cramer_rao(
     inverse = solve(fisher * scale + 1e-10 * identity(fisher), identity(fisher).expand_as(fisher)) * scale
     variances = inverse.diagonal(dim1=1, dim2=2).unflatten(1, (-1, count))
     delay, doppler = variances[:, :2].unbind(1) if shifts else [variances.new_zeros(frames, count)] * 2
-    return Bound((metric * inverse).sum((1, 2)), delay, doppler)
+    return Bound((metric * inverse).sum((1, 2)), delay, doppler, variances[:, -1] * angles)
 
 
 def _with_slope(ramp: Callable[[Tensor], Tensor], shift: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,9 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from otfs_torch.link.batches import Result
 from otfs_torch.link.link import Link
+from otfs_torch.sensing.targets import Targets
 
 _PRODUCTS = {"mm", "bmm", "mv", "dot", "vdot", "addmm", "baddbmm", "addmv"}
 _SUMS = {"sum", "mean", "cumsum", "prod", "index_add", "scatter_add", "avg_pool2d"}
@@ -35,13 +37,18 @@ def count_flops(work: Callable[[], object]) -> float:
     return counter.operations
 
 
+def decided(result: Result | Targets) -> Tensor:
+    """Deciding is the receiver's work too, and waits until it is asked for."""
+    return result.bits if isinstance(result, Result) else result.present
+
+
 def receiver_flops(link: Link, snr_db: float, seed: int | str) -> int:
     """From the first frame's samples to its bits, without the decoder unless that feeds back."""
     with torch.no_grad():
         warm_up, frame = (link.simulate(1, torch.tensor(snr_db), seed) for _ in range(2))
-        link.receive(warm_up.observation, None if link.estimator else warm_up.paths)  # it fills the cached tables
+        link.respond(warm_up)  # it fills the cached tables
         frame.observation.samples  # noqa: B018 (where only beams were drawn, making these is the simulation's work)
-    return round(count_flops(lambda: link.receive(frame.observation, None if link.estimator else frame.paths).bits))
+    return round(count_flops(lambda: decided(link.respond(frame))))
 
 
 class _Counter(TorchDispatchMode):

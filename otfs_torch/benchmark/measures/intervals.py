@@ -1,10 +1,27 @@
 """95% intervals that count frames, since errors come in bursts."""
 
 import math
+from typing import NamedTuple
 
 from scipy import special
 
 _TAIL = 0.025
+
+
+class Interval(NamedTuple):
+    """A value and the ends of its 95% interval, each as far as it is known."""
+
+    value: float | None = None
+    low: float | None = None
+    high: float | None = None
+
+
+def count_interval(frames: int, total: float, squares: float) -> tuple[float, float]:
+    """The interval of a mean count a frame: Poisson's exact one, widened where the frames scatter more."""
+    variance = max(squares - total**2 / frames, total)
+    burst = variance / total if total else 1
+    low = _gamma(total, variance, _TAIL) if total else 0.0
+    return low / frames, _gamma(total + burst, variance + burst**2, 1 - _TAIL) / frames
 
 
 def ber_interval(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from otfs_torch.benchmark.measures.detections import detection_terms
 from otfs_torch.benchmark.measures.information import gmi
 from otfs_torch.benchmark.measures.tally import Tally
 from otfs_torch.benchmark.measures.user_metrics import UserMetric
@@ -13,8 +14,10 @@ from otfs_torch.captures.decoding import Decoded
 from otfs_torch.channel.paths import Paths, squared_error
 from otfs_torch.link.batches import Frames, Result
 from otfs_torch.link.link import Link, broken_frames
+from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import power, total_power
 from otfs_torch.phy.papr import papr
+from otfs_torch.sensing.targets import Targets
 
 GMI_FRAMES = 256
 ESTIMATED, SHOWN = "estimate of ", "frames that show "  # before a key of the hardware
@@ -31,13 +34,17 @@ class Truth(NamedTuple):
 
 def score(
     link: Link,
-    result: Result | Decoded,
+    result: Result | Decoded | Targets,
     truth: Frames | Truth,
     first_frame: int = 0,
     metrics: Sequence[UserMetric] = (),
 ) -> Tally:
     """The sums of all that the truth lets us score. `first_frame` is the batch's place among its point's frames."""
     scenario = link.scenario
+    if isinstance(result, Targets):
+        assert isinstance(truth, Frames)
+        terms = detection_terms(result, truth, scenario) | _peak_terms(truth.sent, scenario.grid)
+        return Tally.of(first_frame, **terms | {metric.term: metric(result, truth) for metric in metrics})
     terms = {"broken_frames": broken_frames(result) if isinstance(result, Result) else torch.zeros(len(result.bits))}
     if truth.bits is not None:
         terms |= bit_terms(result.bits, truth.bits, scenario.users)
@@ -48,13 +55,17 @@ def score(
     if truth.paths is not None and result.paths is not None and (link.estimates or link.is_whole):
         terms |= channel_terms(result.paths, truth.paths, separate=not scenario.shares_beams)
     if truth.sent is not None:
-        peaks = papr(truth.sent, scenario.grid).double().view(len(truth.sent), -1).mean(1)
-        terms |= {"papr": peaks, "squared_papr": peaks.square()}
+        terms |= _peak_terms(truth.sent, scenario.grid)
     for key, estimates in result.hardware_keys.items():
         terms |= {f"{ESTIMATED}{key}": estimates.nan_to_num(), f"{SHOWN}{key}": estimates.isfinite()}
     if isinstance(result, Result) and isinstance(truth, Frames) and metrics and not terms["broken_frames"].any():
         terms |= {metric.term: metric(result, truth) for metric in metrics}
     return Tally.of(first_frame, **terms)
+
+
+def _peak_terms(sent: Tensor, grid: Grid) -> dict[str, Tensor]:
+    peaks = papr(sent, grid).double().view(len(sent), -1).mean(1)
+    return {"papr": peaks, "squared_papr": peaks.square()}
 
 
 def bit_terms(decided: Tensor, sent: Tensor, users: int = 1) -> dict[str, Tensor]:

@@ -14,8 +14,9 @@ from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.link.batches import Frames, Result
 from otfs_torch.runtime import plugins
 from otfs_torch.runtime.fingerprints import function_digest
+from otfs_torch.sensing.targets import Targets
 
-MetricFunction = Callable[[Result, Frames], Tensor]
+MetricFunction = Callable[[Any, Frames], Tensor]
 _MOST_METRICS = 100
 
 
@@ -31,7 +32,7 @@ class UserMetric:
         """Its name in a `Tally`, which changes with its code."""
         return f"{self.name} {function_digest(self.function)}"
 
-    def __call__(self, result: Result, frames: Frames) -> Tensor:
+    def __call__(self, result: Result | Targets, frames: Frames) -> Tensor:
         with inside(f"the metric {self.name}"):
             with plugins.blaming(self.function):
                 each = torch.as_tensor(self.function(result, frames), device=frames.bits.device)

@@ -52,10 +52,10 @@ def _idle_keys(scenario: Scenario) -> dict[str, str]:
             "on one antenna, or where each path's angle is known",
             scenario.antennas == 1 or (knows_angles and not (channel.dense or no_angles or scenario.grid.streams > 1)),
         ),
-        "speed_kmh": ("on a channel that is given in bins", channel.window_bins),
+        "speed_kmh": ("on targets, or a channel that is given in bins", channel.window_bins or channel.moves_by_itself),
         "carrier_ghz": (
             "on a channel that is given in bins, or at rest",
-            channel.window_bins or not scenario.speed_kmh,
+            channel.window_bins or not (scenario.speed_kmh or channel.moves_by_itself),
         ),
         "user_power_db": ("with one user", scenario.users == 1),
     }

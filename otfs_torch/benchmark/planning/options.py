@@ -25,6 +25,7 @@ from otfs_torch.link.catalogue.presets import AUTO
 from otfs_torch.link.link import parse_turbo
 from otfs_torch.link.memory import DEFAULT_BUDGET_GB
 from otfs_torch.link.pairing import parse_detector
+from otfs_torch.link.radar import USUAL_PFA, parse_pfa
 from otfs_torch.phy.mcs import MCS_TABLES
 from otfs_torch.receivers.detectors import Detector
 from otfs_torch.receivers.receiver import FirstStage
@@ -39,6 +40,7 @@ _NEEDS = {
     "tasks": "suite",
     "mcs_table": "adapt",
     "adapt_rank": "adapt",
+    "pfa": "sense",
 }
 
 
@@ -215,6 +217,10 @@ class Experiment(Settings):
     per_layer: bool = setting(
         False, values.flag, ": add layers.csv and its figures, with the errors after each layer", bare="true"
     )
+    sense: bool = setting(
+        False, values.flag, ": the methods are sensors: periodogram, nomp or file.py:Class", bare="true"
+    )
+    pfa: float = setting(USUAL_PFA, parse_pfa, "P: the chance that a frame of noise gives a detection (default: 1e-2)")
     from_runs: tuple[str, ...] | None = setting(
         None,
         _runs,

@@ -13,13 +13,14 @@ from otfs_torch.benchmark.measures.user_metrics import UserMetric, load_metrics
 from otfs_torch.benchmark.planning.compared_methods import Entrant, gather_entrants
 from otfs_torch.benchmark.planning.options import Experiment
 from otfs_torch.benchmark.planning.schemes import Scheme, Schemes
-from otfs_torch.benchmark.store.keys import OF_THE_CODE, Key, stored_titles
+from otfs_torch.benchmark.store.keys import WITH_DEFAULTS, Key, stored_titles
 from otfs_torch.channel.scenario import Defaults, Scenario
 from otfs_torch.channel.variants import Variant, variants
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
-from otfs_torch.link.catalogue.presets import AUTO, stored_name
+from otfs_torch.link.catalogue.presets import AUTO, SENSORS, stored_name
 from otfs_torch.link.link import Link
+from otfs_torch.link.radar import Radar
 
 MAX_POINTS = 20_000
 DEFAULT_SNR = values.decibel_sweep("-15:2.5:5")
@@ -88,9 +89,13 @@ class Plan:
         self.variants = load_variants(experiment)
         defaults = [scenario.defaults or Defaults() for _, scenario in self.variants]
         ranges = [getattr(experiment, experiment.level) or own.snr or DEFAULT_SNR for own in defaults]
+        usual = [
+            x for x in defaults[0].methods or () if (values.name(x.partition(":")[0]) in SENSORS) == experiment.sense
+        ]
+        usual = usual or [*(SENSORS if experiment.sense else ("unfolded",) * (not experiment.ckpt) + _BASELINES)]
         self.experiment = experiment = replace(
             experiment,
-            methods=experiment.methods or defaults[0].methods or ("unfolded",) * (not experiment.ckpt) + _BASELINES,
+            methods=experiment.methods or tuple(usual),
             snr=ranges[0] if len(set(ranges)) == 1 and experiment.level == "snr" else None,
             qam=experiment.qam or (None if experiment.adapt else (4,)),
             frames=experiment.frames or (_EXPORTED_FRAMES if experiment.export else None),
@@ -99,6 +104,7 @@ class Plan:
             experiment.methods or (), experiment.ckpt, experiment.detector
         )
         self.entrants = [entrant for entrant in self.entrants if only in (None, entrant.label)]
+        check_sensing(self.entrants, experiment)
         schemes = list(itertools.product(experiment.qam or (4,), experiment.code_rate or (None,)))
         senders = list(itertools.product(schemes, self.entrants, experiment.pdr or (None,)))
         _check_count(len(senders) * sum(map(len, ranges)) * len(experiment.pilot_snr or [0]), experiment)
@@ -129,7 +135,7 @@ class Plan:
             "device": experiment.device,
             "detector": experiment.detector and stored_name(experiment.detector),
             "turbo": experiment.turbo,
-            **{key: getattr(experiment, key) for key in OF_THE_CODE},
+            **{key: getattr(experiment, key) for key in WITH_DEFAULTS},
             "scenario": {title: scenario.by_content() for title, scenario in self.variants},
             "methods": fingerprints,
         }
@@ -146,6 +152,12 @@ def _link(
 ) -> Link:
     link = entrant.link(scenario, qam=qam, code_rate=rate, pdr_db=pdr_db, defer_auto=True, **link_flags(experiment))
     link.draws_on_cpu = experiment.suite
+    if isinstance(link, Radar):
+        link.pfa = experiment.pfa
+        if scenario.channel.dense:
+            raise InputError(f"the rays of {scenario.name} are no point targets; use --scenario radar")
+        if entrant.chooses_pdr(pdr_db):
+            raise InputError(f"{link.name}: auto chooses a PDR by bit errors; give a sensor a number")
     return link
 
 
@@ -165,6 +177,17 @@ def _points(point: Point, levels: Sequence[float]) -> Iterator[Point]:
             own = replace(point.at_pdr(pdr_db), pdr_from="pilot_snr")
         gains = {"ebn0": own.link.bits_per_sample, "data_snr": 1 / own.link.transmitter.symbol_energy}
         yield replace(own, snr_db=level + 10 * math.log10(gains.get(experiment.level, 1)))
+
+
+def check_sensing(entrants: Sequence[Entrant], experiment: Experiment) -> None:
+    """With `--sense` all methods are sensors, and without it none."""
+    for entrant in entrants:
+        if entrant.method.senses and not experiment.sense:
+            raise InputError(f"{entrant.label} is a sensor; add --sense")
+        if experiment.sense and not entrant.method.senses:
+            raise InputError(
+                f"{entrant.label} is no sensor; to sense with its frames, write nomp:sender={entrant.method.short_name}"
+            )
 
 
 def link_flags(experiment: Experiment) -> dict[str, Any]:

@@ -28,6 +28,7 @@ _NAMES = {
 }
 _SHORT = {"snr_db": "SNR", "ebn0_db": "Eb/N0", "pdr_db": "PDR", "data_snr_db": "data SNR", "pilot_snr_db": "pilot SNR"}
 _UNITS = {"db": "dB", "kmh": "km/h", "ns": "ns", "us": "µs", "hz": "Hz", "khz": "kHz", "ghz": "GHz", "deg": "°"}
+_UNITS |= {"m": "m", "mps": "m/s"}
 
 
 def unit_of(key: str) -> str:

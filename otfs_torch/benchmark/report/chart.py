@@ -14,6 +14,7 @@ class Style(NamedTuple):
     dashes: str = "-"
 
 
+CRAMER_RAO = "Cramér–Rao bound"
 BOUND_STYLE = Style("#000000", "", "--")
 _BUILT_IN = {
     "cross_mf": Style("#0072b2", "o"),
@@ -36,6 +37,9 @@ _BUILT_IN = {
     "turbo_ep": Style("#5e3c99", "<"),
     "ofdm": Style("#e08214", "<", "-."),
     "ofdm_ici": Style("#01665e", "^", "--"),
+    "deeprx": Style("#d01c8b", "p", "--"),
+    "periodogram": Style("#e69f00", "o", "-."),
+    "nomp": Style("#0072b2", "^", ":"),
     "perfect_csi": Style("#808080", "x", ":"),
     "no_pilot": Style("#222222", "+", ":"),
     "oracle": Style("#4d4d4d", "o", ":"),

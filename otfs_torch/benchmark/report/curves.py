@@ -9,7 +9,7 @@ from otfs_torch.benchmark.measures.emissions import Emissions
 from otfs_torch.benchmark.measures.intervals import rate_interval
 from otfs_torch.benchmark.measures.rows import ADAPTED, Row, grouped, is_adapted, pilot_setting, scheme_of
 from otfs_torch.benchmark.report.axes import as_tick, axis_label, in_words, modulation_in_words, slug, unit_of
-from otfs_torch.benchmark.report.chart import BOUND_STYLE, Chart, Curve, Mark, Style
+from otfs_torch.benchmark.report.chart import BOUND_STYLE, CRAMER_RAO, Chart, Curve, Mark, Style
 from otfs_torch.benchmark.report.text import untrained
 from otfs_torch.inputs import values
 from otfs_torch.inputs.files import file_name
@@ -154,7 +154,7 @@ def amplifier_charts(
 def _curves(placed: Sequence[tuple[float, Row]], column: str, plot: Plot, styles: Mapping[str, Style]) -> list[Curve]:
     """From rows with their x values, in ascending order."""
     most = {x: max(_bits(row) for _, row in own) for x, own in grouped(placed, lambda pair: pair[0]).items()}
-    curves = []
+    curves, bounds = [], []
     for method, own in grouped(placed, lambda pair: pair[1]["method"]).items():
         marks, first = [mark for x, row in own if (mark := _mark(x, row, column, plot))], own[0][1]
         fewer, notes = sorted({round(100 * (1 - _bits(row) / most[x])) for x, row in own}), [untrained(first)]
@@ -165,10 +165,15 @@ def _curves(placed: Sequence[tuple[float, Row]], column: str, plot: Plot, styles
         if marks:
             note = ", ".join(filter(None, notes))
             curves.append(Curve(method, styles[method], marks, note=note, untrained=bool(untrained(first))))
-    for bound in plot.bounds:
+        if plot.own_bounds and (own_bound := [Mark(x, y) for x, row in own if (y := row.get(plot.bounds[0]))]):
+            bounds.append(
+                Curve(f"{method}: bound", BOUND_STYLE._replace(colour=styles[method].colour), own_bound, "bound")
+            )
+    curves += bounds
+    for bound in () if plot.own_bounds else plot.bounds:
         bounded = grouped([pair for pair in placed if pair[1].get(bound) is not None], lambda pair: pair[0])
         if marks := [Mark(x, _bound([row for _, row in own], bound)) for x, own in bounded.items()]:
-            curves.append(Curve(*_LIMITS.get(bound, ("Cramér–Rao bound", BOUND_STYLE)), marks, "bound"))
+            curves.append(Curve(*_LIMITS.get(bound, (CRAMER_RAO, BOUND_STYLE)), marks, "bound"))
     return curves
 
 
@@ -178,7 +183,7 @@ def _bound(rows: Sequence[Row], column: str) -> float:
 
 
 def _bits(row: Row) -> float:
-    return row["bits"] / row["frames"] if row["frames"] else 1
+    return row["bits"] / row["frames"] if row["frames"] and row["bits"] else 1
 
 
 def _mark(x: float, row: Row, column: str, plot: Plot) -> Mark | None:

@@ -13,7 +13,7 @@ from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
-from otfs_torch.benchmark.report.chart import Chart
+from otfs_torch.benchmark.report.chart import CRAMER_RAO, Chart
 from otfs_torch.inputs.files import file_name
 
 STEPS_PER_DB = 100
@@ -30,8 +30,8 @@ def write_events(folder: Path, charts: Sequence[Chart], pictures: Mapping[str, b
         section, _, rest = chart.name.partition("_qam")
         tag = f"{'log10_' * chart.logarithmic}{section}{unit}/qam{rest}"
         for curve in (curve for curve in chart.curves if curve.kind != "smooth"):
-            names = {"bound": "cramer_rao_bound", "published": f"{file_name(curve.label)}.published"}
-            run = names.get(curve.kind, file_name(curve.label) + (".untrained" if curve.untrained else ""))
+            run = "cramer_rao_bound" if curve.label == CRAMER_RAO else file_name(curve.label)
+            run += ".published" if curve.kind == "published" else ".untrained" if curve.untrained else ""
             for mark in curve.measured:
                 value = Summary.Value(tag=tag, simple_value=math.log10(mark.y) if chart.logarithmic else mark.y)
                 runs[run].append((round(mark.x * scale), value))

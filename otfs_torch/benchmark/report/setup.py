@@ -11,20 +11,23 @@ from otfs_torch.channel.models.common import listed
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.channel.scenario_file import stored_scenario
 from otfs_torch.link.link import Link
+from otfs_torch.link.radar import KNOWLEDGE, Radar
 from otfs_torch.phy.frames import FRAMES
 
 _TRUE_CHANNEL = "the true channel"
 _DEFINITIONS = (
     "The SNR is the mean power of the sent samples, pilot included and prefixes left out, over the noise power σ² at "
-    "one antenna; the channel has a mean power of 1. The data SNR is Es/σ², and the pilot SNR the pilot's whole energy "
-    "over σ². The pilot-to-data ratio (PDR) is the pilot's energy over the data's in a frame. The NMSE is "
-    "‖Ĥ − H‖²/‖H‖² over the whole channel matrix, with each summed over the frames."
+    "one antenna; the channel, or a target of 0 dB, has a mean power of 1. The data SNR is Es/σ², and the pilot SNR "
+    "the pilot's whole energy over σ². The pilot-to-data ratio (PDR) is the pilot's energy over the data's in a frame. "
+    "The NMSE is ‖Ĥ − H‖²/‖H‖² over the whole channel matrix, with each summed over the frames."
 )
 
 
 def told_of(link: Link) -> str:
     """What a method knows beyond what every receiver does."""
-    if source := link.estimator or link.oracle:
+    if isinstance(link, Radar):
+        told = [KNOWLEDGE[link.knows]]
+    elif source := link.estimator or link.oracle:
         told = [source.side_information(link.scenario)]
     else:
         told = [_TRUE_CHANNEL, link.detection.told]
@@ -86,6 +89,11 @@ def _channel(scenario: Scenario, stored: dict[str, Any]) -> str:
     else:
         words = model.in_words()
     moving = f", at {scenario.speed_kmh:.4g} km/h and {scenario.carrier_ghz:g} GHz" * (not model.in_bins)
+    if model.moves_by_itself:
+        site = scenario.site
+        moving = (
+            f", at {scenario.carrier_ghz:g} GHz. A bin is {site.metres_per_bin:.4g} m by {site.mps_per_bin:.4g} m/s"
+        )
     shifts = {True: "Delays and Dopplers are integers", "delay": "Delays are integers, and Dopplers fractional"}
     phases = [f"antenna phase errors of {scenario.antenna_phase_error_deg:g}°"] * bool(scenario.antenna_phase_error_deg)
     hardware = _listed([*scenario.hardware_faults(), *phases])
@@ -104,7 +112,10 @@ def _knowledge(scenario: Scenario, rows: Sequence[Row]) -> str:
         f"±{grid.max_doppler:.3g})": True,
         "its pilot": True,
         "the noise level": known,
-        "the paths' angles": known and scenario.antennas > 1 and scenario.channel.has_angles,
+        "the paths' angles": known
+        and scenario.antennas > 1
+        and scenario.channel.has_angles
+        and not rows[0].get("knows"),
         "which shifts are integers": grid.whole_delays,
     }
     by_knowledge: dict[str, list[str]] = defaultdict(list)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from otfs_torch.benchmark.measures.columns import TABLE
 from otfs_torch.benchmark.measures.rows import Row
-from otfs_torch.benchmark.report.axes import as_tick
+from otfs_torch.benchmark.report.axes import as_tick, axis_label
 from otfs_torch.link.catalogue.presets import AUTO
 
 
@@ -60,7 +60,7 @@ def results_table(
     }
     note = "Levels are in dB."
     legend += "".join(f"\n{text}." for text in _estimates_of(rows))
-    if any(row["code_rate"] for row in rows):
+    if any(row["code_rate"] and row["bits"] for row in rows):
         note += " The BER is that before decoding."
     if any(row.get("ber_ratio") is not None or row.get("nmse_gain_db") is not None for row in rows):
         note += " Gains and ratios are paired with --against on the frames that both saw, with 95% intervals."
@@ -91,6 +91,21 @@ def transmission_table(row: Row) -> TextTable:
     }
     advice = f"Send its samples in a loop at that rate, and receive with: --capture RECORDING --sent {row['file']}"
     return make_table(columns, [row], f"Levels are in dB. {advice}")
+
+
+def targets_table(rows: Sequence[Row], frames: int) -> TextTable:
+    """The first frame's detections in a recording."""
+    forms = {
+        "delay_us": ".4g",
+        "doppler_hz": ".4g",
+        "range_m": ".4g",
+        "speed_mps": ".4g",
+        "power_db": ".1f",
+        "angle_deg": ".1f",
+    }
+    columns = {"method": cell("method")} | {axis_label(key): cell(key, form) for key, form in forms.items()}
+    note = f"Frame {rows[0]['frame']} of {frames:,}. All but the angle counts from the frame's strongest path."
+    return make_table(columns, [row for row in rows if row["frame"] == rows[0]["frame"]], note)
 
 
 def leaderboard_table(lines: Sequence[Row], keys: Sequence[str] = ()) -> TextTable:
@@ -129,6 +144,29 @@ def leaderboard_table(lines: Sequence[Row], keys: Sequence[str] = ()) -> TextTab
     )
     if any(line["order"] for line in lines):
         note += " An order is undecided where two intervals overlap; add frames or SNRs, or pair with --against."
+    return make_table(columns, lines, note)
+
+
+def sensors_table(lines: Sequence[Row], keys: Sequence[str] = ()) -> TextTable:
+    """The leaderboard of `--sense`."""
+    columns = {
+        "method": cell("method"),
+        "weights": untrained,
+        "scenario": cell("scenario", only=len({line["scenario"] for line in lines}) > 1),
+        **_set_columns(keys),
+        "QAM": cell("qam"),
+        "rate": cell("code_rate", ".3g"),
+        "PDR": cell("pdr_db", "g"),
+        f"SNR for Pd {lines[0]['target_pd']:g}": lambda line: _needed(line, ""),
+        "95% interval": lambda line: "" if line["limit"] else _span(line["snr_low_db"], line["snr_high_db"]),
+        "order": cell("order"),
+        "false alarms": cell("false_alarms", ".2g"),
+        **{f"{axis} over bound": cell(f"{axis}_over_crb", ".2f") for axis in ("range", "speed", "angle")},
+        "parameters": cell("parameters", ","),
+        "flops": cell("flops", ".2e"),
+        "ms a frame": cell("ms_per_frame", ".3g"),
+    }
+    note = "Levels are in dB. False alarms are a frame's, over all SNRs. The RMSE over its bound is at the highest SNR."
     return make_table(columns, lines, note)
 
 

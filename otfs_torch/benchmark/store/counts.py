@@ -12,7 +12,7 @@ from typing import Any
 from otfs_torch.benchmark.measures.columns import COLUMNS
 from otfs_torch.benchmark.measures.rows import Row, pilot_setting
 from otfs_torch.benchmark.measures.tally import Tally
-from otfs_torch.benchmark.store.keys import OF_THE_CODE, Key, parse_key
+from otfs_torch.benchmark.store.keys import WITH_DEFAULTS, Key, parse_key
 from otfs_torch.channel.variants import value_at
 from otfs_torch.compat.corrections import OUTDATED, STAMP, outdated_by
 from otfs_torch.compat.migrations import FORMAT, migrated
@@ -143,7 +143,7 @@ def read_store(folder: Path) -> Store:
         store = Store(
             **{name: state[name] for name in ("identity", "stamps", "rows", "keys", "level", "metrics", "drawn_with")}
         )
-        store.identity = OF_THE_CODE | store.identity
+        store.identity = WITH_DEFAULTS | store.identity
         store.tallies = {key: Tally.from_saved(sums) for key, sums in state["tallies"].items()}
         store.finished = bool(state["finished"]) and (folder / "results.csv").exists()
         _drop_outdated(store)

@@ -5,8 +5,9 @@ import json
 from functools import cache
 from typing import Any, NamedTuple
 
-OF_THE_CODE = {"mcs_table": "nr", "adapt_rank": False, "interleaver": "random"}  # and their defaults
-SETTINGS = ("seed", "device", "detector", "turbo", *OF_THE_CODE)
+# A run that does not name one of these had its default.
+WITH_DEFAULTS = {"mcs_table": "nr", "adapt_rank": False, "interleaver": "random", "sense": False, "pfa": 1e-2}
+SETTINGS = ("seed", "device", "detector", "turbo", *WITH_DEFAULTS)
 
 
 class Key(NamedTuple):

@@ -7,6 +7,7 @@ from otfs_torch.channel.models.cir import CirChannel
 from otfs_torch.channel.models.common import ChannelModel
 from otfs_torch.channel.models.listed import ListedChannel
 from otfs_torch.channel.models.path_table import FileChannel
+from otfs_torch.channel.models.point_targets import PointTargets
 from otfs_torch.channel.models.random import RandomChannel
 from otfs_torch.channel.models.taps import TapsChannel
 from otfs_torch.channel.models.tdl import TdlChannel
@@ -18,7 +19,16 @@ from otfs_torch.runtime import plugins
 
 KINDS: dict[str, type[ChannelModel]] = {
     model.kind: model
-    for model in (ListedChannel, TapsChannel, RandomChannel, CdlChannel, TdlChannel, FileChannel, CirChannel)
+    for model in (
+        ListedChannel,
+        TapsChannel,
+        RandomChannel,
+        CdlChannel,
+        TdlChannel,
+        FileChannel,
+        CirChannel,
+        PointTargets,
+    )
 }
 
 

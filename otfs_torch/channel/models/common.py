@@ -14,8 +14,10 @@ from otfs_torch.channel.paths import Paths
 from otfs_torch.inputs import values
 from otfs_torch.inputs.settings import Settings
 from otfs_torch.phy.draws import Draws
+from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import phasor, steps
 
+SPEED_OF_LIGHT = 299_792_458.0
 MAX_SEPARATE_PATHS = 64
 MAX_RAYS = 2000
 SECTOR_DEG = 60.0
@@ -36,6 +38,17 @@ class Site(NamedTuple):
     whole_dopplers: bool = False
     tx_antennas: int = 1
     users: int = 1
+    carrier_hz: float = 1.0
+
+    @property
+    def metres_per_bin(self) -> float:
+        """A radar's range resolution: its echo goes there and back."""
+        return SPEED_OF_LIGHT / (2e6 * self.bins_per_us)
+
+    @property
+    def mps_per_bin(self) -> float:
+        """A radar's resolution in radial speed."""
+        return SPEED_OF_LIGHT / (2 * self.carrier_hz * self.bins_per_hz)
 
     @property
     def frame_s(self) -> float:
@@ -68,12 +81,13 @@ class Rays(NamedTuple):
 
 @dataclass(frozen=True)
 class ChannelModel(Settings):
-    """A distribution of rays with a mean total power of 1 at each antenna."""
+    """A distribution of rays with a mean total power of 1 at each antenna, unless they are a radar's targets."""
 
     kind: ClassVar[str]
     has_angles: ClassVar[bool] = True
     in_bins: ClassVar[bool] = False
     can_be_drawn: ClassVar[bool] = True
+    moves_by_itself: ClassVar[bool] = False  # it reads no speed_kmh
 
     @property
     def size(self) -> int:
@@ -116,6 +130,13 @@ class ChannelModel(Settings):
     def closest_beams(self, site: Site) -> float:
         """How close two rays can lie on the array, in beams of 2/antennas in sin θ."""
         return 0.0
+
+    def searched_doppler_hz(self, site: Site, doppler_bins: int) -> float:
+        """How far a receiver searches, unless the scenario says."""
+        return site.max_doppler_hz
+
+    def refuse_outside(self, grid: Grid, site: Site) -> None:
+        """A model that is given in other units than delays and Dopplers says in those what does not fit the grid."""
 
     def extent(self, site: Site) -> Extent:
         """Where the rays can lie. Raises an `InputError` if the model does not fit the site."""

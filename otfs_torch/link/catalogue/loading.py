@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
+from torch.nn import Module
 
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.channel.scenario_file import ScenarioSource, load_scenario
@@ -14,32 +14,28 @@ from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside, unknown
 from otfs_torch.inputs.files import SHIPPED
 from otfs_torch.link.catalogue.naming import COMMON_OPTIONS, Method, MethodSource, estimator_class, split_options
+from otfs_torch.link.catalogue.parts import compensator_of, constellation_of, detector_of, waveform_of
 from otfs_torch.link.catalogue.presets import AUTO, ESTIMATORS, METHODS, REFERENCES, is_reference, stored_name
 from otfs_torch.link.checkpoints.reading import Checkpoint, read_checkpoint
 from otfs_torch.link.checkpoints.training_range import TrainingRange
-from otfs_torch.link.compensators import build_compensator, compensator_for
-from otfs_torch.link.constellations import Learned, build_constellation, constellation_for
+from otfs_torch.link.compensators import compensator_for
+from otfs_torch.link.constellations import constellation_for
 from otfs_torch.link.link import Link
 from otfs_torch.link.pairing import (
-    build_detector,
-    build_untrained,
-    build_waveform,
-    default_detector,
     detector_name,
     in_frame,
-    options_for,
-    parse_detector,
 )
+from otfs_torch.link.radar import Radar
 from otfs_torch.phy.block import keeping_modes
 from otfs_torch.phy.coding import NrMapping, TransportCode
-from otfs_torch.phy.constellation import Constellation
 from otfs_torch.phy.pilots import PilotChoice
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.waveforms import Waveform
 from otfs_torch.receivers.compensation import Compensator
-from otfs_torch.receivers.detectors import DETECTORS, Detector
-from otfs_torch.receivers.receiver import FirstStage, OwnDetector, Receiver
+from otfs_torch.receivers.detectors import Detector
+from otfs_torch.receivers.receiver import FirstStage
 from otfs_torch.runtime.plugins import construct, constructor_defaults
+from otfs_torch.sensing.sensor import Sensor
 
 __all__ = ["ESTIMATORS", "METHODS", "build_estimator", "load_method", "parse_code_rate", "split_options", "stored_name"]
 
@@ -107,6 +103,40 @@ def _build(
     flags: dict[str, Any],
 ) -> Link:
     sender, trained_on = _sender(method, stored)
+    instances = [part for part in (*method.users_parts, flags.get("detector")) if isinstance(part, Module)]
+    if isinstance(sender, Sensor):
+        common = (stored.common if stored else {}) | method.common
+        own = _link(_sending(sender, method, common), scenario, modulation, code_rate, interleaver, stored, flags)
+        link: Link = Radar(method.name, sender, own, common.get("knows", "frame"), trained_on)
+    else:
+        link = _link(method, scenario, modulation, code_rate, interleaver, stored, flags, (sender, trained_on))
+    with keeping_modes(*instances):
+        link.eval()
+    link.training = any(module.training for part in instances for module in part.modules())
+    return link
+
+
+def _sending(sensor: Sensor, method: Method, common: Mapping[str, Any]) -> Method:
+    """The method whose frames a sensor hears. Only a built-in one, so that a checkpoint's option imports no code."""
+    options = {key: value for key, value in method.common.items() if key not in ("sender", "knows")}
+    if "sender" not in common and not (isinstance(sensor.pilot, str) and sensor.pilot == Sensor.pilot):
+        options = {"pilot": sensor.pilot, "pdr_db": sensor.pdr_db} | options
+    with inside("sender"):
+        usual = "perfect_csi" if "pilot" in {*common, *options} else "no_pilot"
+        return Method(values.choice(*METHODS)(common.get("sender", usual)), **options)
+
+
+def _link(
+    method: Method,
+    scenario: Scenario,
+    modulation: int | str,
+    code_rate: float | None,
+    interleaver: str,
+    stored: Checkpoint | None,
+    flags: dict[str, Any],
+    built: tuple[FirstStage, TrainingRange | None] | None = None,
+) -> Link:
+    sender, trained_on = built or _sender(method, None)
     oracle = None if method.is_twin else sender.as_oracle()
     common: dict[str, Any] = (stored.common if stored else {}) | flags | method.common
 
@@ -114,11 +144,11 @@ def _build(
         code_rate = None if code_rate is None else parse_code_rate(code_rate)
     if sender.default_turbo and code_rate is None:
         raise InputError("it decodes inside its loop, and needs a code; add --code-rate or --adapt, or use unfolded_ep")
-    own = _constellation(method, stored)
+    own = constellation_of(method, stored)
     with nullcontext() if own is None else inside("constellation"):
         points, qam = constellation_for(modulation, own), values.points_in(modulation)
     with inside("waveform"):
-        waveform = _waveform(method, sender.default_waveform, stored)
+        waveform = waveform_of(method, sender.default_waveform, stored)
     with inside(method.name):
         scenario = in_frame(scenario, waveform, common.get("frame"))
         if not method.true_channel:
@@ -134,7 +164,7 @@ def _build(
             raise InputError("it estimates the channel from a pilot; choose another pilot than 'none'")
         estimator = None if method.true_channel else sender.for_scenario(scenario)
     with inside("detector"):
-        detection = _detector(method, sender, scenario, common, stored)
+        detection = detector_of(method, sender, scenario, common, stored)
         if not detection.can_detect(waveform):
             raise InputError(
                 f"{detector_name(detection)} cannot detect the waveform {waveform.name}; use ep, lmmse or one_tap"
@@ -149,7 +179,7 @@ def _build(
     link = Link(method.name, scenario, transmitter, estimator, detection, code, trained_on)
     link.oracle, link.compensator = (
         oracle,
-        compensator_for(scenario, _compensator(method, stored), common.get("assume")),
+        compensator_for(scenario, compensator_of(method, stored), common.get("assume")),
     )
     if link.compensator is not None and link.compensator.every_round and not detection.calls_hardware:
         raise InputError(
@@ -157,14 +187,6 @@ def _build(
             f"{link.detector}; use :compensate=textbook{'' if link.is_whole else ', or add :detector=ep'}"
         )
     link.turbo = common.get("turbo", sender.default_turbo)
-    instances = [
-        part
-        for part in (*method.users_parts, flags.get("detector"))
-        if isinstance(part, FirstStage | Detector | Waveform | Compensator)
-    ]
-    with keeping_modes(*instances):
-        link.eval()
-    link.training = any(module.training for part in instances for module in part.modules())
     return link
 
 
@@ -177,48 +199,14 @@ def with_built_parts(method: Method, stored: Checkpoint | None = None) -> Method
     common: dict[str, Any] = (stored.common if stored else {}) | method.common
     parts: dict[str, Any] = {}
     if "waveform" in common:
-        parts["waveform"] = _waveform(method, sender.default_waveform, stored)
+        parts["waveform"] = waveform_of(method, sender.default_waveform, stored)
     if "detector" in common or (stored and stored.detector):
-        parts["detector"] = _detector(method, sender, Scenario(), common, stored)
-    if isinstance(compensator := _compensator(method, stored), Compensator):
+        parts["detector"] = detector_of(method, sender, Scenario(), common, stored)
+    if isinstance(compensator := compensator_of(method, stored), Compensator):
         parts["compensate"] = compensator
-    if (own := _constellation(method, stored)) is not None:
+    if (own := constellation_of(method, stored)) is not None:
         parts["constellation"] = own
     return method.with_parts(sender, parts, common)
-
-
-def _constellation(method: Method, stored: Checkpoint | None) -> Constellation | Learned | str | None:
-    """The method's own, or else the checkpoint's. It takes the checkpoint's weights if it has such parameters."""
-    weights = stored.constellation_weights if stored else {}
-    choice = ((stored.common if stored else {}) | method.common).get("constellation")
-    if choice is None:
-        return None
-    with inside("constellation"):
-        is_stored_table = isinstance(choice, Tensor) and "constellation" not in method.common
-        own = Constellation(choice, trainable=bool(weights)) if is_stored_table else build_constellation(choice)
-    if stored and weights and not isinstance(own, str) and own.state_dict().keys() == weights.keys():
-        stored.restore(own)
-    return own
-
-
-def _compensator(method: Method, stored: Checkpoint | None) -> Compensator | str:
-    """The method's own, or else the checkpoint's, with its weights. One that follows from the scenario stays a name."""
-    common: dict[str, Any] = (stored.common if stored else {}) | method.common
-    if common.get("compensate") is None:
-        return "none"
-    if stored and (stored.compensator_weights or "compensate" not in method.common):
-        trained = str(stored.common["compensate"])
-        if stored_name(common["compensate"]) != trained or (":" in trained and "compensate" not in method.common):
-            raise InputError(
-                f"{stored.path} holds the compensator '{trained.rpartition(':')[2][:80]}', and a checkpoint never "
-                "imports code; name it as :compensate=, a user's class as FILE.py:CLASS"
-            )
-    given = method.common if isinstance(common["compensate"], Compensator) else common
-    with inside("compensate"):
-        compensator = build_compensator(common["compensate"], options_for("compensate", given))
-    if stored and stored.compensator_weights and isinstance(compensator, Compensator):
-        stored.restore(compensator)
-    return compensator
 
 
 def _pdr_db(asked: Any, sender: FirstStage, scenario: Scenario, waveform: Waveform, qam: int) -> float:
@@ -240,55 +228,6 @@ def _pilot(method: Method, sender: FirstStage, common: Mapping[str, Any]) -> Pil
     if sender.reads_only and not (isinstance(pilot, str) and pilot == sender.reads_only):
         raise InputError(f"it works with the pilot '{sender.reads_only}' only; use {sender.for_any_pilot} for another")
     return sender.pilot if sender.reads_only else pilot
-
-
-def _waveform(method: Method, default: str, stored: Checkpoint | None) -> Waveform:
-    """The method's own, or else the checkpoint's. It takes the checkpoint's options and weights if it is that one."""
-    trained = stored.common.get("waveform", default) if stored else default
-    chosen, options = method.common.get("waveform", trained), options_for("waveform", method.common)
-    if isinstance(chosen, Waveform) and options:
-        raise InputError(f"{type(chosen).__name__} is already built; pass {', '.join(options)} to its constructor")
-    same = stored is not None and stored_name(chosen) == stored_name(trained)
-    unnamed = "waveform" not in method.common and ":" in str(trained) and trained != default
-    if stored and (unnamed or (stored.waveform_weights and not same)):
-        raise InputError(
-            f"{stored.path} holds the user's waveform '{str(trained).rpartition(':')[2][:80]}', and a checkpoint "
-            "never imports code; name that class as :waveform=FILE.py:CLASS"
-        )
-    if not isinstance(chosen, Waveform):
-        chosen = build_waveform(chosen, (options_for("waveform", stored.common) if stored and same else {}) | options)
-    if stored and same:
-        stored.restore(chosen)
-    return chosen
-
-
-def _detector(
-    method: Method, sender: FirstStage, scenario: Scenario, common: Mapping[str, Any], stored: Checkpoint | None
-) -> Detector:
-    options = options_for("detector", common)
-    if isinstance(sender, Receiver):
-        return OwnDetector()
-    if sender.only_detector:
-        if options or "detector" in method.common:
-            raise InputError(f"it is told {sender.only_detector.told}, and takes no detector; use no_pilot")
-        return sender.only_detector()
-    default = default_detector(sender, scenario, method.true_channel)
-    chosen = common.get("detector", stored.detector if stored and stored.detector in DETECTORS else default)
-    if method.source in REFERENCES and "trained" in method.own:  # a reference has only its detector to train
-        options["trained"] = method.own["trained"]
-    chosen = chosen if isinstance(chosen, Detector) else parse_detector(chosen)
-    if isinstance(chosen, Detector) and options:
-        raise InputError(f"{type(chosen).__name__} is already built; pass {', '.join(options)} to its constructor")
-    if stored is None or stored.detector is None:
-        return chosen if isinstance(chosen, Detector) else build_detector(chosen, options)
-    if stored_name(chosen) != stored.detector:
-        raise InputError(
-            f"{stored.path} holds the user's detector '{stored.detector.rpartition(':')[2][:80]}', and a checkpoint "
-            "never imports code; name that class as the detector, as FILE.py:CLASS"
-        )
-    detection = chosen if isinstance(chosen, Detector) else build_untrained(chosen, stored.detector_options | options)
-    stored.restore(detection)
-    return detection
 
 
 def method_of(stored: Checkpoint | None) -> str:

@@ -8,13 +8,14 @@ from typing import Any
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, unknown
-from otfs_torch.link.catalogue.presets import ESTIMATORS, METHODS, REFERENCES, TRUE_CHANNEL, is_reference
+from otfs_torch.link.catalogue.presets import ESTIMATORS, METHODS, REFERENCES, SENSORS, TRUE_CHANNEL, is_reference
 from otfs_torch.link.constellations import is_table
 from otfs_torch.phy.waveforms import Waveform, parse_waveform
 from otfs_torch.receivers.compensation import Compensator
 from otfs_torch.receivers.detectors import DETECTORS, Detector
 from otfs_torch.receivers.receiver import FirstStage, Receiver
 from otfs_torch.runtime import plugins
+from otfs_torch.sensing.sensor import Sensor
 
 COMMON_OPTIONS = (
     "detector",
@@ -27,6 +28,8 @@ COMMON_OPTIONS = (
     "assume",
     "constellation",
     "label",
+    "sender",
+    "knows",
 )
 PART_OPTIONS = ("detector", "waveform", "compensate")  # each may be a user's class, and takes options of its own
 
@@ -36,15 +39,17 @@ class Method:
 
     Args:
         method: a built-in name, `perfect_csi@METHOD`, `file.py:Class` or `module:Class`, each with any
-            `:option=value`; or an `Estimator` or `Receiver`. A `Detector`, or its name, stands for `no_pilot` with it.
+            `:option=value`; or an `Estimator`, `Receiver` or `Sensor`. A `Detector`, or its name, stands for
+            `no_pilot` with it.
         options: `detector`, `pilot`, `pdr_db`, `waveform`, `frame`, `turbo`, `compensate`, `assume`,
-            `constellation`, `label`, and those of the estimator.
+            `constellation`, `label`, a sensor's `sender` and `knows`, and those of the estimator.
 
     Attributes:
         source: the estimator's name without `perfect_csi@`, or its instance.
         true_channel: whether it stands for `perfect_csi@` that estimator.
         common: the options that every method takes.
         own: those of the estimator.
+        senses: whether it is a sensor.
 
     >>> Method("sbl:passes=2", detector="lmmse").label
     'sbl:passes=2:detector=lmmse'
@@ -83,6 +88,13 @@ class Method:
             self.source, self.own = "no_pilot", {}
         if issubclass(kind, Receiver):
             self._refuse_for_receiver()
+        self.senses = issubclass(kind, Sensor)
+        if self.senses and prefix:
+            raise InputError(
+                f"{_short(head)} is a sensor, and cannot be handed the true channel; see the bounds' columns"
+            )
+        if not self.senses and (given := self.common.keys() & {"sender", "knows"}):
+            raise InputError(f"only a sensor takes :{min(given)}; use it with nomp or periodogram")
         if "label" in self.common and not str(self.common["label"]).strip():
             raise InputError("a label is empty; write :label=NAME, or leave it out")
 
@@ -186,8 +198,8 @@ def split_options(spec: str) -> tuple[str, dict[str, str]]:
     if head.lower().endswith(".py"):
         raise InputError(f"'{head}' names no class; write {head}:ClassName")
     if ":" not in head:
-        if values.name(head) not in (*METHODS, *DETECTORS):
-            raise unknown("method", head, (*METHODS, *DETECTORS))
+        if values.name(head) not in (names := (*METHODS, *DETECTORS, *SENSORS)):
+            raise unknown("method", head, names)
         head = values.name(head)
     return prefix + head, {key: value for key, _, value in (option.partition("=") for option in tail)}
 
@@ -204,10 +216,10 @@ def is_built_in(spec: str) -> bool:
 
 def estimator_class(name: str) -> type[FirstStage]:
     """The class behind a method's name. For a reference it is `Estimator` itself."""
+    if name in REFERENCES:
+        return Estimator
     return (
-        Estimator
-        if name in REFERENCES
-        else ESTIMATORS.get(name) or plugins.import_class(name, Estimator, Detector, Receiver)
+        ESTIMATORS.get(name) or SENSORS.get(name) or plugins.import_class(name, Estimator, Detector, Receiver, Sensor)
     )
 
 

@@ -3,6 +3,7 @@
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.estimators.cnn import Cnn
 from otfs_torch.estimators.cross_mf import CrossMF
+from otfs_torch.estimators.deeprx import DeepRx
 from otfs_torch.estimators.denoiser import Denoiser
 from otfs_torch.estimators.embedded import Embedded
 from otfs_torch.estimators.iterative import Iterative
@@ -23,8 +24,12 @@ from otfs_torch.estimators.unfolded_ep import UnfoldedEp
 from otfs_torch.link.compensators import COMPENSATORS
 from otfs_torch.phy.waveforms import WAVEFORMS
 from otfs_torch.receivers.detectors import DETECTORS
+from otfs_torch.receivers.receiver import FirstStage
+from otfs_torch.sensing.nomp import Nomp
+from otfs_torch.sensing.periodogram import Periodogram
+from otfs_torch.sensing.sensor import Sensor
 
-ESTIMATORS: dict[str, type[Estimator]] = {
+ESTIMATORS: dict[str, type[FirstStage]] = {
     "cross_mf": CrossMF,
     "multi_pilot": MultiPilot,
     "multi_pilot_tuned": MultiPilotTuned,
@@ -45,6 +50,7 @@ ESTIMATORS: dict[str, type[Estimator]] = {
     "turbo_ep": TurboEp,
     "ofdm": Ofdm,
     "ofdm_ici": OfdmIci,
+    "deeprx": DeepRx,
 }
 REFERENCES: dict[str, type[Estimator]] = {
     "perfect_csi": PerfectCsi,
@@ -52,6 +58,7 @@ REFERENCES: dict[str, type[Estimator]] = {
     "matched_bound": MatchedBound,
     "oracle": Oracle,
 }
+SENSORS: dict[str, type[Sensor]] = {"periodogram": Periodogram, "nomp": Nomp}
 METHODS = (*ESTIMATORS, *REFERENCES)
 TRUE_CHANNEL = "perfect_csi@"
 AUTO = "auto"  # as a PDR
@@ -66,5 +73,6 @@ def stored_name(part: object) -> str:
     """What a checkpoint calls a method or one of its parts. It never holds a user's file, so it cannot load one."""
     if isinstance(part, str):
         return f"user:{part.rpartition(':')[2]}" if ":" in part else part
-    names: dict[type, str] = {kind: name for name, kind in (ESTIMATORS | DETECTORS | WAVEFORMS | COMPENSATORS).items()}
+    tables = ESTIMATORS, SENSORS, DETECTORS, WAVEFORMS, COMPENSATORS
+    names: dict[type, str] = {kind: name for table in tables for name, kind in table.items()}
     return names.get(type(part), f"user:{type(part).__name__}")

@@ -22,10 +22,10 @@ from otfs_torch.receivers.detectors import Detector
 from otfs_torch.runtime.plugins import construct
 
 # 2 added a detector, a pilot and the options that every method takes; 3 a frame and a waveform's weights;
-# 4 a compensator and a constellation.
+# 4 a compensator, a constellation and a sensor's options.
 FORMAT = 4
 HEADER_KEY = "otfs_torch"
-_KEPT_OPTIONS = ("pilot", "pdr_db", "waveform", "frame", "compensate", "assume", "constellation")
+_KEPT_OPTIONS = ("pilot", "pdr_db", "waveform", "frame", "compensate", "assume", "constellation", "sender", "knows")
 
 T = TypeVar("T", bound=nn.Module)
 

@@ -1,0 +1,1 @@
+"""Sensors: from the echo of a known frame to point targets."""
