@@ -9,6 +9,7 @@ MEANINGS = {
     "BPSK": "binary phase-shift keying",
     "CCDF": "complementary cumulative distribution function",
     "CDL": "clustered delay line",
+    "CFAR": "constant false alarm rate",
     "CSI": "channel state information",
     "DFT": "discrete Fourier transform",
     "DM-RS": "demodulation reference signal",

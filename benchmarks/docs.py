@@ -15,6 +15,7 @@ from benchmarks import (  # noqa: F401 (they add tables)
     limits,
     one_antenna,
     paper,
+    radars,
     radios,
     recordings,
     reviewer,

@@ -17,10 +17,10 @@ from otfs_torch.benchmark.store.keys import parse_key
 from otfs_torch.benchmark.suite.tasks import REFUSALS, SUITE, TUNED, CannotRun, count_task, plan_task, tasks
 from otfs_torch.cli import shell
 from otfs_torch.link.catalogue.naming import Method
-from otfs_torch.link.catalogue.presets import ESTIMATORS, METHODS
+from otfs_torch.link.catalogue.presets import ESTIMATORS, REFERENCES
 from otfs_torch.receivers.detectors import DETECTORS
 
-SHIPPED_METHODS = (*METHODS, *(f"no_pilot:detector={name}" for name in DETECTORS))
+SHIPPED_METHODS = (*ESTIMATORS, *REFERENCES, *(f"no_pilot:detector={name}" for name in DETECTORS))
 TUNED_METHODS = tuple(name + TUNED for name in (*ESTIMATORS, "oracle"))
 FIRST_FRAMES = "first_frames.json"
 

@@ -29,7 +29,7 @@ class DeepRx(Receiver):
 
     It sends what `ofdm` sends. The network sees the cells after that receiver's estimate has combined the antennas,
     and corrects each cell's symbol and variance, so one set of weights serves every array and constellation.
-    Untrained, it makes that receiver's decisions.
+    Untrained, it is that receiver.
 
     Args:
         width: the channels of each block.

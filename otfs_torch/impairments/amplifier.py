@@ -23,6 +23,7 @@ _KNEE = 2.0  # the power at which the blind fit's envelope is half way to its li
 # A channel estimate can take up part of the linear response. If all of it were cancelled, the two would drift together.
 _LINEAR_SHARE = 0.9
 _SURE = 0.005  # the soft frame's variance. With more, its own shrinkage in the fades would pass for a response
+_UNSURE = 0.25  # likewise, from which its shrinkage toward zero would pass for distortion
 _SLOPE = 3  # third-order distortion moves by so many times the power of its input's error
 
 
@@ -44,9 +45,11 @@ class Amplifier(Stage):
         response, distortion = (weights[1 : len(linear)] * linear[1:]).sum(0), (weights[len(linear) :] * bent).sum(0)
         level, doubt = pooled(power(soft.mean)) + TINY, pooled(soft.variance)
         response = response * (_LINEAR_SHARE / (1 + (doubt / (_SURE * level)).square()))
+        distortion = distortion / (1 + (doubt / (_UNSURE * level)) ** 4)
         share = pooled(power(distortion)) / level
         remedy = cancelling(evidence, response + distortion, share * torch.minimum(_SLOPE * doubt, level))
-        return remedy._replace(keys=self.keys_for(share))
+        shows = (doubt < _UNSURE / 2 * level).flatten(1).all(1)
+        return remedy._replace(keys={key: x.where(shows, torch.nan) for key, x in self.keys_for(share).items()})
 
     def keys_for(self, distortion: Tensor) -> dict[str, Tensor]:
         """What a blind fit shows, from the `distortion` over the signal."""

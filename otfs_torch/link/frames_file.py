@@ -116,7 +116,7 @@ def _plain_paths(paths: Paths) -> dict[str, Any]:
 
 def _paths(plain: dict[str, Any], grid: Grid) -> Paths:
     paths = Paths(grid, plain["delay"], plain["doppler"], plain["weights"], plain["rays"])
-    paths.mean_power, paths.sines = plain["mean_power"], plain["sines"]
+    paths.mean_power, paths.sines = plain["mean_power"], plain.get("sines")
     return paths
 
 

@@ -117,7 +117,7 @@ GIVEN = {
     **{"detector": "ep", "code_rate": 0.5, "adapt": True, "turbo": 1, "target_ber": 0.1, "target_bler": 0.2},
     **{"published": "a.csv", "style": "a.mplstyle", "against": "ls", "metrics": "a.py:f", "per_layer": True},
     **{"export": "a.npz", "seed": 3, "devices": 2, "memory_gb": 1, "from_runs": "a", "suite": True},
-    **{"capture": "a.npz", "transmit": "a.sigmf-meta", "sent": "a.sigmf-meta", "interleaver": "nr"},
+    **{"capture": "a.npz", "transmit": "a.sigmf-meta", "sent": "a.sigmf-meta", "interleaver": "nr", "sense": True},
 }
 NEED_ANOTHER = {
     "pilot_snr": 9,
@@ -126,6 +126,7 @@ NEED_ANOTHER = {
     "sample_rate": 1e6,
     "mcs_table": "all",
     "adapt_rank": True,
+    "pfa": 0.1,
 }
 
 

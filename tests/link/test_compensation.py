@@ -175,3 +175,10 @@ def test_a_compensator_trains_and_its_checkpoint_is_evaluated(workdir):
     assert otfs.load_method("sbl", scenario, checkpoint=best).compensate == "learned"
     row = otfs.evaluate("no_pilot", scenario, ckpt=best, snr=10, frames=1).rows[-1]
     assert (row["compensate"], row["trained"]) == ("learned", True)
+
+
+def test_blind_finds_no_distortion_in_symbols_that_are_unsure():
+    scenario = otfs.load_scenario("siso", hardware={"sender": [{"kind": "rapp", "backoff_db": 2}]})
+    plain, blind = otfs.evaluate("unfolded_ep,unfolded_ep:compensate=blind", scenario, qam=16, snr=2.5, frames=8).rows
+    assert blind["ber"] < 1.04 * plain["ber"]
+    assert "not found" in blind["estimated_keys"]

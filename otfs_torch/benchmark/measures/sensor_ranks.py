@@ -36,6 +36,7 @@ def _entry(points: Sequence[Row], keys: Sequence[str]) -> tuple[tuple[float, flo
     rank, low, high = math.inf, -math.inf, math.inf
     if misses:
         line["snr_db"], line["limit"] = crossing(misses, "miss", 1 - TARGET_PD)
+        line["limit"] = line["limit"] and line["limit"].replace("no errors", "no misses")
         low, high = crossing_interval(misses, "miss", 1 - TARGET_PD)
         rank = highest_crossing(misses, "miss", 1 - TARGET_PD)
     line["snr_low_db"], line["snr_high_db"] = (end if math.isfinite(end) else None for end in (low, high))

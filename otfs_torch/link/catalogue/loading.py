@@ -15,7 +15,7 @@ from otfs_torch.inputs.errors import InputError, inside, unknown
 from otfs_torch.inputs.files import SHIPPED
 from otfs_torch.link.catalogue.naming import COMMON_OPTIONS, Method, MethodSource, estimator_class, split_options
 from otfs_torch.link.catalogue.parts import compensator_of, constellation_of, detector_of, waveform_of
-from otfs_torch.link.catalogue.presets import AUTO, ESTIMATORS, METHODS, REFERENCES, is_reference, stored_name
+from otfs_torch.link.catalogue.presets import AUTO, BUILT_IN, ESTIMATORS, METHODS, REFERENCES, is_reference, stored_name
 from otfs_torch.link.checkpoints.reading import Checkpoint, read_checkpoint
 from otfs_torch.link.checkpoints.training_range import TrainingRange
 from otfs_torch.link.compensators import compensator_for
@@ -273,7 +273,7 @@ def _named_estimator(
     shipped = SHIPPED / "models" / f"{name}.ckpt"
     with inside("trained"):
         trained = values.flag(options.pop("trained", True))
-    if stored is None and trained and name in ESTIMATORS and shipped.exists():
+    if stored is None and trained and name in BUILT_IN and shipped.exists():
         stored = read_checkpoint(shipped)
     if stored is not None and stored.method != stored_name(name):
         raise InputError(f"{stored.path} was trained as {stored.method[:80]}, not {name}; name that method")
@@ -281,12 +281,12 @@ def _named_estimator(
     if not (trained and estimator.state_dict()):
         estimator.trained_up_to_qam = 0
         return estimator, None
-    if stored is None and name in ESTIMATORS:
+    if stored is None and name in BUILT_IN:
         raise InputError(f"the shipped weights {shipped} are missing; reinstall, or give a checkpoint")
     if stored is None:
         return estimator, None
     fixed = {key: value for key, value in stored.options.items() if key not in estimator.free_options}
-    if name in ESTIMATORS and any(used[key] != value for key, value in fixed.items() if key in options):
+    if name in BUILT_IN and any(used[key] != value for key, value in fixed.items() if key in options):
         raise InputError(f"{name} was trained with {fixed}; train with your options, or add trained=false")
     stored.restore(estimator)
     estimator.trained_up_to_qam = stored.trained_on.qam[1]

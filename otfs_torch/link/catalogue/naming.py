@@ -8,7 +8,7 @@ from typing import Any
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, unknown
-from otfs_torch.link.catalogue.presets import ESTIMATORS, METHODS, REFERENCES, SENSORS, TRUE_CHANNEL, is_reference
+from otfs_torch.link.catalogue.presets import BUILT_IN, METHODS, REFERENCES, SENSORS, TRUE_CHANNEL, is_reference
 from otfs_torch.link.constellations import is_table
 from otfs_torch.phy.waveforms import Waveform, parse_waveform
 from otfs_torch.receivers.compensation import Compensator
@@ -218,9 +218,7 @@ def estimator_class(name: str) -> type[FirstStage]:
     """The class behind a method's name. For a reference it is `Estimator` itself."""
     if name in REFERENCES:
         return Estimator
-    return (
-        ESTIMATORS.get(name) or SENSORS.get(name) or plugins.import_class(name, Estimator, Detector, Receiver, Sensor)
-    )
+    return BUILT_IN.get(name) or plugins.import_class(name, Estimator, Detector, Receiver, Sensor)
 
 
 def _class_of(head: Any) -> type:

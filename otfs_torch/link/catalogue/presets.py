@@ -24,12 +24,12 @@ from otfs_torch.estimators.unfolded_ep import UnfoldedEp
 from otfs_torch.link.compensators import COMPENSATORS
 from otfs_torch.phy.waveforms import WAVEFORMS
 from otfs_torch.receivers.detectors import DETECTORS
-from otfs_torch.receivers.receiver import FirstStage
+from otfs_torch.receivers.receiver import FirstStage, Receiver
 from otfs_torch.sensing.nomp import Nomp
 from otfs_torch.sensing.periodogram import Periodogram
 from otfs_torch.sensing.sensor import Sensor
 
-ESTIMATORS: dict[str, type[FirstStage]] = {
+ESTIMATORS: dict[str, type[Estimator]] = {
     "cross_mf": CrossMF,
     "multi_pilot": MultiPilot,
     "multi_pilot_tuned": MultiPilotTuned,
@@ -50,8 +50,8 @@ ESTIMATORS: dict[str, type[FirstStage]] = {
     "turbo_ep": TurboEp,
     "ofdm": Ofdm,
     "ofdm_ici": OfdmIci,
-    "deeprx": DeepRx,
 }
+RECEIVERS: dict[str, type[Receiver]] = {"deeprx": DeepRx}
 REFERENCES: dict[str, type[Estimator]] = {
     "perfect_csi": PerfectCsi,
     "no_pilot": NoPilot,
@@ -59,7 +59,8 @@ REFERENCES: dict[str, type[Estimator]] = {
     "oracle": Oracle,
 }
 SENSORS: dict[str, type[Sensor]] = {"periodogram": Periodogram, "nomp": Nomp}
-METHODS = (*ESTIMATORS, *REFERENCES)
+BUILT_IN: dict[str, type[FirstStage]] = {**ESTIMATORS, **RECEIVERS, **SENSORS}
+METHODS = (*ESTIMATORS, *RECEIVERS, *REFERENCES)
 TRUE_CHANNEL = "perfect_csi@"
 AUTO = "auto"  # as a PDR
 
@@ -73,6 +74,6 @@ def stored_name(part: object) -> str:
     """What a checkpoint calls a method or one of its parts. It never holds a user's file, so it cannot load one."""
     if isinstance(part, str):
         return f"user:{part.rpartition(':')[2]}" if ":" in part else part
-    tables = ESTIMATORS, SENSORS, DETECTORS, WAVEFORMS, COMPENSATORS
+    tables = BUILT_IN, DETECTORS, WAVEFORMS, COMPENSATORS
     names: dict[type, str] = {kind: name for table in tables for name, kind in table.items()}
     return names.get(type(part), f"user:{type(part).__name__}")
