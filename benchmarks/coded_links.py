@@ -59,6 +59,6 @@ def four_streams() -> Table:
 def rivals_on_streams() -> Table:
     points = [(2, 10), (2, 20), (2, 30), (4, 10), (4, 20)]
     lines = [["On 32 frames", *(f"{streams} × {streams}, {snr_db} dB" for streams, snr_db in points)]]
-    for method in ("turbo_ep", *_RIVALS):
+    for method in _RIVALS:
         lines.append([f"`{method}`", *(throughput_cell(*_curve(method, [x], 32, streams)) for streams, x in points)])
     return lines

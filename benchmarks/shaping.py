@@ -29,19 +29,6 @@ def shaped(order: int, snr_db: float) -> otfs.Constellation:
 
 
 @table
-def shaping_gains() -> Table:
-    lines = [["SNR for a BLER of 10% (dB)", "Points", "Square QAM", "Saved by `shaped`"]]
-    for method in ("no_pilot",):
-        for order, start_db in {64: 17.5}.items():
-            square, own = (
-                needed_snr(method + option, "siso", 0.1, start_db, 256, qam=order, code_rate=0.6)
-                for option in ("", ":constellation=shaped")
-            )
-            lines.append([f"`{method}`", str(order), decibels(square), decibels(square, own, ".2f")])
-    return lines
-
-
-@table
 def named_constellations() -> Table:
     lines = [["SNR for a BER of 1e-2 (dB)", "`no_pilot`", "More with `unfolded_ep`"]]
     for name, start_db in {"8psk": 15, "16apsk": 17.5, "32apsk": 21}.items():

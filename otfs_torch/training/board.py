@@ -13,6 +13,8 @@ from lightning.pytorch.utilities import rank_zero_only
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from torch.utils.tensorboard import SummaryWriter
 
+from otfs_torch.benchmark.report.chart import styles
+from otfs_torch.benchmark.report.curves import constellation_chart
 from otfs_torch.phy.constellation import Constellation
 from otfs_torch.training.baselines import Baselines
 from otfs_torch.training.recipe_data import RecipeData
@@ -71,21 +73,20 @@ class Board(Callback):
 
     @torch.no_grad()
     def _draw(self, logger: RunLogger, module: Any, step: int) -> None:
-        from otfs_torch.benchmark.report.drawing import styled
-        from otfs_torch.benchmark.report.frame import draw_frame, draw_points, view_frame
+        from otfs_torch.benchmark.report.drawing import draw, styled
+        from otfs_torch.benchmark.report.frame import draw_frame, view_frame
 
-        link, _ = module.sent(self._data.batch("validation/0"))
+        link, figures = module.sent(self._data.batch("validation/0"))[0], {}
         if link.estimator is not None and link.estimates:
             snr_db = round(self._data.ranges.middle_snr_db(link.transmitter.qam.order, link.scenario.antennas))
-            figure = draw_frame(view_frame(link, float(snr_db), "validation/picture"))
-            with styled(None):
-                figure.set_dpi(150)
-                logger.experiment.add_figure("val/frame", figure, step, close=False)
+            figures["val/frame"] = draw_frame(view_frame(link, float(snr_db), "validation/picture"))
         if isinstance(qam := link.transmitter.qam, Constellation):
-            with styled(None):
-                logger.experiment.add_figure(
-                    "val/constellation", draw_points(qam.points.cpu().numpy()), step, close=False
-                )
+            points = {link.name: qam.points.cpu().numpy()}
+            figures["val/constellation"] = draw(constellation_chart(points, styles(points), qam.order, ""))
+        with styled(None):
+            for tag, figure in figures.items():
+                figure.set_dpi(150)
+                logger.experiment.add_figure(tag, figure, step, close=False)
         self._drawn_at, self._drawn_step = time.monotonic(), step
 
 

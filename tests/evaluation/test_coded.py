@@ -151,6 +151,13 @@ def test_the_search_finds_the_best_scheme_however_good_the_receiver_is(table, sh
     assert throughput(best_scheme(schemes, run, information)) >= 0.96 * max(map(throughput, schemes))
 
 
+def test_the_search_goes_on_past_two_rates_that_lose_as_many_blocks():
+    information = {1: torch.rand(1024, generator=torch.Generator().manual_seed(0), dtype=torch.float64) + 5}
+    schemes = [Scheme(16, rate, 1) for rate in (0.75, 0.79, 0.83, 0.87)]
+    lost = dict(zip(schemes, (0, 0.2, 0.45, 0.45), strict=True))
+    assert best_scheme(schemes, lambda x, frames: Trial(x.efficiency, frames * lost[x]), information).rate == 0.75
+
+
 def test_link_adaptation_gives_a_row_for_each_method_and_snr(evaluate, workdir, capsys):
     flags = f"{FLAGS} --adapt --methods one_tap,ofdm:pdr_db=auto --snr 8,20 --frames 32"
     rows = evaluate(flags, out="run", figures=True)

@@ -17,6 +17,7 @@ _CLOSE = 0.95  # of the best throughput, which few frames may overrate
 _USUAL_SHARE = 0.8  # of a frame's mutual information: about what a scheme that just decodes carries
 _LUCKIEST_SHARE = 0.95  # likewise, at most
 _USUAL_RATE = 0.75
+_NO_PEAK = 0.7  # of the blocks. With fewer delivered, the next rate down may lose as many by chance
 _STEP_DOWN = 0.7  # of the rate, from a scheme that delivers nothing
 
 
@@ -38,16 +39,20 @@ def best_scheme(schemes: Sequence[Scheme], run: Run, information: Mapping[int, T
     throughputs are. None gets more than the `most`.
     """
     tried: dict[Scheme, float] = {}
+    delivered: dict[Scheme, float] = {}
 
     def throughput(scheme: Scheme, frames: int = FIRST_FRAMES) -> float:
         trial = run(scheme, frames)
-        return -1.0 if trial is None else trial.bits * share_delivered(information[scheme.rank], frames, trial.lost)
+        if trial is None:
+            return -1.0
+        delivered[scheme] = share_delivered(information[scheme.rank], frames, trial.lost)
+        return trial.bits * delivered[scheme]
 
     def hope(scheme: Scheme, share: float) -> float:
         return scheme.efficiency * float((information[scheme.rank] >= scheme.efficiency / share).double().mean())
 
     def climb(ladder: list[Scheme]) -> None:
-        """From the rung nearest to the best so far, down while that gains, and then up."""
+        """From the rung nearest to the best so far, down while that gains or many blocks are lost, and then up."""
 
         def score(rung: int) -> float:
             if ladder[rung] not in tried:
@@ -62,9 +67,12 @@ def best_scheme(schemes: Sequence[Scheme], run: Run, information: Mapping[int, T
         while score(rung) <= 0 and rung and (can_win(rung - 1) or max(tried.values()) <= 0):
             lower = sum(scheme.rate <= _STEP_DOWN * ladder[rung].rate for scheme in ladder) - 1
             rung = rung - 1 if score(rung) < 0 or not can_win(lower) else lower
-        for step in (-1, 1):
-            while can_win(rung + step) and score(rung + step) > score(rung) > 0:
-                rung += step
+        while can_win(rung - 1) and score(rung) > 0:
+            if score(rung - 1) <= score(rung) and delivered[ladder[rung]] > _NO_PEAK:
+                break
+            rung -= 1
+        while can_win(rung + 1) and score(rung + 1) > score(rung) > 0:
+            rung += 1
 
     def is_promising(ladder: list[Scheme]) -> bool:
         """Past an order that has lost to a sparser one, the denser ones lose too."""

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import matplotlib
-import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -122,11 +121,3 @@ def _profile(axes: Axes, shifts: Tensor, powers: Tensor, truth: Tensor, estimate
     axes.vlines(truth, floor, 3, color="0.3", lw=0.8, ls="--")
     axes.plot(estimate, torch.full_like(estimate, 3), "x", color="#ff3b3b")
     axes.set(ylabel="Power (dB)", ylim=(floor, 6))
-
-
-def draw_points(points: np.ndarray) -> Figure:
-    """A constellation's complex points."""
-    figure = Figure(figsize=(4, 4), layout="constrained")
-    axes = figure.add_subplot(xlabel="In-phase", ylabel="Quadrature", aspect="equal")
-    axes.plot(points.real, points.imag, ".")
-    return figure
