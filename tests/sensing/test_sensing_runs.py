@@ -60,6 +60,11 @@ def test_what_cannot_work_is_refused(evaluate, refusal, flags, message):
     assert message in refusal(evaluate, f"{SMALL} {flags}")
 
 
+def test_an_option_of_the_receiver_gets_a_warning_unless_it_decodes():
+    with pytest.warns(UserWarning, match="--detector has no effect on a sensor"):
+        otfs.evaluate("nomp", "radar", sense=True, detector="lmmse", snr=0, frames=1)
+
+
 def test_the_hardware_acts_and_its_remedy_too():
     scenario = {
         "base": "radar",

@@ -83,7 +83,7 @@ def is_tight(point: Point, tally: Tally) -> bool:
     """
     frames, bits = int(tally.frames), point.link.transmitter.bits_per_frame
     if point.experiment.sense:
-        return _is_tight_on_targets(Detections(tally, point.snr_db), point.experiment.tolerance)
+        return Detections(tally, point.snr_db).is_tight(point.experiment.tolerance)
     if point.choices:
         low, high = intervals.rate_interval(tally.block_errors, frames)
         return (high - low) / 2 <= point.experiment.tolerance / 4 * max(1 - tally.block_errors / frames, _FEW_DELIVERED)
@@ -91,22 +91,6 @@ def is_tight(point: Point, tally: Tally) -> bool:
     if point.link.code:
         rates.append((tally.block_errors / frames, intervals.rate_interval(tally.block_errors, frames)))
     return all((high - low) / 2 <= point.experiment.tolerance * rate for rate, (low, high) in rates)
-
-
-def _is_tight_on_targets(counts: Detections, tolerance: float) -> bool:
-    """Pd to a quarter of the tolerance, and the RMSE to half of it where most targets are found.
-
-    Without targets, the false alarms count.
-    """
-
-    def half(interval: intervals.Interval) -> float:
-        return math.inf if interval.low is None or interval.high is None else (interval.high - interval.low) / 2
-
-    if counts.pd.value is None:
-        return half(counts.false_alarms) <= tolerance * (counts.false_alarms.value or 0)
-    errors = counts.rmse("range")
-    is_known = counts.pd.value < _FEW_DELIVERED or half(errors) <= tolerance / 2 * (errors.value or math.inf)
-    return half(counts.pd) <= tolerance / 4 and is_known
 
 
 def is_done(point: Point, tally: Tally) -> bool:

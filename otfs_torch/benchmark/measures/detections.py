@@ -23,8 +23,7 @@ def detection_terms(found: Targets, frames: Frames, scenario: Scenario) -> dict[
     """
     truth, site = Targets.of_paths(frames.paths), scenario.site
     hit, index = match(found, truth)
-    plane_waves = scenario.channel.has_angles
-    bound = cramer_rao(frames.paths, frames.sent, angles=truth.angle_deg is not None, plane_waves=plane_waves)
+    bound = cramer_rao(frames.paths, frames.sent, angles=truth.angle_deg is not None)
     axes = {
         "range": (found.delay, truth.delay, bound.delay, site.metres_per_bin),
         "speed": (found.doppler, truth.doppler, bound.doppler, site.mps_per_bin),
@@ -80,3 +79,14 @@ class Detections(NamedTuple):
         """The root of the mean bound of those same targets."""
         found, total = self.total("found"), self.total(f"{axis} bound")
         return math.sqrt(total / found * 10 ** (-self.snr_db / 10)) if total and self.snr_db is not None else None
+
+    def is_tight(self, tolerance: float) -> bool:
+        """Whether Pd is known to a quarter of the tolerance, and the RMSE to half of it where most targets are found.
+
+        Without targets, the false alarms must be known to that share of their rate.
+        """
+        if self.pd.value is None:
+            return self.false_alarms.half_width <= tolerance * (self.false_alarms.value or 0)
+        errors = self.rmse("range")
+        is_known = self.pd.value < 0.5 or errors.half_width <= tolerance / 2 * (errors.value or 0)
+        return self.pd.half_width <= tolerance / 4 and is_known

@@ -15,6 +15,11 @@ class Interval(NamedTuple):
     low: float | None = None
     high: float | None = None
 
+    @property
+    def half_width(self) -> float:
+        """Infinite where an end is not known."""
+        return math.inf if self.low is None or self.high is None else (self.high - self.low) / 2
+
 
 def count_interval(frames: int, total: float, squares: float) -> tuple[float, float]:
     """The interval of a mean count a frame: Poisson's exact one, widened where the frames scatter more."""

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from otfs_torch.benchmark.planning.options import Experiment, flag
 from otfs_torch.benchmark.planning.plan import Plan
 from otfs_torch.channel.scenario import Scenario
+from otfs_torch.link.radar import Radar
 
 
 def warn_of_idle_options(plan: Plan, asked: Experiment) -> None:
@@ -27,6 +28,8 @@ def warn_of_idle_options(plan: Plan, asked: Experiment) -> None:
         ),
         "turbo": ("where each method has its own", all("turbo" in method.common for method in methods)),
     }
+    if all(isinstance(point.link, Radar) and point.link.sender is None for point in plan.points):
+        reasons |= dict.fromkeys(("detector", "turbo"), ("on a sensor without :knows=decoded", True))
     defaults = Experiment()
     for key, (reason, is_idle) in reasons.items():
         if is_idle and getattr(asked, key) != getattr(defaults, key):

@@ -154,8 +154,8 @@ def _link(
     link.draws_on_cpu = experiment.suite
     if isinstance(link, Radar):
         link.pfa = experiment.pfa
-        if scenario.channel.dense:
-            raise InputError(f"the rays of {scenario.name} are no point targets; use --scenario radar")
+        if scenario.channel.dense or (scenario.antennas > 1 and not scenario.channel.has_angles):
+            raise InputError(f"the paths of {scenario.name} are no point targets; use --scenario radar")
         if entrant.chooses_pdr(pdr_db):
             raise InputError(f"{link.name}: auto chooses a PDR by bit errors; give a sensor a number")
     return link

@@ -39,11 +39,7 @@ def results_table(
     mark, legend = numbered_warnings(rows)
     several_users = any((row["worst_user_ber"] or 0) > (row["ber"] or 0) for row in rows)
     columns = {
-        "method": cell("method"),
-        "weights": untrained,
-        "scenario": cell("scenario", only=len({row["scenario"] for row in rows}) > 1),
-        **_set_columns(keys),
-        "QAM": cell("qam"),
+        **_opening_columns(rows, keys),
         "rate": cell("code_rate", ".3g"),
         "SNR": cell("snr_db", ".4g"),
         "data SNR": cell("data_snr_db", ".4g", only=level == "data_snr_db"),
@@ -115,11 +111,7 @@ def leaderboard_table(lines: Sequence[Row], keys: Sequence[str] = ()) -> TextTab
     target_bler = next((line["target_bler"] for line in lines if line["target_bler"]), 0)
     unequal = len(loads) > len({load[:-1] for load in loads})
     columns = {
-        "method": cell("method"),
-        "weights": untrained,
-        "scenario": cell("scenario", only=len({line["scenario"] for line in lines}) > 1),
-        **_set_columns(keys),
-        "QAM": cell("qam"),
+        **_opening_columns(lines, keys),
         "rate": lambda line: format(line["code_rate"], ".3g") if isinstance(line["code_rate"], float) else "",
         "PDR": lambda line: AUTO if line["pdr_from"] == AUTO else cell("pdr_db", "g")(line),
         "pilot SNR": cell("pilot_snr_db", "g"),
@@ -150,11 +142,7 @@ def leaderboard_table(lines: Sequence[Row], keys: Sequence[str] = ()) -> TextTab
 def sensors_table(lines: Sequence[Row], keys: Sequence[str] = ()) -> TextTable:
     """The leaderboard of `--sense`."""
     columns = {
-        "method": cell("method"),
-        "weights": untrained,
-        "scenario": cell("scenario", only=len({line["scenario"] for line in lines}) > 1),
-        **_set_columns(keys),
-        "QAM": cell("qam"),
+        **_opening_columns(lines, keys),
         "rate": cell("code_rate", ".3g"),
         "PDR": cell("pdr_db", "g"),
         f"SNR for Pd {lines[0]['target_pd']:g}": lambda line: _needed(line, ""),
@@ -195,8 +183,14 @@ def cell(key: str, form: str = "", only: bool = True) -> Callable[[Row], str]:
     return lambda row: format(row[key], form) if only and row.get(key) is not None else ""
 
 
-def _set_columns(keys: Sequence[str]) -> dict[str, Callable[..., str]]:
-    return {key: lambda row, key=key: as_tick(row[key]) for key in keys}
+def _opening_columns(rows: Sequence[Row], keys: Sequence[str]) -> dict[str, Callable[..., str]]:
+    return {
+        "method": cell("method"),
+        "weights": untrained,
+        "scenario": cell("scenario", only=len({row["scenario"] for row in rows}) > 1),
+        **{key: lambda row, key=key: as_tick(row[key]) for key in keys},
+        "QAM": cell("qam"),
+    }
 
 
 def _interval(row: Row) -> str:

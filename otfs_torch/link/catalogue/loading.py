@@ -1,8 +1,9 @@
 """Building a `Link` from a method."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -86,30 +87,24 @@ def load_method(
     stored = None if checkpoint is None else read_checkpoint(checkpoint)
     method = Method(method_of(stored) if method is None else method, **options)
     flags = {key: value for key, value in {"pdr_db": pdr_db, "detector": detector}.items() if value is not None}
+    link_of = partial(_link, scenario, qam, code_rate, interleaver, stored, flags)
     try:
-        return _build(method, scenario, qam, code_rate, interleaver, stored, flags)
+        return _build(method, stored, link_of, detector)
     except InputError as error:
         named = str(error).startswith((method.name, method.short_name, str(method.source)))
         raise type(error)(f"{f'{method.name}: ' * (not named)}{error}") from error.__cause__
 
 
-def _build(
-    method: Method,
-    scenario: Scenario,
-    modulation: int | str,
-    code_rate: float | None,
-    interleaver: str,
-    stored: Checkpoint | None,
-    flags: dict[str, Any],
-) -> Link:
+def _build(method: Method, stored: Checkpoint | None, link_of: Callable[..., Link], detector: Any) -> Link:
     sender, trained_on = _sender(method, stored)
-    instances = [part for part in (*method.users_parts, flags.get("detector")) if isinstance(part, Module)]
+    instances = [part for part in (*method.users_parts, detector) if isinstance(part, Module)]
     if isinstance(sender, Sensor):
         common = (stored.common if stored else {}) | method.common
-        own = _link(_sending(sender, method, common), scenario, modulation, code_rate, interleaver, stored, flags)
+        sending = _sending(sender, method, common)
+        own = link_of(sending, *_sender(sending, None))
         link: Link = Radar(method.name, sender, own, common.get("knows", "frame"), trained_on)
     else:
-        link = _link(method, scenario, modulation, code_rate, interleaver, stored, flags, (sender, trained_on))
+        link = link_of(method, sender, trained_on)
     with keeping_modes(*instances):
         link.eval()
     link.training = any(module.training for part in instances for module in part.modules())
@@ -127,16 +122,16 @@ def _sending(sensor: Sensor, method: Method, common: Mapping[str, Any]) -> Metho
 
 
 def _link(
-    method: Method,
     scenario: Scenario,
     modulation: int | str,
     code_rate: float | None,
     interleaver: str,
     stored: Checkpoint | None,
     flags: dict[str, Any],
-    built: tuple[FirstStage, TrainingRange | None] | None = None,
+    method: Method,
+    sender: FirstStage,
+    trained_on: TrainingRange | None,
 ) -> Link:
-    sender, trained_on = built or _sender(method, None)
     oracle = None if method.is_twin else sender.as_oracle()
     common: dict[str, Any] = (stored.common if stored else {}) | flags | method.common
 
