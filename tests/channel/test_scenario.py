@@ -21,7 +21,7 @@ def test_shipped_scenarios_have_unit_power_inside_their_window(name):
     scenario = otfs.load_scenario(name, delay_bins=16, doppler_bins=8, antennas=16)
     paths, grid = paths_of(scenario, 200), scenario.grid
     assert otfs.load_scenario(scenario.to_mapping()) == scenario
-    assert paths.power.sum(1).mean().item() == pytest.approx(1, 0.1)
+    assert paths.power.sum(1).mean().item() == pytest.approx(2 if name == "radar" else 1, 0.1)  # of 1 to 3 targets
     assert paths.delay.max() <= grid.max_delay and paths.doppler.abs().max() <= grid.max_doppler
     assert scenario.doa == ("estimated" if name.startswith("cdl") else "known")
 

@@ -55,6 +55,7 @@ def test_shipped_weights_are_small_and_have_cards():
     weights = sorted((ROOT / "models").glob("*.ckpt"))
     assert [path.stem for path in weights] == [
         "cnn",
+        "deeprx",
         "denoiser",
         "joint",
         "oamp_net",
