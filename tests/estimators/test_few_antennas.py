@@ -82,3 +82,13 @@ def test_its_llrs_predict_their_own_errors():
 
 def test_the_cnn_has_learned():
     assert scores("cnn", 15, 8, "siso")[1] < scores("cnn:trained=false", 15, 8, "siso")[1] - 4
+
+
+def test_deep_fades_of_whole_taps_cost_no_more_errors_than_with_the_true_channel():
+    scenario = otfs.load_scenario("siso", whole_bins=True)
+    errors = []
+    for method in ("unfolded_ep", "perfect_csi@unfolded_ep"):
+        link = otfs.load_method(method, scenario, qam=16)
+        batches = [link.simulate(1, 35.0, 443, start) for start in (190, 542, 673)]
+        errors.append(sum(int((link.respond(frames).bits != frames.bits).sum()) for frames in batches))
+    assert errors[0] <= errors[1]

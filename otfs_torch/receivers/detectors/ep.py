@@ -51,7 +51,8 @@ class Ep(Detector, LayeredDetector):
 
     Under `:compensate`, each round ends with the hardware's step, and OFDM takes 6 rounds.
 
-    Where the estimator has left its symbols with the paths, it goes on from those, with fewer steps in a round.
+    Where the estimator has left its symbols with the paths, it goes on from those, with fewer steps in a round
+    unless the taps are whole.
 
     Args:
         rounds: of both steps; 0 takes 10 up to 4-QAM and 14 above, or 4 with OFDM, whose symbols hardly interfere.
@@ -136,7 +137,8 @@ class EpLoop:
             mean = self.domain.mean_to(self.transmitter.waveform.from_spectrum(start.mean))
             self.prior = Message(mean, self.prior.variance)
             self.equaliser.start_from(start.solution)
-            self.equaliser.steps = detector.steps or max(2, round(_STEPS_WHEN_WARM * self.equaliser.steps))
+            if not (detector.steps or observation.grid.whole_taps):  # whole taps fade deeper, and need every step
+                self.equaliser.steps = max(2, round(_STEPS_WHEN_WARM * self.equaliser.steps))
             if observation.hardware and start.heard:
                 observation.hardware.last = self._hear(start.heard)
         self.noise = self.system.disturbance
