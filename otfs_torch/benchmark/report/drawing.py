@@ -117,6 +117,8 @@ def _set_ranges(axes: Axes, chart: Chart) -> None:
         axes.set_xticks(range(len(chart.ticks)), [as_text(tick, 20) for tick in chart.ticks], rotation=40, ha="right")
     elif len(places) == 1 or (not chart.x_unit and len(places) <= 9):  # there are no values in between
         axes.set_xticks(places, [f"{place:g}" for place in places])
+    elif not chart.doubling:  # more labels such as −27.5 would touch
+        axes.locator_params(axis="x", nbins=7)
     if chart.logarithmic:
         # An interval may reach almost to zero, and must not set the scale.
         low, high = axes.get_ylim()
