@@ -68,7 +68,7 @@ def frame_bers(method: str, scenario: Any, qam: int, snr_db: float, frames: int)
         size = max(8, 32 // link.scenario.grid.streams)
         for start in range(0, frames, size):
             batch = link.simulate(min(size, frames - start), snr_db, 0, start)
-            result = link(batch.observation, None if link.estimator else batch.paths)
+            result = link.respond(batch)
             rates += (result.bits != batch.bits).double().mean(1).tolist()
         return rates
 

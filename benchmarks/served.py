@@ -36,7 +36,7 @@ def count_calls(method: str, scenario: str) -> list[int]:
     for _ in range(2):  # the first fills the caches
         with _Counter() as counter:
             frames = link.simulate(_FRAMES, 15 - 10 * math.log10(link.scenario.antennas))
-            link.receive(frames.observation, None if link.estimator else frames.paths)
+            link.respond(frames)
     return [counter.calls, counter.kernels, counter.waits]
 
 

@@ -51,10 +51,8 @@ def sense(
     samples = _finite(samples, "samples")
     samples = samples.reshape(frames := count_frames(tuple(samples.shape), radar.scenario), antennas, *grid.shape)
     sent = _finite(sent, "sent")
-    if (sent.shape[-1:] != (grid.size,) and sent.shape[-2:] != grid.shape) or sent.numel() // grid.size not in (
-        1,
-        frames,
-    ):
+    has_whole_frames = sent.shape[-1:] == (grid.size,) or sent.shape[-2:] == grid.shape
+    if not has_whole_frames or sent.numel() // grid.size not in (1, frames):
         raise InputError(f"expected sent of shape [frames, N·M] = [{frames}, {grid.size}], found {list(sent.shape)}")
     sent = sent.reshape(-1, *grid.shape).expand(frames, -1, -1)
     if not sent.flatten(1).any(1).all():

@@ -204,12 +204,8 @@ def _row(point: Point, tally: Tally, references: References, limits: Limits, war
     link, asked = point.link, point.experiment
     bound = references.bound(link, max(int(tally.frames), asked.frames or asked.max_frames)) if tally.energy else None
     capped = point.was_capped or (asked.frames is None and not is_tight(point, tally))
-    row = make_row(
-        Counted(link, tally, point.snr_db, bound, not asked.sense, not asked.sense),
-        seed=asked.seed,
-        capped=capped,
-        warning=warning,
-    )
+    counted = Counted(link, tally, point.snr_db, bound, knows_bits=not asked.sense, knows_payload=not asked.sense)
+    row = make_row(counted, seed=asked.seed, capped=capped, warning=warning)
     row |= {"pdr_from": point.pdr_from or None, "told": told_of(link)} | point.entrant.cells
     if point.choices and point.scheme:
         row |= {"mcs": point.choices.index_in_5g(point.scheme), "mcs_table": point.choices.table}

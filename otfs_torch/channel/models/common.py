@@ -162,6 +162,11 @@ class ChannelModel(Settings):
         return mapping
 
 
+def for_each_path(low: float, high: float) -> values.Parser[tuple[float, ...]]:
+    """A key that lists a number for each path."""
+    return values.several(values.number(low, high), MAX_SEPARATE_PATHS)
+
+
 def constant(numbers: Any, draws: Draws) -> Tensor:
     """Numbers as a tensor on the draws' device and in their precision."""
     return torch.as_tensor(numbers, dtype=draws.dtype).to(draws.device)

@@ -14,12 +14,8 @@ from otfs_torch.inputs.settings import setting
 from otfs_torch.phy.draws import Draws
 
 
-def _numbers(low: float, high: float) -> values.Parser[tuple[float, ...]]:
-    return values.several(values.number(low, high), common.MAX_SEPARATE_PATHS)
-
-
 def _angles(value: Any) -> tuple[float, ...] | str:
-    return "random" if values.name(value) == "random" else _numbers(-90, 90)(value)
+    return "random" if values.name(value) == "random" else common.for_each_path(-90, 90)(value)
 
 
 @dataclass(frozen=True)
@@ -30,8 +26,8 @@ class ListedChannel(common.ChannelModel):
     """
 
     kind: ClassVar[str] = "paths"
-    delays_us: tuple[float, ...] = setting((0.0, 0.9, 2.4, 3.0), _numbers(0, 1e6))
-    powers_db: tuple[float, ...] = setting((0.0, -1.0, -5.0, -7.0), _numbers(-1000, 300))
+    delays_us: tuple[float, ...] = setting((0.0, 0.9, 2.4, 3.0), common.for_each_path(0, 1e6))
+    powers_db: tuple[float, ...] = setting((0.0, -1.0, -5.0, -7.0), common.for_each_path(-1000, 300))
     angles_deg: tuple[float, ...] | str = setting((10.0, 42.0, -25.0, 24.0), _angles)
     fading: str = setting("fixed", values.choice("fixed", "rayleigh", "jakes"))
 

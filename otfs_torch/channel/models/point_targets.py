@@ -20,10 +20,6 @@ _CANDIDATES, _MOST_CROWDED = 64, 0.75  # places drawn for each target, and the s
 _SLACK = 1e-9  # bins
 
 
-def _numbers(low: float, high: float) -> values.Parser[tuple[float, ...]]:
-    return values.several(values.number(low, high), common.MAX_SEPARATE_PATHS)
-
-
 @dataclass(frozen=True)
 class PointTargets(common.ChannelModel):
     """A target is a path with the delay 2·range/c and the Doppler 2·speed·carrier/c, so a closing speed is positive.
@@ -34,10 +30,10 @@ class PointTargets(common.ChannelModel):
 
     kind: ClassVar[str] = "targets"
     moves_by_itself: ClassVar[bool] = True
-    ranges_m: tuple[float, ...] | None = setting(None, _numbers(0, 1e9))
-    speeds_mps: tuple[float, ...] | None = setting(None, _numbers(-1e5, 1e5))
-    powers_db: tuple[float, ...] = setting((0.0,), _numbers(-200, 200))
-    angles_deg: tuple[float, ...] | None = setting(None, _numbers(-90, 90))
+    ranges_m: tuple[float, ...] | None = setting(None, common.for_each_path(0, 1e9))
+    speeds_mps: tuple[float, ...] | None = setting(None, common.for_each_path(-1e5, 1e5))
+    powers_db: tuple[float, ...] = setting((0.0,), common.for_each_path(-200, 200))
+    angles_deg: tuple[float, ...] | None = setting(None, common.for_each_path(-90, 90))
     count: tuple[int, int] | None = setting(None, values.span(values.whole(0, common.MAX_SEPARATE_PATHS)))
     max_range_m: float | None = setting(None, values.number(0, 1e9))
     max_speed_mps: float | None = setting(None, values.number(0, 1e5))
