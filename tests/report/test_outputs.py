@@ -1,4 +1,5 @@
 import csv
+import itertools
 import math
 import re
 import shutil
@@ -103,6 +104,18 @@ def test_every_method_has_a_colour_of_its_own():
     looks = styles([*METHODS, *map(str, range(20))])
     assert len({style.colour for style in looks.values()}) == len(METHODS) + 20
     assert styles(["mine", "unfolded"])["unfolded"] == looks["unfolded"]
+
+
+def test_the_feedback_rounds_of_one_method_can_be_told_apart():
+    labels = ["unfolded_ep", *(f"unfolded_ep:turbo={rounds}" for rounds in (1, 2, 6))]
+    colours = [bytes.fromhex(styles(labels)[label].colour[1:]) for label in labels]
+    assert min(math.dist(*pair) for pair in itertools.combinations(colours, 2)) > 100
+
+
+@pytest.mark.parametrize(("streams", "ticks"), [([1, 2, 4], [1, 2, 4]), (range(1, 13), [1, 3, 5, 7, 9, 11])])
+def test_an_axis_of_streams_has_whole_ticks(streams, ticks):
+    curve = Curve("mine", styles(["mine"])["mine"], [Mark(count, 1) for count in streams])
+    assert Chart("ber", "", "Streams", "BER", False, [curve], x_unit="").only_places == ticks
 
 
 def test_every_built_in_style_can_be_set_in_latex():

@@ -1,6 +1,7 @@
 """A figure as plain data, which matplotlib, pgfplots and TensorBoard each draw in their own way."""
 
 import colorsys
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
@@ -15,6 +16,7 @@ class Style(NamedTuple):
 
 
 CRAMER_RAO = "Cramér–Rao bound"
+_MOST_TICKS = 9
 BOUND_STYLE = Style("#000000", "", "--")
 _BUILT_IN = {
     "cross_mf": Style("#0072b2", "o"),
@@ -46,6 +48,7 @@ _BUILT_IN = {
     "matched_bound": Style("#8a9bb0", ".", "-"),
 }
 _OTHERS = ("#e7298a", "#17becf", "#4d9221", "#3f37c9", "#b5651d", "#2f4f4f", "#b388eb", "#800020")
+_DISTINCT = 120.0  # between two colours, in levels of red, green and blue
 
 
 def styles(labels: Iterable[str]) -> dict[str, Style]:
@@ -62,7 +65,21 @@ def styles(labels: Iterable[str]) -> dict[str, Style]:
     used = {marker for marker, _ in taken}
     free = sorted((shape for shape in shapes if shape not in taken), key=lambda shape: shape[0] in used)
     others = [label for label in labels if label not in known]
-    return known | {label: Style(_colour(at), *free[at % len(free)]) for at, label in enumerate(others)}
+    colours = [style.colour for label, style in known.items() if label in labels]
+    for at, label in enumerate(others):
+        colours.append(_apart_from(colours))
+        known[label] = Style(colours[-1], *free[at % len(free)])
+    return known
+
+
+def _apart_from(taken: list[str]) -> str:
+    """The first spare colour that can be told from all those `taken`, or else the one that is furthest from them."""
+
+    def distance(colour: str) -> float:
+        apart = (math.dist(bytes.fromhex(colour[1:]), bytes.fromhex(other[1:])) for other in taken)
+        return min([_DISTINCT, *apart])
+
+    return max(map(_colour, range(len(_OTHERS) + len(taken))), key=distance)
 
 
 def _colour(index: int) -> str:
@@ -134,3 +151,12 @@ class Chart:
             "published": "published" * any(curve.kind == "published" for curve in self.curves),
         }
         return {key: text for key, text in notes.items() if text}
+
+    @property
+    def only_places(self) -> list[float]:
+        """The x values, if there are none in between and each is to have a tick, as for a count of streams."""
+        places = sorted({mark.x for curve in self.curves for mark in curve.marks})
+        is_count = not self.x_unit and all(float(place).is_integer() for place in places)
+        if self.plane or not (len(places) == 1 or is_count or (not self.x_unit and len(places) <= _MOST_TICKS)):
+            return []
+        return places[:: math.ceil(len(places) / _MOST_TICKS)]

@@ -108,14 +108,13 @@ def _marker_size(factor: float) -> float:
 
 def _set_ranges(axes: Axes, chart: Chart) -> None:
     marks = [mark for curve in chart.curves for mark in curve.marks]
-    places = sorted({mark.x for mark in marks})
     if chart.doubling:
         axes.set_xscale("log", base=2)
     if chart.plane:
         axes.set_aspect("equal")
     elif chart.ticks:
         axes.set_xticks(range(len(chart.ticks)), [as_text(tick, 20) for tick in chart.ticks], rotation=40, ha="right")
-    elif len(places) == 1 or (not chart.x_unit and len(places) <= 9):  # there are no values in between
+    elif places := chart.only_places:
         axes.set_xticks(places, [f"{place:g}" for place in places])
     elif not chart.doubling:  # more labels such as −27.5 would touch
         axes.locator_params(axis="x", nbins=7)

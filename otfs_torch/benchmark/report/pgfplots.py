@@ -56,6 +56,8 @@ def pgfplots(chart: Chart) -> str:
             f"xticklabels={{{labels}}}",
             "xticklabel style={rotate=35, anchor=east}",
         ]
+    elif places := chart.only_places:
+        options.append(f"xtick={{{','.join(f'{place:g}' for place in places)}}}")
     lines = [r"% Needs \usepackage{pgfplots}.", r"\begin{tikzpicture}"]
     lines += [
         rf"\definecolor{{curve{at}}}{{HTML}}{{{curve.style.colour[1:].upper()}}}"
