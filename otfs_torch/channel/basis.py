@@ -104,12 +104,12 @@ class Basis:
         )
 
 
-def operator_of(paths: Paths, level: Tensor, weakest: float = WEAKEST_SHAPE) -> Operator:
+def operator_of(paths: Paths, level: Tensor, weakest: float = WEAKEST_SHAPE, reused: bool = True) -> Operator:
     """H/√level, for `level` `[frames]`. Paths must lie within `MARGIN` of the search window."""
     grid = paths.grid
     if grid.format.slots_apart:
         shapes = torch.from_numpy(slot_shapes(grid, weakest=weakest)).to(paths.weights, non_blocking=True)
-        return SlotChannel(grid, shapes, slot_responses(paths, shapes, level), reused=True)
+        return SlotChannel(grid, shapes, slot_responses(paths, shapes, level), reused)
     basis = Basis(grid, paths.weights, AnyShift(MARGIN, weakest))
     return basis.channel(basis.coefficients(paths) * level.rsqrt()[:, None, None, None])
 

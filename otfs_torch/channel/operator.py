@@ -1,13 +1,14 @@
 """The channel as the operator that receivers iterate on: a few transforms, however many paths it has."""
 
 import itertools
-from functools import cached_property, reduce
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from otfs_torch.phy import cells
 from otfs_torch.phy.grid import Grid
+from otfs_torch.phy.lazy import lazy
 from otfs_torch.phy.maths import by_frame, identity, power, sum_of_products, summed
 from otfs_torch.phy.zak import to_samples, to_spectrum
 
@@ -98,11 +99,11 @@ class Operator:
         combs = to_spectrum(identity(self.shapes))[:, None, None, None].expand(-1, 1, 1, *self.grid.shape)
         return torch.cat([to_samples(self.gram(part)) for part in combs.split(_COMBS_AT_ONCE)]).squeeze(_STREAMS)
 
-    @cached_property
+    @lazy
     def _conjugates(self) -> tuple[Tensor, Tensor]:
         return self._gains.conj().resolve_conj(), self._filters.conj().resolve_conj()
 
-    @cached_property
+    @lazy
     def _conjugate_terms(self) -> list[tuple[Tensor, Tensor]]:
         return self._in_groups(*self._conjugates)
 
@@ -148,15 +149,15 @@ class SlotChannel(Operator):
             return self.from_systems((self.to_systems(spectra).movedim(0, 2) @ self._transposed_grams).movedim(2, 0))
         return super().gram(spectra)
 
-    @cached_property
+    @lazy
     def strength(self) -> Tensor:
         return power(self.responses).sum(0).sum(1)
 
-    @cached_property
+    @lazy
     def cell_grams(self) -> Tensor:
         return summed(cells.gram(self.responses), 0)
 
-    @cached_property
+    @lazy
     def taps(self) -> Tensor:
         return torch.fft.ifft(self.responses)
 
@@ -179,7 +180,7 @@ class SlotChannel(Operator):
         """HᴴH of each slot, as matrices on `to_systems`."""
         return self._transposed_grams.mT
 
-    @cached_property
+    @lazy
     def _transposed_grams(self) -> Tensor:
         """Entry (f', f) is Σ_qr R_r[f']·conj(R_q[f])·c_qr[f − f'], with c_qr the DFT of conj(shape_q)·shape_r."""
         places = torch.arange(self.grid.delay_bins, device=self.shapes.device).repeat(self.grid.streams)
@@ -218,15 +219,15 @@ class FrameChannel(Operator):
         mixed = (torch.fft.fft(sum_of_products(copies, products)) for products in self._gain_products)
         return self._from_blocks(sum_of_products(mixed, self._conjugates[1].flatten(1)))
 
-    @cached_property
+    @lazy
     def strength(self) -> Tensor:
         return self._smoothed(power(self._fine_responses()).sum(0).sum(1)).real.clamp_min(0)
 
-    @cached_property
+    @lazy
     def cell_grams(self) -> Tensor:
         return self._smoothed(summed(cells.gram(self._fine_responses()), 0))
 
-    @cached_property
+    @lazy
     def taps(self) -> Tensor:
         return self._by_slot @ self._impulses
 
@@ -242,10 +243,10 @@ class FrameChannel(Operator):
     def _smoothed(self, fine: Tensor) -> Tensor:
         """A cell's response is smoothed over its subcarrier's width, which is a triangle on the autocorrelation."""
         size = self.grid.delay_bins
-        lags = torch.fft.fftfreq(2 * size, 1 / (2 * size), dtype=fine.dtype.to_real(), device=fine.device)
+        lags = torch.fft.fftfreq(2 * size, 1 / (2 * size), dtype=fine.real.dtype, device=fine.device)
         return torch.fft.fft((torch.fft.ifft(fine) * (1 - lags.abs() / size)).unflatten(-1, (2, size)).sum(-2))
 
-    @cached_property
+    @lazy
     def _gain_products(self) -> Tensor:
         """`[terms, terms, frames, 1, 1, samples]`: conj(gain_q)·gain_r, summed over the antennas."""
         by_sample = self._gains.flatten(2, 4).permute(1, 3, 0, 2).contiguous()

@@ -5,26 +5,20 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenario import Scenario
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.estimators.bayesian.coded import JointLoop, joint_loop
-from otfs_torch.estimators.bayesian.constants import (
-    FEATURES,
-    ON_DENSE_POINTS,
-    ON_STREAMS,
-    Constants,
-)
+from otfs_torch.estimators.bayesian.constants import DENSEST_USUAL, ON_DENSE_POINTS, ON_STREAMS, Regime
 from otfs_torch.estimators.bayesian.estimate import Estimate, estimate_of
+from otfs_torch.estimators.bayesian.hypernetwork import Hypernetwork
 from otfs_torch.estimators.bayesian.hyperprior import Hyperprior
 from otfs_torch.estimators.bayesian.loop import unfold
 from otfs_torch.estimators.bayesian.prior import PowerProfiles
 from otfs_torch.estimators.bayesian.restarts import USUAL_BINS, with_restarts
 from otfs_torch.estimators.bayesian.state import LAYERS_PER_GAUSSIAN, Network, Problem
-from otfs_torch.estimators.networks import correction_net
 from otfs_torch.inputs import values
 from otfs_torch.phy.grid import Grid
 from otfs_torch.phy.maths import Message
@@ -40,10 +34,8 @@ _RESTART_LAYERS = 20  # at least
 _SMALL_GRID_RISE = 1.2  # dB of PDR for each dB that a frame is smaller
 _RISE_FOR_STREAMS = 1.0  # dB of PDR for twice the streams
 _STRONGEST_PDR_DB = 0.0
+_SETTLED, _SETTLED_ON_SOME_BEAMS = 0.15, 5.0  # see `Problem.settled`
 _ABSORBED_ERROR = 2  # the symbols have absorbed about as much again as the fit's own error
-_DENSEST_TUNED = 64  # the QAM order that constants from lower ones still serve
-_FURTHEST_MOVE = 3  # of the network's outputs
-_STEEPEST_FRAME = 4.0  # dB of a frame's NMSE for a unit of one layer's outputs
 
 
 class UnfoldedEp(Estimator, LayeredEstimator):
@@ -75,7 +67,7 @@ class UnfoldedEp(Estimator, LayeredEstimator):
     def __init__(self, layers: int = 8, retries: int = 6) -> None:
         super().__init__()
         self.layers, self.retries = values.whole(1, 1000)(layers), values.whole(0, 100)(retries)
-        self.net = correction_net(FEATURES, 64, len(Constants._fields))
+        self.net = Hypernetwork()
         self.hyperprior: Hyperprior | None = None
         self.register_load_state_dict_pre_hook(_take_any_hyperprior)
 
@@ -101,7 +93,7 @@ class UnfoldedEp(Estimator, LayeredEstimator):
         first = self._first_try(observation, narrow)
         again = self._problem(observation, narrow, max(_RESTART_LAYERS, self.layers), None)
         again = replace(again, steps=again.steps + 1, quick=False)
-        restarts = 0 if self.training and torch.is_grad_enabled() else self.retries
+        restarts = 0 if self.net.is_learning else self.retries
         return _paths(observation, first, with_restarts(first, again, wide, restarts))
 
     def each_estimate(self, observation: Observation) -> Iterator[tuple[Paths, Learned]]:
@@ -125,14 +117,16 @@ class UnfoldedEp(Estimator, LayeredEstimator):
     def _problem(self, observation: Observation, beams: Beams, budget: int, network: Network | None) -> Problem:
         grid, qam = observation.grid, observation.transmitter.qam
         layers = math.ceil(budget * max(qam.density, 1) * grid.streams**0.5)
-        drifts = qam.is_dense and network is None  # plain constants lock onto dense points only after a long drift
+        # Plain constants lock onto dense points only after a long drift, and so do any from 256 points up.
+        drifts = qam.is_dense and (network is None or (qam.order > DENSEST_USUAL and self.net.has_met("densest")))
         return Problem(
             observation.transmitter,
             beams,
             layers,
             gaussian_layers=0 if drifts else layers // LAYERS_PER_GAUSSIAN,
             steps=(4 if drifts else 2) + (0 if grid.format.slots_apart else 2),  # coupled slots share a step size
-            quick=grid.streams == 1 and not qam.is_dense,
+            quick=(grid.streams == 1 or (network is not None and self.net.has_met("streams"))) and not qam.is_dense,
+            settled=0.0 if drifts or observation.hardware or self.net.is_learning else _settled(observation, beams),
             network=network,
             plain=(ON_STREAMS if grid.streams > 1 else {}) | (ON_DENSE_POINTS if drifts else {}),
             expected=self._expected(observation),
@@ -143,17 +137,16 @@ class UnfoldedEp(Estimator, LayeredEstimator):
         return None if self.hyperprior is None else self.hyperprior(observation.grid)
 
     def _network(self, observation: Observation) -> Network | None:
-        """Constants that were not trained for it lose to plain ones on whole taps, several streams and 256-QAM."""
-        grid = observation.grid
-        unseen = (grid.whole_taps or grid.streams > 1) and self.hyperprior is None
-        unseen |= observation.transmitter.qam.order > max(self.trained_up_to_qam, _DENSEST_TUNED)
-        return None if unseen and not (self.training and torch.is_grad_enabled()) else self._tune
+        """Weights lose to the plain constants on whole taps, several streams and 256-QAM, unless trained there."""
+        regime = Regime.of(observation.transmitter)
+        unseen = any(getattr(regime, name) and not self.net.has_met(name) for name in ("streams", "whole_taps"))
+        too_dense = observation.transmitter.qam.order > max(self.trained_up_to_qam, DENSEST_USUAL)
+        return None if (unseen and self.hyperprior is None) or (too_dense and not self.net.is_learning) else self.net
 
-    def _tune(self, features: Tensor) -> Tensor:
-        moves = _FURTHEST_MOVE * torch.tanh(self.net(features) / _FURTHEST_MOVE)
-        if self.training and moves.requires_grad:
-            moves.register_hook(_clip_each_frame)
-        return moves
+
+def _settled(observation: Observation, beams: Beams) -> float:
+    """Where the beams leave any out, the channel is fitted again after the loop, and little rests on its last steps."""
+    return _SETTLED_ON_SOME_BEAMS if beams.samples.shape[1] < observation.antennas else _SETTLED
 
 
 def superimposed_pdr_db(pdr_db: float, grid: Grid) -> float:
@@ -186,9 +179,3 @@ def _paths(observation: Observation, problem: Problem, estimate: Estimate) -> Pa
     heard = observation.hardware and Message(estimate.samples, estimate.noise)
     paths.warm_start = WarmStart(observation, paths, estimate.mean, estimate.data, heard)
     return paths
-
-
-def _clip_each_frame(gradient: Tensor) -> Tensor:
-    """A frame on the edge of converging has a gradient thousands of times the others', and would rule the step."""
-    gradient = gradient.nan_to_num(0, 0, 0)
-    return gradient / (gradient.norm(dim=1, keepdim=True) * (len(gradient) / _STEEPEST_FRAME)).clamp_min(1)

@@ -42,6 +42,7 @@ class TrainingData(Settings):
     OF_RANDOM_CHANNELS: ClassVar = (
         "grids",
         "antennas",
+        "streams",
         "speed_kmh",
         "paths",
         "rays",
@@ -61,6 +62,9 @@ class TrainingData(Settings):
     )
     grids: tuple[str, ...] = setting(("64x16",), values.several(_grid), "grids, as delay bins x Doppler bins")
     antennas: tuple[int, ...] = setting((32,), values.several(values.whole(1, 1024)), "antenna counts")
+    streams: tuple[int, ...] = setting(
+        (1,), values.several(values.whole(1, 8)), "stream counts, cut to the antennas; they share the batch size"
+    )
     speed_kmh: tuple[float, float] = setting((0.0, 600.0), _range(0, 1e5), "range of speeds")
     paths: tuple[int, int] = setting((1, 6), values.span(values.whole(1, 64)), "range of path or cluster counts")
     rays: tuple[int, ...] = setting(
@@ -110,10 +114,12 @@ class TrainingData(Settings):
         if offset and isinstance(method.source, FirstStage) and link.transmitter.pdr_db is not None:
             link = link.at_pdr(link.transmitter.pdr_db + offset)
         link = link.to(device, dtype)
-        low, high = (end + self._raise_db(qam) - 10 * math.log10(scenario.antennas) for end in self.array_snr_db)
-        snr_db = low + (high - low) * Draws(key, self.batch_size, device=device).uniform("snr", 1)[:, 0]
+        streams = 1 if scenarios else scenario.grid.streams
+        gain_db, count = 10 * math.log10(scenario.antennas / streams**2), max(self.batch_size // streams, 1)
+        low, high = (end + self._raise_db(qam) - gain_db for end in self.array_snr_db)
+        snr_db = low + (high - low) * Draws(key, count, device=device).uniform("snr", 1)[:, 0]
         with torch.set_grad_enabled(torch.is_grad_enabled() and link.transmitter.learns):
-            return link, link.simulate(self.batch_size, snr_db, seed=key)
+            return link, link.simulate(count, snr_db, seed=key)
 
     def covered(self, method: FirstStage | Method, scenarios: Sequence[Scenario] = ()) -> TrainingRange:
         """The range that a checkpoint records."""
@@ -156,7 +162,9 @@ class TrainingData(Settings):
         entries = {"delay_bins": delay_bins, "doppler_bins": doppler_bins, "antennas": antennas, "channel": channel}
         entries |= {"speed_kmh": pick.uniform(*self.speed_kmh), "subcarriers": pick.choice(self.subcarriers)}
         entries |= {"frame": more.choice(self.frames), "doa": self.doa}
-        if more.random() < self.whole_taps:
+        on_taps = more.random() < self.whole_taps
+        entries |= {"tx_antennas": min(more.choice(self.streams), antennas)}
+        if on_taps:
             return Scenario.from_mapping(entries | {"whole_bins": True, "channel": _taps(more, most, entries)})
         return Scenario.from_mapping(entries | {"cp_us": prefix})
 

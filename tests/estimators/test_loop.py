@@ -4,12 +4,16 @@ import pytest
 import torch
 
 import otfs_torch as otfs
+from benchmarks.calls import one_round
+from otfs_torch.estimators.bayesian import loop
 from otfs_torch.estimators.bayesian.channel_update import from_pilot, likelihood
 from otfs_torch.estimators.bayesian.constants import plain_constants
 from otfs_torch.estimators.bayesian.fisher import Information, StreamInformation
+from otfs_torch.estimators.bayesian.loop import layer
 from otfs_torch.estimators.bayesian.state import Problem
 from otfs_torch.estimators.unfolded_ep import UnfoldedEp
 from otfs_torch.receivers.beams import form_beams
+from otfs_torch.receivers.detectors import ep
 from otfs_torch.receivers.detectors.core.equaliser import Equaliser
 from otfs_torch.receivers.messages import Message
 
@@ -50,6 +54,33 @@ def test_paths_that_were_changed_are_detected_afresh():
     assert torch.equal(result.symbols, link.detection(seen, result.paths.of(slice(None))).symbols)
     paths = UnfoldedEp(layers=2, retries=0)(seen)
     assert not torch.equal(link.detection(seen, paths).symbols, link.detection(seen, paths.of(slice(None))).symbols)
+
+
+@pytest.mark.parametrize(("scenario", "snr_db"), [("siso", 13.0), ({"base": "cdl_c", "antennas": 16}, -2.0)])
+@torch.no_grad()
+def test_frames_that_settle_early_lose_nothing_and_do_not_depend_on_their_batch(scenario, snr_db, monkeypatch):
+    link, worked = otfs.load_method("unfolded_ep:retries=0", scenario), []
+    frames = link.simulate(6, snr_db, seed=3)
+    monkeypatch.setattr(loop, "layer", lambda *given: worked.append(len(given[1].noise)) or layer(*given))
+    early = link.respond(frames)
+    assert sum(worked) < 6 * 8
+    alone = link.receive(frames.observation.of(torch.tensor([4])))
+    torch.testing.assert_close(alone.symbols, early.symbols[4:5], atol=5e-3, rtol=0)
+
+    monkeypatch.setattr(loop, "_STILL", -1.0)
+    monkeypatch.setattr(ep, "_SETTLED", -1.0)
+    full = link.respond(frames)
+    assert otfs.nmse(early.paths, frames.paths) < 1.03 * otfs.nmse(full.paths, frames.paths)
+    assert (early.bits != full.bits).sum() <= 4
+
+
+@torch.no_grad()
+def test_one_round_compiles_as_one_graph_and_decides_alike():
+    link = otfs.load_method("unfolded_ep", "siso")
+    step, state = one_round(link, 2, 12.0)
+    eager, compiled = step(state), torch.compile(step, fullgraph=True, backend="eager")(state)
+    assert torch.equal(*(link.transmitter.qam.nearest(own.soft.mean) for own in (eager, compiled)))
+    torch.testing.assert_close(compiled.coefficients, eager.coefficients)
 
 
 def log_likelihood(samples, channel, mean, variance, noise):

@@ -19,6 +19,7 @@ _LEAKED = 0.1  # of the data, into the cells of a scattered pilot
 _QUICK_SCORING_STEPS = 2
 _FURTHEST_STEP = 2.0  # its power, over that of the estimate's error
 _LEFT_OVER = 0.1  # the most of the data's variance that counts as noise on the beams that were left out
+_NEW_BASES = False, False, True, False  # on so many beams, eigenvectors are most of the cost
 _FLAT_SHARE = 0.1  # of those beams' profiles
 
 
@@ -122,4 +123,4 @@ def on_all_beams(problem: Problem, state: State, wide: Beams) -> Tensor:
     shares = [(1 - _FLAT_SHARE) * weights @ x + _FLAT_SHARE / x.shape[-1] for x in shares]
     profiles = type(narrow)(limits[1] / window.grid.streams, *shares)
     learning = constants(problem, state, problem.layers).learning(problem.expected)
-    return fitted_prior(window, profiles, measured, noise, learning, limits).shrink(measured, noise)
+    return fitted_prior(window, profiles, measured, noise, learning, limits, _NEW_BASES).shrink(measured, noise)

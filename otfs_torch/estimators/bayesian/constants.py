@@ -1,5 +1,6 @@
 """The constants of one layer of `unfolded_ep`, and the features from which a hypernetwork sets them."""
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -9,8 +10,10 @@ from torch import Tensor
 from otfs_torch.estimators.bayesian.prior import Learning, PowerProfiles
 from otfs_torch.estimators.bayesian.state import Problem, State
 from otfs_torch.phy.maths import EMPTY, sent_to
+from otfs_torch.phy.transmitter import Transmitter
 
-FEATURES = 14
+FEATURES = 14  # of the state, the constellation and the layer; the `Regime` follows them
+DENSEST_USUAL = 64  # the QAM order that constants from lower ones still serve
 NOISY = 0.1  # the variance from which a factor on the equalised symbols acts in full
 _FEATURE_RANGE = 2e-3, 50
 
@@ -57,6 +60,22 @@ class Constants(NamedTuple):
     def learning(self, expected: PowerProfiles | None = None) -> Learning:
         """Those of the prior, with its hyperprior."""
         return Learning(self.rate, self.noise, self.floor, self.pooling, expected)
+
+
+class Regime(NamedTuple):
+    """What sets a link apart for the network. Each is zero in the usual case; `streams` is log₂ of their number."""
+
+    streams: float
+    whole_taps: float
+    coupled_slots: float
+    densest: float
+
+    @classmethod
+    def of(cls, transmitter: Transmitter) -> "Regime":
+        """That of a link."""
+        grid = transmitter.grid
+        flags = grid.whole_taps, not grid.format.slots_apart, transmitter.qam.order > DENSEST_USUAL
+        return cls(math.log2(grid.streams), *map(float, flags))
 
 
 # Each constant's plain value, and how far a network's output of 1 moves its logarithm.
@@ -107,7 +126,7 @@ def constants(problem: Problem, state: State | None, index: int) -> Constants:
 
 @torch.no_grad()
 def _features(problem: Problem, state: State | None, index: int) -> Tensor:
-    """`[frames, FEATURES]`: free of the samples' scale, and clamped to the range that training covers."""
+    """`[frames, FEATURES + len(Regime)]`: free of the samples' scale, and clamped to the range that training covers."""
     qam, streams, strengths = problem.transmitter.qam, problem.window.grid.streams, problem.strengths[1]
     signal = strengths.sum(1, keepdim=True)
     noise, variance = problem.noise, problem.first_message.variance.mean(1, keepdim=True)
@@ -129,4 +148,6 @@ def _features(problem: Problem, state: State | None, index: int) -> Tensor:
     stages = index < 0, index < problem.gaussian_layers, index == problem.layers - 1, index == problem.layers
     settings = 2 * index / problem.layers - 1, max(qam.bits_per_symbol, 2) / 2 - 2, *map(float, stages)
     columns = torch.stack(ratios, 1).flatten(1).clamp(*_FEATURE_RANGE).log() / 2
-    return torch.cat([columns, sent_to(settings, columns).expand(len(columns), -1)], 1)
+    return torch.cat(
+        [columns, sent_to([*settings, *Regime.of(problem.transmitter)], columns).expand(len(columns), -1)], 1
+    )

@@ -9,12 +9,13 @@ from torch import Tensor
 from otfs_torch.estimators.bayesian.channel_update import channel_step, from_pilot
 from otfs_torch.estimators.bayesian.constants import NOISY, Constants, constants
 from otfs_torch.estimators.bayesian.state import Problem, State
-from otfs_torch.phy.maths import blend, pooled, power
+from otfs_torch.phy.maths import blend, of_frames, pooled, power, total_power
 from otfs_torch.receivers.compensation import Belief
 from otfs_torch.receivers.detectors.core.equaliser import Equaliser
 from otfs_torch.receivers.layers import last
 from otfs_torch.receivers.messages import Message, damped, extrinsic, symbol_posterior
 
+_STILL = 4.0  # the squared change of all of a frame's soft symbols in a layer, in squared half spacings
 _ONSAGER_RANGE = 1e-4, 0.98  # keeps the extrinsic variance positive and finite
 
 
@@ -22,10 +23,25 @@ def unfold(problem: Problem, start: State | None = None) -> Iterator[tuple[State
     """The start, by default from the pilot, and the state after each layer, with the constants that made it."""
     state = start or from_pilot(problem)  # (1)
     yield state, constants(problem, None, -1)
+    frames = None  # the indices of those that have not settled; all, while it is None
     for index in range(problem.layers):
-        learned = constants(problem, state, index)
-        state = layer(problem, state, learned, index >= problem.gaussian_layers)[0]
+        learned, is_last = constants(problem, state, index), index == problem.layers - 1
+        with_constellation, old = index >= problem.gaussian_layers, state
+        if frames is None or is_last:
+            state = layer(problem, state, learned, with_constellation)[0]
+        elif len(frames):
+            own = of_frames(learned, frames) if problem.network else learned
+            state = state.with_frames(frames, layer(problem.of(frames), state.of(frames), own, with_constellation)[0])
+        if problem.settled and problem.gaussian_layers < index < problem.layers - 2 and not state.noise.is_meta:
+            frames = _unsettled(problem, old, state)
         yield state, learned
+
+
+def _unsettled(problem: Problem, old: State, new: State) -> Tensor | None:
+    """The indices of the frames that a layer has still moved, or `None` for all. It waits for the device."""
+    symbols_moved = total_power(new.soft.mean - old.soft.mean, 3) > _STILL * problem.transmitter.qam.half_spacing**2
+    (frames,) = (symbols_moved | (new.moved > problem.settled * new.error).flatten()).nonzero(as_tuple=True)
+    return None if len(frames) == len(symbols_moved) else frames
 
 
 def solve(problem: Problem, start: State | None = None) -> State:

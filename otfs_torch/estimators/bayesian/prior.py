@@ -1,5 +1,6 @@
 """A sparse prior on the channel, learned from the frame itself."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,7 +12,7 @@ from otfs_torch.phy.maths import EMPTY, as_pairs, eigh, from_pairs, identity, po
 # A tap's power as a share of its beam's, and how often that is, before a frame has shown its own.
 _TAP_POWERS = {0.0: 0.7, 0.003: 0.05, 0.01: 0.06, 0.03: 0.07, 0.1: 0.07, 0.3: 0.04, 1.0: 0.01}
 _USUAL_TAPS = 8.0  # how many of a frame's taps those shares weigh as
-_FIRST_STEPS = _MIXTURE_STEPS = 3
+_MIXTURE_STEPS = 3
 _WEAKEST_STREAM = 1e-4  # of a beam's power
 # The mixture itself tells noise peaks from paths, so it takes less of these two safeguards of `Learning`.
 _TAP_NOISE, _TAP_FLOOR = 0.85, 0.2
@@ -66,18 +67,19 @@ class Prior:
 
     Attributes:
         variance: `[frames, beams, dopplers, delays]`, in that basis.
+        vectors: the eigenvectors of both axes. `left` and `right` are the same, as complex numbers.
     """
 
     left: Tensor
     right: Tensor
+    vectors: Sequence[Tensor] = ()
 
-    def __init__(self, window: Window, profiles: Profiles) -> None:
+    def __init__(self, window: Window, profiles: Profiles, vectors: Sequence[Tensor] = ()) -> None:
+        """On the `vectors` of other profiles, it keeps only its diagonal."""
         self.window, self.strength = window, profiles.strength
         self.profiles: Profiles | TapProfiles = profiles
-        axes = list(zip((window.doppler_atoms, window.delay_atoms), profiles[1:], strict=True))
-        # Eigenvectors have no gradient where eigenvalues meet, so only the eigenvalues pass one.
-        covariances = ((atoms * shares.detach().unsqueeze(-2)) @ atoms.mT for atoms, shares in axes)
-        left, right = _eigenvectors(list(covariances))
+        self.vectors = vectors or _eigenvectors(window, profiles)
+        left, right = self.vectors
         self._atoms = left.mT @ window.doppler_atoms, right.mT @ window.delay_atoms
         self._squares = [atoms.square() for atoms in self._atoms]
         self._spectra = [x @ shares.unsqueeze(-1) for x, shares in zip(self._squares, profiles[1:], strict=True)]
@@ -189,9 +191,9 @@ class TapPrior(Prior):
         return odds + trust * (expected.doppler.unsqueeze(1) * expected.delay * active[0, 0].numel()).log()
 
 
-def prior_of(window: Window, profiles: Profiles | TapProfiles) -> Prior:
+def prior_of(window: Window, profiles: Profiles | TapProfiles, vectors: Sequence[Tensor] = ()) -> Prior:
     """The prior that these profiles describe."""
-    return TapPrior(window, profiles) if isinstance(profiles, TapProfiles) else Prior(window, profiles)
+    return TapPrior(window, profiles) if isinstance(profiles, TapProfiles) else Prior(window, profiles, vectors)
 
 
 def fitted_prior(
@@ -201,11 +203,16 @@ def fitted_prior(
     noise: Tensor,
     learning: Learning,
     limits: tuple[Tensor, Tensor],
+    new_bases: Sequence[bool] = (True, True, True),
 ) -> Prior:
-    """After a few steps of `Prior.learn` on coefficients that are `measured` in the window's basis."""
+    """After steps of `Prior.learn` on coefficients that are `measured` in the window's basis.
+
+    There is a step for each of `new_bases`, which says whether it ends with new eigenvectors.
+    """
     prior = prior_of(window, profiles)
-    for _ in range(_FIRST_STEPS):
-        prior = prior_of(window, prior.learn(prior.into(measured), noise, learning, limits))
+    for is_new in new_bases:
+        profiles = prior.learn(prior.into(measured), noise, learning, limits)
+        prior = prior_of(window, profiles, () if is_new else prior.vectors)
     return prior
 
 
@@ -227,11 +234,14 @@ def _shares(powers: Tensor) -> Tensor:
     return powers / powers.sum(-1, keepdim=True)
 
 
-def _eigenvectors(covariances: list[Tensor]) -> list[Tensor]:
-    """Of matrices of several sizes in one call, since each call waits for the device.
+def _eigenvectors(window: Window, profiles: Profiles) -> list[Tensor]:
+    """Of both axes' covariances in one call, since each call waits for the device.
 
     The smaller ones are padded with eigenvalues of −1, which come first and cost next to nothing.
     """
+    # Eigenvectors have no gradient where eigenvalues meet, so only the eigenvalues pass one.
+    axes = zip((window.doppler_atoms, window.delay_atoms), profiles[1:], strict=True)
+    covariances = [(atoms * shares.detach().unsqueeze(-2)) @ atoms.mT for atoms, shares in axes]
     sizes = [x.shape[-1] for x in covariances]
     padded = (-identity(covariances[sizes.index(max(sizes))])).repeat(len(sizes), *covariances[0].shape[:-2], 1, 1)
     for place, matrix, size in zip(padded.unbind(), covariances, sizes, strict=True):

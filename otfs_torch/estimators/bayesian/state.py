@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -11,11 +10,11 @@ from otfs_torch.channel.array import combine
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.window import Window
 from otfs_torch.estimators.bayesian.prior import PowerProfiles, Prior, prior_of
-from otfs_torch.phy.maths import of_frames
+from otfs_torch.phy.lazy import lazy
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.receivers.beams import Beams
 from otfs_torch.receivers.compensation import HardwareStep
-from otfs_torch.receivers.detectors.core.equaliser import Equaliser
+from otfs_torch.receivers.detectors.core.equaliser import Equaliser, probes_for
 from otfs_torch.receivers.messages import Message, first_message
 
 LAYERS_PER_GAUSSIAN = 6
@@ -30,6 +29,8 @@ class Problem:
         layers: in all. The first `gaussian_layers` make no use of the constellation.
         steps: of conjugate gradients, in each solve for the data.
         quick: take fewer steps for the channel, and the data's posterior covariance from the one-tap response.
+        settled: a frame whose symbols stand still skips to the last layer, once the power of its channel's step is
+            under this share of the estimate's error.
         network: from a layer's features to the moves of its constants. Without one, they are the plain ones.
         plain: the plain constants that differ from the usual ones, by name.
         expected: the power profiles of the scenario's channels, if they are known.
@@ -42,6 +43,7 @@ class Problem:
     gaussian_layers: int
     steps: int = 2
     quick: bool = False
+    settled: float = 0.0
     network: Network | None = None
     plain: Mapping[str, float] | None = None
     expected: PowerProfiles | None = None
@@ -65,7 +67,12 @@ class Problem:
         """Whether a probe vector finds that covariance. Each stream would cost one."""
         return not self.quick and self.window.grid.streams == 1
 
-    @cached_property
+    @lazy
+    def probes(self) -> Tensor:
+        """Those of the `Equaliser`."""
+        return probes_for(self.window.grid, self.probed)
+
+    @lazy
     def window(self) -> Window:
         """The basis of the channel."""
         return Window(self.transmitter.grid, self.beams.samples)
@@ -75,12 +82,12 @@ class Problem:
         """σ², `[frames, 1, 1, 1]`."""
         return self.beams.noise.unsqueeze(1)
 
-    @cached_property
+    @lazy
     def pilot(self) -> Tensor:
         """p, in time and frequency, and on the constellation's scale."""
         return self.transmitter.pilot_spectrum.view(-1, *self.window.grid.shape) * self.transmitter.symbol_energy**-0.5
 
-    @cached_property
+    @lazy
     def data_cells(self) -> Tensor | float:
         """1 where the data lies, and next to 0 on the cells of a scattered pilot."""
         own = self.transmitter.waveform.data_cells
@@ -89,15 +96,15 @@ class Problem:
     def equaliser(self, state: "State") -> Equaliser:
         """For the state's channel and samples."""
         channel, cells = self.window.channel(state.coefficients), self.transmitter.waveform.data_cells
-        return Equaliser(channel, state.samples, self.steps, state.solution, probed=self.probed, data_cells=cells)
+        return Equaliser(channel, state.samples, self.steps, state.solution, probed=self.probes, data_cells=cells)
 
-    @cached_property
+    @lazy
     def first_message(self) -> Message:
         """m₀ and v₀."""
         mean, variance = first_message(self.transmitter, self.beams.odds, self.beams.samples)
         return Message(mean, variance.mean((-2, -1), keepdim=True))
 
-    @cached_property
+    @lazy
     def strengths(self) -> tuple[Tensor, Tensor]:
         """The least and the most power of the channel on each beam."""
         return self.beams.strengths(self.transmitter.symbol_energy)
@@ -131,11 +138,20 @@ class State(NamedTuple):
 
     def of(self, frames: Tensor) -> "State":
         """The frames with these indices."""
-        tensors = {name: x for name, x in self._asdict().items() if isinstance(x, Tensor) and name != "solution"}
-        return State(
-            **{name: x[frames] for name, x in tensors.items()},
-            prior=prior_of(self.prior.window, of_frames(self.prior.profiles, frames)),
-            data=of_frames(self.data, frames),
-            soft=of_frames(self.soft, frames),
-            solution=None if self.solution is None else self.solution[:, frames],
-        )
+        return self._mapped(lambda own, _: own[frames], self)
+
+    def with_frames(self, frames: Tensor, part: "State") -> "State":
+        """With the `part` in place of the frames with these indices."""
+        return self._mapped(lambda own, new: own.index_copy(0, frames, new), part)
+
+    def _mapped(self, change: Callable[[Tensor, Tensor], Tensor], other: "State") -> "State":
+        def each(own: Any, new: Any) -> Any:
+            if isinstance(own, Prior):
+                return prior_of(own.window, each(own.profiles, new.profiles), [*map(change, own.vectors, new.vectors)])
+            return change(own, new) if isinstance(own, Tensor) else own and type(own)(*map(each, own, new))
+
+        changed = each(self._replace(solution=None), other)
+        if self.solution is None or other.solution is None:
+            return changed
+        solution = change(self.solution.transpose(0, 1), other.solution.transpose(0, 1))
+        return changed._replace(solution=solution.transpose(0, 1))

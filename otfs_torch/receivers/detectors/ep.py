@@ -11,7 +11,7 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.inputs import values
-from otfs_torch.phy.maths import identity, of_frames, pooled, power
+from otfs_torch.phy.maths import identity, of_frames, pooled, power, total_power
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.receivers.compensation import Belief
 from otfs_torch.receivers.detectors.core.equaliser import STEPS, DenseEqualiser, Equaliser
@@ -34,8 +34,11 @@ from otfs_torch.receivers.observation import Observation
 _VARIANCE_INFLATION = 1.2  # symbols scatter about a pooled variance, and the worst of them must not be trusted too soon
 _STEPS_ON_STREAMS = 6  # at least, with no spare antenna: fades are then deeper than on one of each
 _STEPS_WHEN_WARM = 0.4  # of the usual ones
+_NO_FADES = 16  # antennas a stream, with which HᴴH is next to its diagonal
 _STANDS_OUT, _SPOILT_INFLATION = 1.3, 2.5  # of a delay bin's scatter: over the variance, and what it is then taken as
 _HARDWARE_DAMPING = 0.5  # undamped, a converter's step can swing between two states
+_SETTLED = 0.01  # the squared change of all of a frame's soft symbols in a round, in squared spacings
+_WORTH_DROPPING = 0.5  # the share of running frames under which the others are left out
 _LARGEST_SLOT = 128  # unknowns that are worth inverting
 
 
@@ -51,8 +54,8 @@ class Ep(Detector, LayeredDetector):
 
     Under `:compensate`, each round ends with the hardware's step, and OFDM takes 6 rounds.
 
-    Where the estimator has left its symbols with the paths, it goes on from those, with fewer steps in a round
-    unless the taps are whole.
+    Where the estimator has left its symbols with the paths, it goes on from those. Unless the taps are whole, a round
+    then has fewer steps, and a frame ends once its soft symbols stand still.
 
     Args:
         rounds: of both steps; 0 takes 10 up to 4-QAM and 14 above, or 4 with OFDM, whose symbols hardly interfere.
@@ -73,21 +76,22 @@ class Ep(Detector, LayeredDetector):
 
     def detect(self, observation: Observation, paths: Paths) -> tuple[Detection, Tensor]:
         """The detection, and `[frames]`: the power an antenna of what the paths leave unexplained, noise included."""
-        loop = last(self._each_round(observation, paths))
-        loop.search_lost_directions()
-        return loop.detection, loop.shown.flatten() * loop.system.scale
+        loop = self.loop(observation, paths)
+        if loop.may_settle:
+            *detection, unexplained = _until_settled(loop, self._rounds(loop))
+            return Detection(*detection), unexplained
+        last(self._each_round(loop)).search_lost_directions()
+        return loop.detection, loop.unexplained
 
     def each_detection(self, observation: Observation, paths: Paths) -> Iterator[tuple[Detection, Learned]]:
-        return ((loop.detection, {}) for loop in self._each_round(observation, paths))
+        return ((loop.detection, {}) for loop in self._each_round(self.loop(observation, paths)))
 
     def loop(self, observation: Observation, paths: Paths) -> "EpLoop":
         return EpLoop(self, observation, paths)
 
-    def _each_round(self, observation: Observation, paths: Paths) -> Iterator["EpLoop"]:
-        loop, odds = self.loop(observation, paths), prior_odds(observation)
-        for index in range(
-            self.rounds or self._usual_rounds(observation.transmitter, loop.domain, bool(observation.hardware))
-        ):
+    def _each_round(self, loop: "EpLoop") -> Iterator["EpLoop"]:
+        odds = prior_odds(loop.observation)
+        for index in range(self._rounds(loop)):
             if index:
                 loop.weigh(odds)
             loop.linear_step()
@@ -110,11 +114,11 @@ class Ep(Detector, LayeredDetector):
         )
         return equaliser, Domain.cells(waveform)
 
-    @staticmethod
-    def _usual_rounds(transmitter: Transmitter, domain: Domain, compensates: bool) -> int:
-        if not domain.axes:
-            return 4 if transmitter.grid.streams == 1 and not compensates else 6
-        return 10 if transmitter.qam.density == 0 or domain.axes == (-2,) else 14
+    def _rounds(self, loop: "EpLoop") -> int:
+        transmitter, axes = loop.transmitter, loop.domain.axes
+        if not axes:
+            return self.rounds or (4 if transmitter.grid.streams == 1 and not loop.observation.hardware else 6)
+        return self.rounds or (10 if transmitter.qam.density == 0 or axes == (-2,) else 14)
 
 
 class EpLoop:
@@ -123,22 +127,26 @@ class EpLoop:
     Attributes:
         prior, noise: what the next linear step takes.
         seen, shown: what the last one gave: the symbols on the waveform's grid, and the noise that its residual shows.
+        soft: the symbols' posterior means, after `weigh`.
     """
 
     seen: Message
     shown: Tensor
+    soft: Tensor
 
     def __init__(self, detector: Ep, observation: Observation, paths: Paths) -> None:
         self.detector, self.observation, self.transmitter = detector, observation, observation.transmitter
+        start = WarmStart.of(observation, paths)
+        # Whole taps fade deeper, and need every step.
+        self._is_brief = bool(start) and not (detector.steps or observation.grid.whole_taps)
+        self._is_light = self._is_brief and not observation.hardware  # whose step needs every round, and the probes
         self.take_paths(paths)
         self.prior = first_message(self.transmitter, prior_odds(observation), self.equaliser.matched, self.domain)
-        if start := WarmStart.of(observation, paths):
+        if start:
             # With the loop's own small variance, a wrong symbol in a deep fade would stay wrong.
             mean = self.domain.mean_to(self.transmitter.waveform.from_spectrum(start.mean))
             self.prior = Message(mean, self.prior.variance)
             self.equaliser.start_from(start.solution)
-            if not (detector.steps or observation.grid.whole_taps):  # whole taps fade deeper, and need every step
-                self.equaliser.steps = max(2, round(_STEPS_WHEN_WARM * self.equaliser.steps))
             if observation.hardware and start.heard:
                 observation.hardware.last = self._hear(start.heard)
         self.noise = self.system.disturbance
@@ -148,10 +156,27 @@ class EpLoop:
         """`seen`, for the data alone."""
         return Detection(self.transmitter.off_grid(self.seen.mean), self.transmitter.each_symbol(self.seen.variance))
 
+    @property
+    def may_settle(self) -> bool:
+        """Whether a frame needs no more rounds once its `soft` symbols stand still."""
+        takes_all = self.detector.rounds or isinstance(self.equaliser, DenseEqualiser) or self.noise.is_meta
+        return self._is_light and not takes_all
+
+    @property
+    def unexplained(self) -> Tensor:
+        """`[frames]`: `shown`, in the samples' unit."""
+        return self.shown.flatten() * self.system.scale
+
     def take_paths(self, paths: Paths) -> None:
         """Go on with another channel."""
-        self.paths, self.system = paths, LinearSystem(self.observation, paths)
+        observation, qam = self.observation, self.transmitter.qam
+        no_fades = self._is_light and observation.antennas >= _NO_FADES * observation.grid.streams and not qam.is_dense
+        self.paths, self.system = paths, LinearSystem(observation, paths, reused=not no_fades)
         self.equaliser, self.domain = self.detector.linear_step(self.system, self.transmitter)
+        if self._is_brief:
+            self.equaliser.steps = 1 if no_fades else max(2, round(_STEPS_WHEN_WARM * self.equaliser.steps))
+        if no_fades or (self._is_light and not qam.density):
+            self.equaliser.drop_probes()
         if self.observation.hardware:
             self._hear(self.observation.hardware.last)
 
@@ -184,6 +209,7 @@ class EpLoop:
             self.transmitter, self.seen, odds, self.domain, hardware.erases if by_bin else None
         )
         self.prior = damped(self.prior, fresh, self.detector.damping, self.detector.damping)
+        self.soft = symbols.mean
         if hardware:
             system, paths = self.system, self.paths
             mean, variance = self.equaliser.prediction(self.prior, self.noise)
@@ -210,6 +236,30 @@ class EpLoop:
         self.system.hear(*heard)
         self.equaliser.hear(self.system.received)
         return heard
+
+
+def _until_settled(loop: EpLoop, rounds: int) -> list[Tensor]:
+    """The symbols, their variance and what is `unexplained`, of the round in which each frame settled.
+
+    No frame's result depends on the others. It waits for the device once a round.
+    """
+    frames = torch.arange(loop.observation.frames, device=loop.observation.device)
+    running, soft, ended = frames >= 0, None, []
+    for index in range(rounds):
+        found = *loop.equalise(), loop.unexplained
+        loop.weigh(prior_odds(loop.observation))
+        if soft is not None:
+            moved = total_power((loop.soft - soft).detach(), 3) / (2 * loop.transmitter.qam.half_spacing) ** 2
+            ends = running & ((moved < _SETTLED) | (index + 1 == rounds))
+            (own,), running = ends.nonzero(as_tuple=True), running & ~ends
+            ended.append([x[own] for x in (frames, *found)])
+        soft, (left,) = loop.soft, running.nonzero(as_tuple=True)
+        if not len(left):
+            break
+        if len(left) < _WORTH_DROPPING * len(running):
+            loop, frames, running, soft = loop.of(left), frames[left], running[left], soft[left]
+    order, *columns = map(torch.cat, zip(*ended, strict=True))
+    return [column[order.argsort()] for column in columns]
 
 
 def _weigh_constellation(

@@ -50,6 +50,11 @@ def for_each_stream(probes: Tensor, grid: Grid) -> Tensor:
     return (probes[:, None, :, None] * torch.eye(grid.streams).to(probes)[:, None, :, None, None]).flatten(0, 1)
 
 
+def probes_for(grid: Grid, probed: bool) -> Tensor:
+    """One fixed probe on each stream, or none. On the CPU."""
+    return for_each_stream(fixed_phases(int(probed), 1, *grid.shape), grid)
+
+
 def of_own_stream(sums: Tensor, grid: Grid) -> Tensor:
     """Values `[·, frames, streams, ·, ·]` of those probes: each one's sum over the streams, averaged for its own."""
     return sums.sum(2).unflatten(0, (-1, grid.streams)).mean(0).transpose(0, 1)
@@ -72,18 +77,18 @@ class Equaliser:
         steps: int,
         start: Tensor | None = None,
         pooled: tuple[int, ...] = (-2, -1),
-        probed: bool = True,
+        probed: bool | Tensor = True,
         data_cells: Tensor | None = None,
     ) -> None:
         """`received` is y, `[frames, antennas, slots, samples]`. `start` is the `solution` for a similar channel.
 
         A message's variance is a mean over the axes `pooled`. Unless it is `probed`, the one-tap response gives it.
-        Any cells that are not `data_cells` `[slots, subcarriers]` are known.
+        `probed` may be the result of `probes_for`. Cells that are not `data_cells` `[slots, subcarriers]` are known.
         """
         self.channel, self.steps = channel, steps
-        self._pooled, grid = pooled, channel.grid
+        self._pooled = pooled
         self.hear(received)
-        probes = for_each_stream(fixed_phases(int(probed), 1, *grid.shape), grid)
+        probes = probed if isinstance(probed, Tensor) else probes_for(channel.grid, probed)
         self._share = 1.0 if data_cells is None else float(data_cells.mean())
         self._data = None if data_cells is None else data_cells.to(self.matched.real, non_blocking=True)
         probes = probes if data_cells is None else probes * data_cells
@@ -96,6 +101,10 @@ class Equaliser:
     def go_on_from(self, solution: Tensor) -> None:
         """Take the `solution` of a similar system."""
         self.solution, self._image = solution, self.channel.gram(solution)
+
+    def drop_probes(self) -> None:
+        """From now on the one-tap response gives the variance."""
+        self.probes, self.solution, self._image = self.probes[:0], self.solution[:1], self._image[:1]
 
     def hear(self, received: Tensor) -> None:
         """Take another y."""

@@ -29,14 +29,14 @@ class LinearSystem:
         pilot: what was taken out of it.
     """
 
-    def __init__(self, observation: Observation, paths: Paths, weakest: float = 0.0) -> None:
-        """`weakest` is the operator's precision, which by default follows the QAM order."""
+    def __init__(self, observation: Observation, paths: Paths, weakest: float = 0.0, reused: bool = True) -> None:
+        """`weakest` is the operator's precision, by default that of the QAM order. For `reused`, see `SlotChannel`."""
         self.grid, transmitter = observation.grid, observation.transmitter
         gain = total_power(paths.weights, 2) * transmitter.symbol_energy
         heard = total_power(observation.samples, 3) / self.grid.size
         self.scale = (heard + observation.noise_var + 1e-6 * gain).detach() + TINY
         weakest = weakest or precision_for(transmitter.qam)
-        self.channel = operator_of(paths, self.scale / transmitter.symbol_energy, weakest)
+        self.channel = operator_of(paths, self.scale / transmitter.symbol_energy, weakest, reused)
         self._error: Tensor | float = 0.0 if paths.error is None else paths.error / self.scale
         self.pilot: Tensor | float = 0.0
         if transmitter.pilot_energy:
