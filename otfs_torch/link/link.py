@@ -129,6 +129,13 @@ class Link(Block):
         vars(changed)["_modules"] = self._modules | {"transmitter": self.transmitter.at_pdr(pdr_db)}
         return changed
 
+    def with_compensator(self, compensator: Compensator | None) -> Self:
+        """The same link with another step for the hardware. It shares all other parts."""
+        changed = copy.copy(self)
+        vars(changed)["_modules"] = dict(self._modules)
+        changed.compensator = compensator
+        return changed
+
     def at_rate(self, code_rate: float) -> "Link":
         """The same link with another code rate. It shares all other parts."""
         changed = copy.copy(self)

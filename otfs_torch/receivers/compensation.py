@@ -197,7 +197,7 @@ class HardwareStep:
         with inside(kind.__name__):
             with blaming(kind):
                 found, self.keys = self.compensator.with_keys(self.heard, belief)
-            samples, variance = _checked(found, self.heard, first=belief is None)
+            samples, variance = checked_samples(found, self.heard, first=belief is None)
         spread = prior.variance + 0.01 * self.heard.noise_var.view_as(prior.variance) + TINY
         variance = torch.minimum(variance, _ERASED * spread)
         weight = spread / (spread + variance)
@@ -217,8 +217,8 @@ def signal_level(observation: Observation) -> Tensor:
     return pooled(torch.minimum(powers, 10 * median)) + TINY
 
 
-def _checked(found: Any, heard: Observation, first: bool) -> Message:
-    """Values are checked in the `first` call only. Later a try that diverges hands NaN in, and is thrown away."""
+def checked_samples(found: Any, heard: Observation, first: bool = False) -> Message:
+    """What a compensator gave. Values are checked in the `first` call only: later a try that diverges hands NaN in."""
     shape = heard.samples.shape
     if not (isinstance(found, tuple) and len(found) == 2 and isinstance(found[0], Tensor) and found[0].is_complex()):
         raise InputError(f"forward must return (complex samples, variance), found {type(found).__name__}")

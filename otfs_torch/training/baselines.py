@@ -6,9 +6,11 @@ from typing import Any
 import torch
 from lightning import Callback, Trainer
 
+from otfs_torch.inputs.errors import InputError
 from otfs_torch.link.catalogue.loading import build_estimator
 from otfs_torch.link.catalogue.naming import Method
 from otfs_torch.link.catalogue.presets import SENSORS
+from otfs_torch.link.compensators import BY_THE_STAGES, compensator_for
 from otfs_torch.link.link import Link
 from otfs_torch.link.pairing import default_detector
 from otfs_torch.link.radar import Radar
@@ -33,6 +35,9 @@ BASELINES = {
     "unfolded_ep-untrained-16": ("unfolded_ep:layers=16:retries=0", "16 layers that use the data"),
     "periodogram": ("periodogram", "the windowed matched filter"),
     "nomp": ("nomp", "all targets fitted together"),
+    "uncompensated": ("none", "the same receiver, with no remedy"),
+    "blind": ("blind", "told the kinds of the hardware's stages"),
+    "known": ("known", "told the hardware's stages and their keys"),
 }
 
 
@@ -71,8 +76,8 @@ class Baselines(Callback):
 
 
 def compared_by(module: LinkModule) -> str:
-    """The score in dB by which it is held against the baselines: its loss if that is ours, or else the nearest."""
-    return f"val/{TAGS.get(module.objective) or TAGS[module.usual_objective]}"
+    """The score in dB by which it is held against the baselines."""
+    return f"val/{TAGS[module.validated_by]}"
 
 
 def baselines_for(link: Link, shares_beams: bool) -> list[str]:
@@ -80,6 +85,8 @@ def baselines_for(link: Link, shares_beams: bool) -> list[str]:
     sender = link.transmitter
     if isinstance(link, Radar):
         return list(SENSORS)
+    if link.compensator is not None and link.compensator.state_dict():
+        return [name for name in ("uncompensated", "blind", "known") if _can_compensate(link, BASELINES[name][0])]
     if link.estimator is None:
         return ["ep", "lmmse"]
     if not sender.pilot_energy:
@@ -97,6 +104,8 @@ def baseline_link(link: Link, baseline: str) -> Link:
     """The baseline, untrained, as a receiver of what `link` sends."""
     if isinstance(link, Radar):
         return link.with_sensor(SENSORS[baseline]())
+    if baseline in BY_THE_STAGES:
+        return link.with_compensator(compensator_for(link.scenario, baseline, None))
     method, scenario, pilot = Method(baseline), link.scenario, link.transmitter.pilot
     estimator = None if method.true_channel else build_estimator(str(method.source), method.own)[0]
     if estimator is None:
@@ -107,3 +116,12 @@ def baseline_link(link: Link, baseline: str) -> Link:
     return (
         Link(baseline, scenario, link.transmitter, estimator, detector).to(pilot.device, pilot.dtype.to_real()).eval()
     )
+
+
+def _can_compensate(link: Link, how: str) -> bool:
+    """A user's stage has no classical remedy."""
+    try:
+        remedies = compensator_for(link.scenario, how, None)
+    except InputError:
+        return False
+    return remedies is None or (link.detection.calls_hardware and not remedies.is_idle)

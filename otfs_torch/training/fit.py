@@ -21,6 +21,7 @@ from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.inputs.files import locked, new_folder, refuse_earlier_run, write_text
 from otfs_torch.inputs.yaml_file import to_yaml
 from otfs_torch.link.assumptions import AssumptionWarning
+from otfs_torch.link.catalogue.loading import with_built_parts
 from otfs_torch.link.catalogue.naming import Method
 from otfs_torch.link.catalogue.weights import with_untrained_parts
 from otfs_torch.link.checkpoints.reading import Checkpoint, load_plain, read_checkpoint
@@ -57,12 +58,17 @@ def prepare(run: Training) -> tuple[Training, LinkModule, RecipeData]:
             run = dataclasses.replace(run, scenario=scenario_entries(source))
         warn_of_idle_keys(run.set or {}, scenarios)
     method = with_untrained_parts(run.whole_method(), run.seed)
+    apart = run.loss == "samples"  # no other part learns then, so those keep their shipped weights
+    if apart:
+        method = _with_shipped_weights(method, with_built_parts(run.whole_method()))
     if run.init and not run.ckpt_path:
         method = _started(method, read_checkpoint(run.init))
     module = LinkModule(method, run.loss, run.optimizer, run.metrics, run.learning_rate)
     module.label = run.whole_method().label
     module.refuse_untrainable()
-    if scenarios and module.estimator is not None and not run.ckpt_path:
+    if apart and not any(scenario.stages or scenario.phase_noise_hz for scenario in scenarios):
+        raise InputError("there is no hardware to learn from; give a --scenario that has stages under hardware")
+    if scenarios and module.estimator is not None and not (run.ckpt_path or apart):
         module.estimator.learn_statistics(scenarios)
     own = plugins.options_of(module.estimator) if module.estimator and isinstance(run.method, str) else {}
     parts = {key: getattr(run, key) for key in ("method", "detector", *FUNCTIONS)}
@@ -165,6 +171,12 @@ def _fit(run: Training, module: LinkModule, data: RecipeData, as_command: bool, 
             write_scalars(keeper.folder / name, scores, stored["global_step"] - 1)
     score = keeper.best_scores.get(tag, keeper.best)
     return Trained(best, tag, score, {name: scores[tag] for name, scores in baselines.scores.items()}, tested)
+
+
+def _with_shipped_weights(untrained: Method, shipped: Method) -> Method:
+    """The `shipped` method with the compensator of the `untrained` one, which the run's seed has drawn."""
+    own = untrained.common.get("compensate")
+    return Method(shipped, compensate=own) if isinstance(own, torch.nn.Module) else shipped
 
 
 def _started(method: Method, start: Checkpoint) -> Method:

@@ -15,7 +15,7 @@ from otfs_torch.sensing.targets import Targets, distances
 
 Loss = Callable[[Any, Frames], Tensor]
 # What ours are logged as, beside `loss`.
-TAGS = {"nmse": "nmse_db", "bits": "cross_entropy_db", "targets": "target_error_db"}
+TAGS = {"nmse": "nmse_db", "bits": "cross_entropy_db", "targets": "target_error_db", "samples": "sample_error_db"}
 
 
 def parse_loss(value: Any) -> Any:

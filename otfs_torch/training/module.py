@@ -14,6 +14,7 @@ from otfs_torch.benchmark.measures.tally import Tally
 from otfs_torch.benchmark.measures.terms import score
 from otfs_torch.benchmark.measures.user_metrics import load_metrics, parse_metrics
 from otfs_torch.estimators.base import Estimator
+from otfs_torch.estimators.bayesian.hypernetwork import with_regimes
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.link.batches import Frames, Result
@@ -24,6 +25,7 @@ from otfs_torch.link.catalogue.weights import Weights
 from otfs_torch.link.checkpoints.reading import HEADER_KEY, read_checkpoint
 from otfs_torch.link.checkpoints.training_range import TrainingRange
 from otfs_torch.link.link import Link
+from otfs_torch.phy.draws import Draws
 from otfs_torch.runtime import plugins
 from otfs_torch.training.link_data import Batch, LinkData
 from otfs_torch.training.losses import (
@@ -36,6 +38,7 @@ from otfs_torch.training.losses import (
     stored_function,
 )
 from otfs_torch.training.quotient import Quotient, Sums, counted
+from otfs_torch.training.sample_loss import log_sample_error
 
 _WARM_UP = 0.03  # of the steps
 _OPEN_ENDED_WARM_UP_STEPS = 100
@@ -52,8 +55,8 @@ class LinkModule(Weights, lightning.LightningModule):
     Args:
         method: as for `load_method`. A name has its shipped weights unless it says `:trained=false`. An instance is
             trained in place.
-        loss: "nmse", "bits", "targets", or `loss(result, frames)`, which gives a scalar. The default is "nmse" for
-            an estimator. A sensor's result is its `Targets`, and it logs `pd` and `false_alarms` in place of `ber`.
+        loss: "nmse", "bits", "samples", "targets", or `loss(result, frames)`, which gives a scalar. The default is
+            "nmse" for an estimator. A sensor's result is its `Targets`, and it logs `pd` and `false_alarms`.
         optimizer: `optimizer(parameters)` returns whatever `configure_optimizers` may. The default is Adam, with a
             short warm-up and a cosine decay over the trainer's steps.
         metrics: by name, `function(result, frames)`, which gives `[frames]`.
@@ -155,6 +158,8 @@ class LinkModule(Weights, lightning.LightningModule):
         assert frames is not None
         if self.objective == "nmse":  # it needs no detection
             loss = log_nmse(link.estimate(frames.observation), frames.paths)
+        elif self.objective == "samples":
+            loss = self._sample_error(link, frames, batch.seed if isinstance(batch, Batch) else self.global_step)
         else:
             loss = self._loss_of(link.respond(frames), frames)
         blamed = self.label if self.objective in TAGS else f"{self.label} or its loss"
@@ -171,6 +176,8 @@ class LinkModule(Weights, lightning.LightningModule):
             raise InputError(f"{self.label} {what} no parameters to train; evaluate it with eval.py --methods")
         if self.objective == "nmse" and (self.estimator is None or _learns(self.detection)):
             raise InputError("the channel's NMSE does not depend on what is to be trained here; use --loss bits")
+        if self.objective == "samples" and not _learns(self.compensator):
+            raise InputError("the loss samples trains a compensator; add :compensate=learned, or use --loss bits")
         if self._earlier_loss not in (None, *TAGS):
             raise InputError(_name_it_again("loss", str(self._earlier_loss)))
 
@@ -206,7 +213,7 @@ class LinkModule(Weights, lightning.LightningModule):
         losses: dict[str, Loss] = {"val/nmse_db": OURS["nmse"]} if has_nmse else {}
         for name in {"bits", "targets"} & {self.objective, self.usual_objective}:
             losses[f"val/{TAGS[name]}"] = OURS[name]
-        if self.objective in OURS or not of_baseline:
+        if self.objective in TAGS or not of_baseline:
             losses["val/loss"] = self._loss_of
         metrics = () if of_baseline else self.metrics
         if frames is None:
@@ -260,11 +267,21 @@ class LinkModule(Weights, lightning.LightningModule):
         then = checkpoint.get(HEADER_KEY, {}).get("training", {})
         if self.trainer.state.fn != "fit":
             return
+        shapes = {parameter.shape for parameter in self.parameters()}
+        for moments in (x for own in checkpoint.get("optimizer_states", ()) for x in own["state"].values()):
+            moments |= {
+                key: with_regimes(x) for key, x in moments.items() if torch.is_tensor(x) and x.shape not in shapes
+            }
         for key, function in self._users.items():
             if function is None and then.get(key) not in (None, *TAGS):
                 raise InputError(_name_it_again(key, then[key]))
         if missing := set(then.get("metrics", ())) - {metric.name for metric in self.metrics}:
             warnings.warn(_name_it_again("metrics", ", ".join(sorted(missing))), stacklevel=1)
+
+    @property
+    def validated_by(self) -> str:
+        """Its loss if that is ours and scores a whole receiver's result, and else the nearest that does."""
+        return self.objective if self.objective in OURS else self.usual_objective
 
     @property
     def _precision(self) -> torch.dtype:
@@ -284,7 +301,13 @@ class LinkModule(Weights, lightning.LightningModule):
 
     def _loss_of(self, result: Result, frames: Frames) -> Tensor:
         users = self._users["loss"]
-        return OURS[self.objective](result, frames) if users is None else checked_loss(users, result, frames)
+        return OURS[self.validated_by](result, frames) if users is None else checked_loss(users, result, frames)
+
+    def _sample_error(self, link: Link, frames: Frames, seed: int | str) -> Tensor:
+        assert link.compensator is not None
+        draws = Draws(f"beliefs/{seed}", len(frames), device=self.device, dtype=self._precision)
+        with inside(link.compensate), plugins.blaming(type(link.compensator)):
+            return log_sample_error(link.compensator, frames, draws)
 
     def _log_sums(self, sums: Sums, loader: int) -> None:
         for tag, parts in sums.items():

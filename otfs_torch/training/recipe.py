@@ -35,7 +35,7 @@ class Training(Settings):
     detector: Any = setting(None, _as_given, "a detector to train, or to train through")
     scenario: Any = setting(None, _as_given, "NAME|FILE: train on its channels, in place of random ones")
     set: Changes | None = setting(None, parse_changes, "KEY=VALUES: change a scenario key; each batch draws a value")
-    loss: Any = setting(None, parse_loss, "nmse, bits, targets or FILE.py:function (default: nmse for an estimator)")
+    loss: Any = setting(None, parse_loss, "nmse, bits, samples, targets or FILE.py:function (default: by the method)")
     optimizer: Any = setting(None, _as_given, "FILE.py:function from the parameters to an optimiser (default: Adam)")
     metrics: dict[str, Any] | None = setting(None, parse_metrics, "FILE.py:function: a score to log; may repeat")
     seed: Any = setting(0, _seeds, "of the initial weights and the frames; 0,1,2 makes a run for each, in OUT/seed_N")

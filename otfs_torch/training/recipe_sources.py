@@ -57,6 +57,8 @@ def resolve_config(given: dict[str, Any]) -> Training:
     name = stored_name(method.source)
     if method.true_channel:  # its detector is what learns
         name = stored_name(method.common.get("detector") or chosen.get("detector") or name)
+    if chosen.get("options.compensate", resumed and resumed.common.get("compensate")) == "learned":
+        name = "learned_step"
     usual = "sensor" if method.senses else "custom"
     shipped = SHIPPED / "configs" / "train" / f"{name if ':' not in name else usual}.yaml"
     shipped = shipped if shipped.exists() else shipped.with_stem(usual)
