@@ -100,7 +100,6 @@ CORRECTIONS = (
     ),
     Correction(3, "the estimate of ofdm_ici no longer floors", lambda old: old.method == "ofdm_ici"),
     Correction(4, "its fit of the channel no longer overshoots at high speed", _fits_blindly),
-    Correction(4, "auto keeps away from PDRs that lose frames", lambda old: old.pdr_db == AUTO),
     Correction(5, "its detector goes on from the loop's symbols", lambda old: old.method == "unfolded_ep"),
     Correction(5, "the line of sight between two arrays has rank one", _has_line_of_sight_between_arrays),
     Correction(5, "ep searches what a deep fade hides", lambda old: old.qam >= 64 and old.scenario.antennas == 1),
@@ -108,6 +107,7 @@ CORRECTIONS = (
         5, "joint allows for the pulses' roll-off", lambda old: old.method == "joint" and old.scenario.grid.pulsed
     ),
     Correction(5, "the decoder is a step of the loop", lambda old: old.coded and old.has_feedback),
+    Correction(5, "auto takes a weaker pilot only for a clear gain", lambda old: old.pdr_db == AUTO),
 )
 
 

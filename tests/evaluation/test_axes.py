@@ -8,7 +8,8 @@ import pytest
 import torch
 
 import otfs_torch as otfs
-from otfs_torch.benchmark.counting.auto_pdr import best_pdr
+from otfs_torch.benchmark.counting.auto_pdr import best_pdr, errs_clearly_less
+from otfs_torch.benchmark.measures.tally import Tally
 from tests.helpers import gaussian
 from tests.reference import EXAMPLE
 
@@ -56,6 +57,17 @@ def test_the_search_steps_back_from_where_frames_get_lost_but_never_past_the_def
         return 0, 9000 if pdr_db < -16 else 1000 + pdr_db
 
     assert (best_pdr(errors, -10), best_pdr(errors, -16)) == (-14, -16)
+
+
+def test_only_a_weaker_pilot_needs_a_gain_beyond_chance():
+    def folds(*errors):
+        return Tally(cells={"bit_errors": errors})
+
+    usual = folds(10, 90, 20, 400, 30, 10, 70, 50)
+    assert errs_clearly_less(folds(9, 88, 19, 397, 28, 9, 69, 48), usual)
+    assert not errs_clearly_less(folds(11, 92, 21, 40, 31, 10, 72, 51), usual)  # one lucky frame
+    chosen = [best_pdr(lambda pdr, x=x: (0, 100 + abs(pdr - x)), -8, lambda *_: False) for x in (-14, -4)]
+    assert chosen == [-8, -4]
 
 
 def test_auto_takes_a_better_pdr_from_frames_that_are_not_counted(evaluate, counted):

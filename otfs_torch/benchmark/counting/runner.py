@@ -11,12 +11,12 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import torch
 
-from otfs_torch.benchmark.counting.auto_pdr import TUNING_FRAMES, best_pdr
+from otfs_torch.benchmark.counting.auto_pdr import TUNING_FRAMES, best_pdr, errs_clearly_less
 from otfs_torch.benchmark.counting.link_adaptation import (
     FIRST_FRAMES,
     SURVEYED_FRAMES,
@@ -120,14 +120,8 @@ class Runner:
         if point.choices:
             point = self._best_scheme(index, point.choices.all, 0.0)
         if point.pdr_from == AUTO:
-            frames = _tuning_frames(point)
-
-            def errors(pdr_db: float) -> tuple[float, float]:
-                tally = self._tune(Job(index, range(frames), pdr_db, scheme=point.scheme))
-                return tally.block_errors, tally.bit_errors
-
             default_db = point.link.transmitter.pdr_db or 0.0
-            stronger_db = best_pdr(errors, default_db) - default_db
+            stronger_db = self._best_pdr(index, point, default_db) - default_db
             if point.choices and point.scheme and stronger_db:  # a better PDR may carry a higher scheme
                 least = point.scheme.efficiency
                 higher = [x for x in point.choices.all if least <= x.efficiency <= _HIGHER_SCHEMES * least]
@@ -135,6 +129,17 @@ class Runner:
             point = point.at_pdr((point.link.transmitter.pdr_db or 0.0) + stronger_db)
         self.points[index] = point
         return point
+
+    def _best_pdr(self, index: int, point: Point, default_db: float) -> float:
+        @cache
+        def tried(pdr_db: float) -> Tally:
+            return self._tune(Job(index, range(_tuning_frames(point)), pdr_db, scheme=point.scheme))
+
+        return best_pdr(
+            lambda pdr_db: (tried(pdr_db).block_errors, tried(pdr_db).bit_errors),
+            default_db,
+            lambda new_db, old_db: errs_clearly_less(tried(new_db), tried(old_db)),
+        )
 
     def _best_scheme(self, index: int, schemes: list[Scheme], stronger_db: float) -> Point:
         point, counted = self.points[index], defaultdict[Scheme, Tally](Tally)
