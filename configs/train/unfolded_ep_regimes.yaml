@@ -5,7 +5,7 @@ data:
   batch_size: 8
   array_snr_db: [2, 21]
   qam: [4, 4, 4, 16, 16, 16, 16, 16, 16, 16, 64, 256]
-  antennas: [1, 1, 1, 1, 1, 1, 1, 1, 1, 2, 2, 2, 2, 4, 4, 12]
+  antennas: [1, 1, 1, 1, 1, 1, 1, 1, 1, 2, 2, 2, 2, 4, 4]
   streams: [1, 2, 2, 2, 4]
   frames: [cp, cp, cp, cp, cp, cp, rcp, zp]
   whole_taps: 0.15

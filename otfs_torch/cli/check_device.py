@@ -5,7 +5,7 @@ import math
 import time
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,20 +21,43 @@ from otfs_torch.channel.scenario_file import load_scenario
 from otfs_torch.cli import shell
 from otfs_torch.phy.maths import total_power
 from otfs_torch.runtime.machine import choose_accelerator
+from otfs_torch.sensing.targets import Targets
 
-# A method, its scenario and its code rate. Between them they have each family of receivers, and each kind of frame.
-_CASES = (
-    ("cross_mf", "paper", None),
-    ("unfolded", "paper", None),
-    ("joint", "cdl_c", None),
-    ("sbl", "siso", None),
-    ("cnn", "siso", None),
-    ("ofdm_ici", "siso", None),
-    ("unfolded_ep", "siso", None),
-    ("unfolded_ep", "zak", None),
-    ("unfolded_ep", "mimo", None),
-    ("unfolded_ep:waveform=afdm", "siso", None),
-    ("no_pilot", "siso", 0.5),
+_Case = tuple[str, Any, dict[str, Any]]
+_IMPAIRED = {
+    "base": "siso",
+    "name": "impaired",
+    "hardware": {
+        "sender": [{"kind": "rapp", "backoff_db": 4}, {"kind": "iq_imbalance", "gain_db": 1, "phase_deg": 5}],
+        "receiver": [
+            {"kind": "phase_noise", "linewidth_hz": 20},
+            {"kind": "tone", "hz": 1e5, "power_db": -15},
+            {"kind": "impulses", "probability": 0.005, "power_db": 10},
+        ],
+    },
+}
+_QUANTISED = {"base": "siso", "name": "quantised", "hardware": {"receiver": [{"kind": "adc", "bits": 5}]}}
+# A method, its scenario and other options. Between them they have each family of receivers, and each kind of frame.
+_CASES: tuple[_Case, ...] = (
+    ("cross_mf", "paper", {}),
+    ("unfolded", "paper", {}),
+    ("joint", "cdl_c", {}),
+    ("sbl", "siso", {}),
+    ("cnn", "siso", {}),
+    ("ofdm_ici", "siso", {}),
+    ("deeprx", "siso", {}),
+    ("unfolded_ep", "siso", {}),
+    ("unfolded_ep", "zak", {}),
+    ("unfolded_ep", "mimo", {}),
+    ("unfolded_ep:waveform=afdm", "siso", {}),
+    ("unfolded_ep:compensate=known", _IMPAIRED, {}),
+    ("no_pilot:compensate=blind", _QUANTISED, {}),
+    ("no_pilot:compensate=learned", _IMPAIRED, {}),
+    ("no_pilot", "siso", {"qam": "8psk"}),
+    ("no_pilot", "siso", {"code_rate": 0.5}),
+    ("turbo_ep", "mimo", {"qam": 16, "code_rate": 0.25}),
+    ("periodogram", "radar", {"sense": True}),
+    ("nomp", "radar", {"sense": True}),
 )
 _SNR_DB = 12  # after the array's gain
 _COMPARED_FRAMES = 8
@@ -43,12 +66,15 @@ _TIMED_SECONDS = 1.0
 
 
 class Outcome(NamedTuple):
-    """What one device made of the compared frames. Each tensor has a row for each frame, or one in all."""
+    """What one device made of the compared frames. Each tensor has a row for each frame, or one in all.
+
+    In place of `symbols`, a whole receiver has its LLRs, and a sensor its targets' delays and Dopplers.
+    """
 
     samples: Tensor
     symbols: Tensor
     gradient: Tensor | None
-    ber: float
+    ber: float | None
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -65,8 +91,8 @@ def _check(arguments: list[str]) -> None:
     flags = parser.parse_args(arguments)
     asked = Experiment.from_mapping({key: value for key, value in vars(flags).items() if value is not None})
     device, coded = choose_accelerator(asked.device), importlib.util.find_spec("sionna") is not None
-    cases = [(method, flags.scenario, None) for method in asked.methods or ()] or _CASES
-    rows = [_row(name, source, rate, device, asked.memory_gb) for name, source, rate in cases if coded or not rate]
+    cases: Sequence[_Case] = [(method, flags.scenario, {}) for method in asked.methods or ()] or _CASES
+    rows = [_row(*case, device, asked.memory_gb) for case in cases if coded or "code_rate" not in case[2]]
     header = ["method", "scenario", *_LIMITS_DB, "BER: CPU", "device", "ms: CPU", "device", "times as fast", "verdict"]
     limits = ", ".join(f"{limit} for the {name}" for name, limit in _LIMITS_DB.items())
     note = f"Differences are in dB, and agree up to {limits}. A time is a whole frame's, on all cores or one GPU."
@@ -76,10 +102,10 @@ def _check(arguments: list[str]) -> None:
         raise SystemExit(1)
 
 
-def _row(method: str, source: str, code_rate: float | None, device: str, memory_gb: float) -> list[str]:
+def _row(method: str, source: Any, options: dict[str, Any], device: str, memory_gb: float) -> list[str]:
     def point(frames: int) -> Point:
         snr_db = _SNR_DB - 10 * math.log10(load_scenario(source).antennas)
-        settings = {"snr": snr_db, "frames": frames, "code_rate": code_rate, "memory_gb": memory_gb}
+        settings = {"snr": snr_db, "frames": frames, "memory_gb": memory_gb} | options
         return Plan(Experiment.from_mapping({"methods": method, "scenario": source} | settings)).points[0]
 
     def seconds_a_frame(on: str) -> float:
@@ -98,10 +124,10 @@ def _row(method: str, source: str, code_rate: float | None, device: str, memory_
     apart = {name: _apart_db(getattr(own, name), getattr(other, name)) for name in _LIMITS_DB}
     wrong = [name for name, level in apart.items() if level is not None and not level <= _LIMITS_DB[name]]
     return [
-        method + f" at rate {code_rate}" * bool(code_rate),
+        " ".join([method, *(f"{key}={value}" for key, value in options.items() if key != "sense")]),
         load_scenario(source).name,
         *("" if level is None else f"{level:.0f}" for level in apart.values()),
-        *(f"{side.ber:.2e}" for side in (own, other)),
+        *("" if side.ber is None else f"{side.ber:.2e}" for side in (own, other)),
         *(f"{1e3 * seconds:.3g}" for seconds in (slow, fast)),
         f"{slow / fast:.1f}",
         f"DIFFERS in the {' and '.join(wrong)}" if wrong else "agrees",
@@ -109,18 +135,22 @@ def _row(method: str, source: str, code_rate: float | None, device: str, memory_
 
 
 def outcome(point: Point, device: str) -> Outcome:
-    """Simulate on `device` from the CPU's random draws, and receive. The gradient is the NMSE's, as in training."""
+    """Simulate on `device` from the CPU's random draws, and receive. The gradient is the NMSE's, if it has one."""
     link = point.link.to(device)
     link.draws_on_cpu = True
     frames = link.simulate(_COMPARED_FRAMES, point.snr_db)
     result = link.respond(frames)
-    gradient, loss = None, nmse(result.paths, frames.paths)
+    if isinstance(result, Targets):
+        places = torch.complex(result.delay, result.doppler).where(result.present, 0)
+        return Outcome(frames.observation.samples, places, None, None)
+    symbols = result.llr + 0j if result.symbols is None else result.symbols
+    gradient, loss = None, nmse(result.paths, frames.paths) if link.estimates else total_power(symbols).mean()
     if loss.requires_grad:
         parts = torch.autograd.grad(loss, [x for x in link.parameters() if x.requires_grad], allow_unused=True)
         gradient = torch.cat([part.flatten() for part in parts if part is not None])[None] + 0j
     decided, sent = (result.bits, frames.bits) if frames.payload is None else (result.payload, frames.payload)
     assert decided is not None
-    return Outcome(frames.observation.samples, result.symbols, gradient, float(ber(decided, sent)))
+    return Outcome(frames.observation.samples, symbols, gradient, float(ber(decided, sent)))
 
 
 def _apart_db(own: Tensor | None, other: Tensor | None) -> float | None:

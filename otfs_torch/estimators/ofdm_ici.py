@@ -20,7 +20,7 @@ from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.phy.zak import to_samples, to_spectrum
 from otfs_torch.receivers.beams import Beams, form_beams
 from otfs_torch.receivers.detectors.core.interface import Detection, Detector
-from otfs_torch.receivers.detectors.ep import EpLoop
+from otfs_torch.receivers.detectors.ep_loop import EpLoop
 from otfs_torch.receivers.messages import Message, symbol_posterior
 from otfs_torch.receivers.observation import Observation
 

@@ -13,7 +13,7 @@ from otfs_torch.estimators.bayesian.loop import layer
 from otfs_torch.estimators.bayesian.state import Problem
 from otfs_torch.estimators.unfolded_ep import UnfoldedEp
 from otfs_torch.receivers.beams import form_beams
-from otfs_torch.receivers.detectors import ep
+from otfs_torch.receivers.detectors import ep_loop
 from otfs_torch.receivers.detectors.core.equaliser import Equaliser
 from otfs_torch.receivers.messages import Message
 
@@ -68,7 +68,7 @@ def test_frames_that_settle_early_lose_nothing_and_do_not_depend_on_their_batch(
     torch.testing.assert_close(alone.symbols, early.symbols[4:5], atol=5e-3, rtol=0)
 
     monkeypatch.setattr(loop, "_STILL", -1.0)
-    monkeypatch.setattr(ep, "_SETTLED", -1.0)
+    monkeypatch.setattr(ep_loop, "_SETTLED", -1.0)
     full = link.respond(frames)
     assert otfs.nmse(early.paths, frames.paths) < 1.03 * otfs.nmse(full.paths, frames.paths)
     assert (early.bits != full.bits).sum() <= 4

@@ -26,8 +26,8 @@ def test_the_code_still_gives_the_shipped_counts(name):
     """If this fails after a deliberate change, run `python -m benchmarks.standing METHOD`."""
     task, store, refused = tasks()[name], read_store(SUITE / name), refusals(name)
     firsts = json.loads((SUITE / name / standing.FIRST_FRAMES).read_text())
-    assert set(firsts) | set(refused) == set(standing.SHIPPED_METHODS) and not store.outdated()
-    ranked = [*firsts, *(method for method in standing.TUNED_METHODS if method.partition(":")[0] in firsts)]
+    assert set(firsts) | set(refused) == set(standing.shipped_methods(task)) and not store.outdated()
+    ranked = [*firsts, *standing.tuned_methods(firsts)]
     counted = [(parse_key(key).label, row["frames"]) for key, row in store.rows.items()]
     assert sorted(counted) == sorted([(method, task.frames) for method in ranked] * len(task.snr))
     for method in refused:
@@ -35,7 +35,7 @@ def test_the_code_still_gives_the_shipped_counts(name):
             standing.first_frame(task, method)
     # A method that loses its frames is chaotic: another CPU's rounding sends it elsewhere.
     last = (row for row in store.rows.values() if row["snr_db"] == task.snr[-1])
-    lost = {row["method"] for row in last if row["warning"] and row["ber"] > 0.01}
+    lost = {row["method"] for row in last if row["warning"] and (row["ber"] or 0) > 0.01}
     for method, (snr_db, errors, channel_error) in firsts.items():
         found, slack = standing.first_frame(task, method), 1.0 if method in lost else 0.03
         assert found[0] == snr_db and found[1] == pytest.approx(errors, rel=slack, abs=3), method
@@ -56,6 +56,23 @@ def test_only_the_users_method_is_simulated_and_on_the_shipped_frames(evaluate, 
     assert all(text in report for text in ("The estimators", "The detectors", "Raviteja, Phan and Hong"))
     counted.clear()
     assert evaluate("--config run/config.yaml", out="run") == rows and not counted
+
+
+@pytest.mark.filterwarnings("error:.*the task")
+def test_a_sensor_enters_only_the_radars_task_and_on_the_shipped_echoes():
+    results = otfs.evaluate("periodogram:label=mine", suite=True)
+    (mine,) = (line for line in results.leaderboard if line["yours"])
+    (shipped,) = (line for line in results.leaderboard if line["method"] == "periodogram")
+    assert (mine["scenario"], mine["kind"]) == ("radar", "sensor")
+    assert mine["gap_db"] == pytest.approx(shipped["gap_db"], abs=0.05) and 1 < mine["gap_low_db"] < mine["gap_db"]
+    assert any(chart.name.startswith("pd_") for chart in results.charts())
+
+
+def test_remedies_and_whole_receivers_stand_beside_the_plain_estimators():
+    lines = otfs.evaluate(suite=True, tasks="impulses").leaderboard
+    order = [line["method"] for line in lines if line["kind"] == "estimator"]
+    assert order.index("unfolded_ep:compensate=known") < order.index("unfolded_ep") and "deeprx" in order
+    assert next(line for line in lines if line["method"] == "no_pilot:compensate=known")["gap_db"] == 0
 
 
 def test_the_oracle_is_no_rival_in_the_summary():
@@ -111,7 +128,7 @@ def test_without_the_extra_the_coded_task_is_skipped_with_a_note(monkeypatch):
     results = otfs.evaluate(suite=True, tasks=["siso", "coded"])
     assert isinstance(results, rankings.Standings) and "'coded' is skipped" in results.notes[0]
     assert {row["scenario"] for row in results.rows} == {"siso"}
-    assert {line["method"].rpartition("=")[2] for line in results.leaderboard} >= SOURCES.keys()
+    assert {line["method"].rpartition("=")[2] for line in results.leaderboard} >= SOURCES.keys() - {"nomp"}
 
 
 def test_options_that_would_change_a_task_are_refused(evaluate, refusal):

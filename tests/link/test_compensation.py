@@ -7,6 +7,8 @@ import pytest
 import torch
 
 import otfs_torch as otfs
+from otfs_torch.estimators.bayesian import loop
+from otfs_torch.receivers.detectors import ep_loop
 from tests.helpers import received
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(training range|untrained)")
@@ -92,7 +94,9 @@ class Eraser(otfs.Compensator):
         )
 
 
-def test_the_identity_and_an_untrained_network_change_nothing():
+def test_the_identity_and_an_untrained_network_change_nothing(monkeypatch):
+    monkeypatch.setattr(loop, "_STILL", -1.0)  # under a compensator no frame leaves early
+    monkeypatch.setattr(ep_loop, "_SETTLED", -1.0)
     plain = outcome("unfolded_ep:retries=0", "siso", 16, 20)[1].symbols
     for compensator in (Eraser(), "learned"):
         found = outcome(otfs.Method("unfolded_ep:retries=0", compensate=compensator), "siso", 16, 20)[1].symbols

@@ -33,6 +33,7 @@ def detection_terms(found: Targets, frames: Frames, scenario: Scenario) -> dict[
         axes["angle"] = found.angle_deg, truth.angle_deg, in_degrees, 1.0
     false = (found.present.sum(1) - hit.sum(1)).double()
     terms = {"targets": truth.present.sum(1), "found": hit.sum(1), "false": false, "squared false": false.square()}
+    terms["missed"] = terms["targets"] - terms["found"]
     for name, (own, true, least, unit) in axes.items():
         errors = ((own.gather(1, index) - true).double() * unit).square() * hit
         terms |= {f"{name} error": errors.sum(1), f"squared {name} error": errors.square().sum(1)}

@@ -25,7 +25,7 @@ class Gap(NamedTuple):
 
 def gap_between(curve: Curve, reference: Curve, target: float) -> Gap:
     """The interval is the jackknife's: each fold of frames is left out of both curves in turn."""
-    rate = "ber" if curve[0][0]["bler"] is None else "bler"
+    rate = next(name for name in ("miss", "bler", "ber") if curve[0][0].get(name) is not None)
     own, ideal = (crossing([row for row, _ in counted], rate, target) for counted in (curve, reference))
     if own.snr_db is None or ideal.snr_db is None:
         return Gap(*own)

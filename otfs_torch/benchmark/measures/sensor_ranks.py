@@ -23,14 +23,15 @@ def sensor_leaderboard(rows: Sequence[Row], costs: Sequence[tuple[int, float]], 
     return lines
 
 
+def with_misses(row: Row) -> Row:
+    """With the error rate `miss`, which is 1 − Pd, and its interval."""
+    return row | {"miss": 1 - row["pd"], "miss_low": 1 - row["pd_high"], "miss_high": 1 - row["pd_low"]}
+
+
 def _entry(points: Sequence[Row], keys: Sequence[str]) -> tuple[tuple[float, float, float], Row]:
     """The needed SNR with its interval, and the line."""
     top, frames = max(points, key=lambda row: row["snr_db"]), sum(row["frames"] for row in points)
-    misses = [
-        row | {"miss": 1 - row["pd"], "miss_low": 1 - row["pd_high"], "miss_high": 1 - row["pd_low"]}
-        for row in points
-        if row["pd"] is not None
-    ]
+    misses = [with_misses(row) for row in points if row["pd"] is not None]
     line = {key: top[key] for key in ("scenario", *keys, "qam", "method", "code_rate", "pdr_db", "trained", "pfa")}
     line |= {"target_pd": TARGET_PD, "snr_db": None, "limit": None}
     rank, low, high = math.inf, -math.inf, math.inf

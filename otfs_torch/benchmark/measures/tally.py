@@ -15,6 +15,7 @@ FOLDS = 8
 # The frame counts at which a point may stop: 256, 512, 768, 1024, 1536, 2048, 3072, and so on.
 LOOKS = (256, *(256 * factor * 2**octave for octave in range(26) for factor in (2, 3)))
 _WORST_KEPT = 4
+_FOLDED = ("block_errors", "bit_errors", "missed")  # the first that there is
 _PAIRED = ("frames", "bit_errors", "error", "energy")
 
 
@@ -25,8 +26,8 @@ class Tally:
     On a coded link, a frame's `block_errors` are the share of its users' blocks that failed.
 
     Attributes:
-        folds: the errors by frame index modulo `FOLDS`: of bits, or on a coded link of blocks. Methods see the same
-            frames, so these give the interval of a gap between two of them.
+        folds: the errors by frame index modulo `FOLDS`: of bits, of blocks on a coded link, or of a sensor. Methods
+            see the same frames, so these give the interval of a gap between two of them.
         user_errors: each user's bit errors, if there are several.
         cells: what paired gains need, in `FOLDS` sums for each stretch of frames between two `LOOKS`.
         worst_frames: the bit errors and the index of the few frames with the most.
@@ -97,13 +98,14 @@ class Tally:
         sums: dict[str, Any] = {name: total for name, total in totals.items() if name in cls.__dataclass_fields__}
         sums["others"] = {name: (total, frames) for name, total in totals.items() if name not in sums}
         sums["user_errors"] = tuple(table[len(terms) :].sum(1).tolist())
+        index = torch.arange(frames) + first_frame
+        if errors := [terms[name] for name in _FOLDED if name in terms]:
+            sums["folds"] = _binned(index % FOLDS, errors[0])
         if "bit_errors" in terms:
-            index = torch.arange(frames) + first_frame
             cell = torch.bucketize(index, torch.tensor(LOOKS), right=True) * FOLDS + index % FOLDS
             terms["frames"] = torch.ones_like(table[0])
             sums["worst_frame"] = float(terms["bit_errors"].max())
             sums["worst_frames"] = _worst(zip(terms["bit_errors"].tolist(), index.double().tolist(), strict=True))
-            sums["folds"] = _binned(index % FOLDS, terms.get("block_errors", terms["bit_errors"]))
             sums["cells"] = {name: _binned(cell, terms[name]) for name in _PAIRED if name in terms}
         return cls(frames, **sums)
 

@@ -14,7 +14,7 @@ def cannot_run(line: Row) -> bool:
 
 
 def ranking_table(lines: Sequence[Row], goal: str, kind: str) -> TextTable:
-    """One task's estimators or detectors, best first. Those that cannot run it are named underneath."""
+    """One task's methods of one kind, best first. Those that cannot run it are named underneath."""
     apart = [f"{line['method']}{' ◀' * line['yours']}" for line in lines if cannot_run(line)]
     lines = [line for line in lines if not cannot_run(line)]
     mark, legend = numbered_warnings(lines)
@@ -60,7 +60,7 @@ def summary_table(contests: Sequence[Sequence[Row]]) -> TextTable:
         "warning": mark,
         "outcome": lambda line: CANNOT_RUN if cannot_run(line) else (line["outcome"] or "")[:40],
     }
-    return make_table(columns, lines, f"A gap is the SNR in dB that a method needs beyond no_pilot's.{legend}")
+    return make_table(columns, lines, f"A gap is the SNR in dB that a method needs beyond the reference's.{legend}")
 
 
 _efficiency = cell("spectral_efficiency", ".2f")

@@ -14,6 +14,7 @@ from otfs_torch.benchmark.measures.columns import COLUMNS
 from otfs_torch.benchmark.measures.crossings import highest_crossing
 from otfs_torch.benchmark.measures.ranking import Gap, gap_between
 from otfs_torch.benchmark.measures.rows import Row
+from otfs_torch.benchmark.measures.sensor_ranks import with_misses
 from otfs_torch.benchmark.measures.tally import Tally
 from otfs_torch.benchmark.planning.compared_methods import Entrant
 from otfs_torch.benchmark.planning.options import Experiment
@@ -22,7 +23,7 @@ from otfs_torch.benchmark.report.chart import Chart, Style, styles
 from otfs_torch.benchmark.report.suite_page import CANNOT_RUN, FAILS
 from otfs_torch.benchmark.store.counts import Store, read_store
 from otfs_torch.benchmark.store.keys import parse_key
-from otfs_torch.benchmark.suite.tasks import REFERENCE, SUITE, TUNED, refusals, version
+from otfs_torch.benchmark.suite.tasks import SUITE, TUNED, goal_of, reference_of, refusals, version
 from otfs_torch.link.assumptions import AssumptionWarning
 from otfs_torch.link.catalogue.naming import Method
 from otfs_torch.link.catalogue.sources import SOURCES
@@ -35,8 +36,9 @@ _AGAIN = " (run again)"
 class Standings(Results):
     """`rows` hold the shipped results and the user's. `leaderboard` has a line for each method on each task.
 
-    A line's `kind` is "estimator", or "detector" for a method that is handed the true channel. Its `outcome` is
-    empty where the method reaches the task's target, and else begins with its `verdict`: "fails" or "cannot run".
+    A line's `kind` is "estimator", which includes whole receivers; "detector" for a method that is handed the true
+    channel; or "sensor". Its `outcome` is empty where the method reaches the task's target, and else begins with its
+    `verdict`: "fails" or "cannot run".
     """
 
     def __init__(self, experiment: Experiment) -> None:
@@ -53,15 +55,15 @@ class Standings(Results):
             for key, row in store.rows.items():
                 label = parse_key(key).label
                 label += _AGAIN * (store is not shipped and label in shipped.identity["methods"])
-                row = row | {"method": label, "yours": store is not shipped}
+                row = (with_misses(row) if task.sense else row) | {"method": label, "yours": store is not shipped}
                 by_method[label][row["snr_db"]] = row, store.tallies[key]
-        reference, lines = list(by_method[REFERENCE].values()), []
+        reference, lines = list(by_method[reference_of(name)].values()), []
         for counted in (list(points.values()) for points in by_method.values()):
             self.rows += [{column: row.get(column) for column in COLUMNS} for row, _ in counted]
-            lines.append(_line([row for row, _ in counted], gap_between(counted, reference, task.target_ber), task))
+            lines.append(_line([row for row, _ in counted], gap_between(counted, reference, goal_of(task)[1]), task))
         refused = {Entrant(label, Method(label)): (CANNOT_RUN, why) for label, why in refusals(name).items()}
         for entrant, (verdict, why) in (refused | outcomes).items():
-            kind = "detector" if entrant.method.true_channel and entrant.method.source != "oracle" else "estimator"
+            kind = _kind(task, entrant.method.true_channel and entrant.method.source != "oracle")
             known = {"scenario": name, "kind": kind, "method": entrant.label, "yours": entrant in outcomes}
             lines.append(dict.fromkeys(lines[0]) | known | {"outcome": f"{verdict}: {why}", "verdict": verdict})
         self.leaderboard += sorted(lines, key=_place)
@@ -83,9 +85,9 @@ class Standings(Results):
                 next(line["method"] for line in lines if line["method"] in (rival, rival + TUNED))
                 for rival in list(each_once)[:_RIVALS_DRAWN]
             ]
-            drawn = {REFERENCE, *best, *(line["method"] for line in lines if line["yours"])}
+            drawn = {reference_of(name), *best, *(line["method"] for line in lines if line["yours"])}
             rows = [row for row in self.rows if row["scenario"] == name and row["method"] in drawn]
-            rate = "bler" if self._tasks[name].code_rate else "ber"
+            rate = goal_of(self._tasks[name])[0].replace("miss", "pd")
             chart = next(chart for chart in curves.charts(rows, self.looks) if chart.name.startswith(f"{rate}_"))
             found.append(replace(chart, name=f"{chart.name}_{name}_{kind}s", title=f"{chart.title}: {kind}s"))
         return found
@@ -136,23 +138,21 @@ class Standings(Results):
 
     def _goal(self, name: str) -> str:
         task = self._tasks[name]
-        rate = (
-            f"BLER {task.target_ber:g} at rate {task.code_rate[0]:.3g}"
-            if task.code_rate
-            else f"BER {task.target_ber:g}"
-        )
-        return f"{name}: {(task.qam or (4,))[0]}-QAM, {rate}, {task.frames} frames a point"
+        rate, target = goal_of(task)
+        goal = f"Pd {1 - target:g} at a Pfa of {task.pfa:g}" if task.sense else f"{rate.upper()} {target:g}"
+        goal += f" at rate {task.code_rate[0]:.3g}" if task.code_rate else ""
+        frames = f"{task.frames} frames a point"
+        return f"{name}: {(task.qam or (4,))[0]}-QAM, {goal}, {frames}, gaps to {reference_of(name)}"
 
 
 def _line(rows: list[Row], gap: Gap, task: Experiment) -> Row:
     first, last = rows[0], max(rows, key=lambda row: row["snr_db"])
     outcome = gap.limit and "reaches it, at an SNR that these points cannot place"
-    column = "bler" if task.code_rate else "ber"
-    missed = last[column] > task.target_ber
-    rate = last[column]
+    column, target = goal_of(task)
+    rate, missed = last[column], last[column] > target
     return {
         "scenario": first["scenario"],
-        "kind": "detector" if first["nmse_db"] is None and first["detector"] != OWN_DETECTOR else "estimator",
+        "kind": _kind(task, first["nmse_db"] is None and first["detector"] != OWN_DETECTOR),
         "method": first["method"],
         "yours": first["yours"],
         "snr_db": gap.snr_db,
@@ -160,10 +160,10 @@ def _line(rows: list[Row], gap: Gap, task: Experiment) -> Row:
         "gap_low_db": None if gap.gap_db is None or gap.margin_db is None else gap.gap_db - gap.margin_db,
         "gap_high_db": None if gap.gap_db is None or gap.margin_db is None else gap.gap_db + gap.margin_db,
         "outcome": f"{FAILS}: {rate:.1e} at {last['snr_db']:g} dB" if missed else outcome,
-        "reached_db": None if missed else highest_crossing(rows, column, task.target_ber),
+        "reached_db": None if missed else highest_crossing(rows, column, target),
         "last_rate": rate,
-        "bits_per_frame": first["bits"] // first["frames"],
-        "spectral_efficiency": max(row["spectral_efficiency"] / (1 - (row["bler"] or 0) or 1) for row in rows),
+        "bits_per_frame": None if task.sense else first["bits"] // first["frames"],
+        "spectral_efficiency": None if task.sense else max(map(_efficiency_when_decoded, rows)),
         "papr_db": first["papr_db"],
         "parameters": first["parameters"],
         "noise_draws": sum(row["noise_draws"] for row in rows) / len(rows),
@@ -171,6 +171,14 @@ def _line(rows: list[Row], gap: Gap, task: Experiment) -> Row:
         "warning": last["warning"] or first["warning"],
         "verdict": FAILS if missed else None,
     }
+
+
+def _kind(task: Experiment, has_true_channel: bool) -> str:
+    return "sensor" if task.sense else "detector" if has_true_channel else "estimator"
+
+
+def _efficiency_when_decoded(row: Row) -> float:
+    return row["spectral_efficiency"] / (1 - (row["bler"] or 0) or 1)
 
 
 def _place(line: Row) -> tuple[bool, bool, float, float]:

@@ -31,7 +31,7 @@ def run_suite(experiment: Experiment, output: Output) -> Standings | None:
         raise InputError("--suite takes only --pdr auto; give a method a PDR of its own as METHOD:pdr_db=DB")
     asked = experiment.methods or experiment.ckpt
     entrants = gather_entrants(experiment.methods or (), experiment.ckpt) if asked else []
-    with_pilots = [entrant for entrant in entrants if experiment.pdr and entrant.method.source != REFERENCE]
+    with_pilots = [x for x in entrants if experiment.pdr and x.method.source != REFERENCE and not x.method.senses]
     ranked = list({entrant.label: entrant for entrant in (*entrants, *map(tuned, with_pilots))}.values())
     standings = Standings(experiment)
     team = launch(experiment.device, experiment.devices, may_fork=not output.as_command)
@@ -48,7 +48,9 @@ def run_suite(experiment: Experiment, output: Output) -> Standings | None:
             continue
         home = folder / "tasks" / name if folder else None
         here = replace(task, device=experiment.device, memory_gb=experiment.memory_gb)
-        own, outcomes = _count(here, ranked, team, home, output.as_command)
+        # Sensors stay out of the links' tasks, and links out of theirs, unless the task was asked for by name.
+        fitting = [entrant for entrant in ranked if experiment.tasks or entrant.method.senses == task.sense]
+        own, outcomes = _count(here, fitting, team, home, output.as_command)
         standings.add(name, task, own, outcomes)
     if not team.is_global_zero:
         return None

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from otfs_torch.benchmark.evaluation.sweep import count_missing, open_store
+from otfs_torch.benchmark.measures.sensor_ranks import TARGET_PD
 from otfs_torch.benchmark.planning.compared_methods import Entrant
 from otfs_torch.benchmark.planning.options import Experiment
 from otfs_torch.benchmark.planning.plan import Plan
@@ -44,9 +45,19 @@ def tasks() -> dict[str, Experiment]:
     found = {}
     for name, entries in _entries().items():
         scenario = scenario_entries(entries["scenario"]) | {"name": name}
-        settings = {key: value for key, value in entries.items() if key != "waveform"}
+        settings = {key: value for key, value in entries.items() if key not in ("waveform", "reference")}
         found[name] = Experiment.from_mapping(settings | {"scenario": [scenario], "suite": True})
     return found
+
+
+def reference_of(name: str) -> str:
+    """The method from which a task's gaps count."""
+    return _entries()[name].get("reference", REFERENCE)
+
+
+def goal_of(task: Experiment) -> tuple[str, float]:
+    """The error rate by which a task ranks, and the value that it must reach."""
+    return ("miss", 1 - TARGET_PD) if task.sense else ("bler" if task.code_rate else "ber", task.target_ber)
 
 
 def refusals(name: str) -> dict[str, str]:

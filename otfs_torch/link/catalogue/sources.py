@@ -78,6 +78,16 @@ SOURCES = {
         "The window's basis in place of straight lines, soft symbols as further pilots in a Fisher-scoring fit under "
         "a sparse prior, and ep as the detector.",
     ),
+    "deeprx": Source(
+        "Honkala, Korpi and Huttunen, DeepRx: Fully Convolutional Deep Learning Receiver, arXiv 2005.01494",
+        "Eleven blocks of one gated convolution with 32 channels. It reads the cells after ofdm has combined the "
+        "antennas, and corrects that receiver's symbols and variances. Do not quote it as the source's result.",
+    ),
+    "nomp": Source(
+        "Mamandipoor, Ramasamy and Madhow, Newtonized Orthogonal Matching Pursuit: Frequency Estimation Over the "
+        "Continuum, IEEE Trans. Signal Process., 2016",
+        "Gauss–Newton steps on all targets at once, and a test that needs no noise level.",
+    ),
     "ep": Source(
         "Li, Yuan, Wei and Yuan, Cross Domain Iterative Detection for Orthogonal Time Frequency Space Modulation, "
         "arXiv 2101.03822",

@@ -3,42 +3,25 @@
 With one variance a frame, this is the cross-domain detector of Li, Yuan, Wei and Yuan (arXiv 2101.03822).
 """
 
-import copy
 from collections.abc import Iterator
 
-import torch
 from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.inputs import values
-from otfs_torch.phy.maths import identity, of_frames, pooled, power, total_power
 from otfs_torch.phy.transmitter import Transmitter
-from otfs_torch.receivers.compensation import Belief
 from otfs_torch.receivers.detectors.core.equaliser import STEPS, DenseEqualiser, Equaliser
 from otfs_torch.receivers.detectors.core.interface import Detection, Detector
-from otfs_torch.receivers.detectors.core.lost_directions import with_lost_directions
 from otfs_torch.receivers.detectors.core.system import LinearSystem
+from otfs_torch.receivers.detectors.ep_loop import EpLoop, until_settled
 from otfs_torch.receivers.layers import LayeredDetector, Learned, last
 from otfs_torch.receivers.messages import (
     Domain,
-    Message,
-    WarmStart,
-    damped,
-    extrinsic,
-    first_message,
     prior_odds,
-    symbol_posterior,
 )
 from otfs_torch.receivers.observation import Observation
 
-_VARIANCE_INFLATION = 1.2  # symbols scatter about a pooled variance, and the worst of them must not be trusted too soon
 _STEPS_ON_STREAMS = 6  # at least, with no spare antenna: fades are then deeper than on one of each
-_STEPS_WHEN_WARM = 0.4  # of the usual ones
-_NO_FADES = 16  # antennas a stream, with which HᴴH is next to its diagonal
-_STANDS_OUT, _SPOILT_INFLATION = 1.3, 2.5  # of a delay bin's scatter: over the variance, and what it is then taken as
-_HARDWARE_DAMPING = 0.5  # undamped, a converter's step can swing between two states
-_SETTLED = 0.01  # the squared change of all of a frame's soft symbols in a round, in squared spacings
-_WORTH_DROPPING = 0.5  # the share of running frames under which the others are left out
 _LARGEST_SLOT = 128  # unknowns that are worth inverting
 
 
@@ -78,7 +61,7 @@ class Ep(Detector, LayeredDetector):
         """The detection, and `[frames]`: the power an antenna of what the paths leave unexplained, noise included."""
         loop = self.loop(observation, paths)
         if loop.may_settle:
-            *detection, unexplained = _until_settled(loop, self._rounds(loop))
+            *detection, unexplained = until_settled(loop, self._rounds(loop))
             return Detection(*detection), unexplained
         last(self._each_round(loop)).search_lost_directions()
         return loop.detection, loop.unexplained
@@ -86,10 +69,10 @@ class Ep(Detector, LayeredDetector):
     def each_detection(self, observation: Observation, paths: Paths) -> Iterator[tuple[Detection, Learned]]:
         return ((loop.detection, {}) for loop in self._each_round(self.loop(observation, paths)))
 
-    def loop(self, observation: Observation, paths: Paths) -> "EpLoop":
+    def loop(self, observation: Observation, paths: Paths) -> EpLoop:
         return EpLoop(self, observation, paths)
 
-    def _each_round(self, loop: "EpLoop") -> Iterator["EpLoop"]:
+    def _each_round(self, loop: EpLoop) -> Iterator[EpLoop]:
         odds = prior_odds(loop.observation)
         for index in range(self._rounds(loop)):
             if index:
@@ -114,173 +97,8 @@ class Ep(Detector, LayeredDetector):
         )
         return equaliser, Domain.cells(waveform)
 
-    def _rounds(self, loop: "EpLoop") -> int:
+    def _rounds(self, loop: EpLoop) -> int:
         transmitter, axes = loop.transmitter, loop.domain.axes
         if not axes:
             return self.rounds or (4 if transmitter.grid.streams == 1 and not loop.observation.hardware else 6)
         return self.rounds or (10 if transmitter.qam.density == 0 or axes == (-2,) else 14)
-
-
-class EpLoop:
-    """The rounds of `Ep` on some frames, as a `Loop`.
-
-    Attributes:
-        prior, noise: what the next linear step takes.
-        seen, shown: what the last one gave: the symbols on the waveform's grid, and the noise that its residual shows.
-        soft: the symbols' posterior means, after `weigh`.
-    """
-
-    seen: Message
-    shown: Tensor
-    soft: Tensor
-
-    def __init__(self, detector: Ep, observation: Observation, paths: Paths) -> None:
-        self.detector, self.observation, self.transmitter = detector, observation, observation.transmitter
-        start = WarmStart.of(observation, paths)
-        # Whole taps fade deeper, and need every step.
-        self._is_brief = bool(start) and not (detector.steps or observation.grid.whole_taps)
-        self._is_light = self._is_brief and not observation.hardware  # whose step needs every round, and the probes
-        self.take_paths(paths)
-        self.prior = first_message(self.transmitter, prior_odds(observation), self.equaliser.matched, self.domain)
-        if start:
-            # With the loop's own small variance, a wrong symbol in a deep fade would stay wrong.
-            mean = self.domain.mean_to(self.transmitter.waveform.from_spectrum(start.mean))
-            self.prior = Message(mean, self.prior.variance)
-            self.equaliser.start_from(start.solution)
-            if observation.hardware and start.heard:
-                observation.hardware.last = self._hear(start.heard)
-        self.noise = self.system.disturbance
-
-    @property
-    def detection(self) -> Detection:
-        """`seen`, for the data alone."""
-        return Detection(self.transmitter.off_grid(self.seen.mean), self.transmitter.each_symbol(self.seen.variance))
-
-    @property
-    def may_settle(self) -> bool:
-        """Whether a frame needs no more rounds once its `soft` symbols stand still."""
-        takes_all = self.detector.rounds or isinstance(self.equaliser, DenseEqualiser) or self.noise.is_meta
-        return self._is_light and not takes_all
-
-    @property
-    def unexplained(self) -> Tensor:
-        """`[frames]`: `shown`, in the samples' unit."""
-        return self.shown.flatten() * self.system.scale
-
-    def take_paths(self, paths: Paths) -> None:
-        """Go on with another channel."""
-        observation, qam = self.observation, self.transmitter.qam
-        no_fades = self._is_light and observation.antennas >= _NO_FADES * observation.grid.streams and not qam.is_dense
-        self.paths, self.system = paths, LinearSystem(observation, paths, reused=not no_fades)
-        self.equaliser, self.domain = self.detector.linear_step(self.system, self.transmitter)
-        if self._is_brief:
-            self.equaliser.steps = 1 if no_fades else max(2, round(_STEPS_WHEN_WARM * self.equaliser.steps))
-        if no_fades or (self._is_light and not qam.density):
-            self.equaliser.drop_probes()
-        if self.observation.hardware:
-            self._hear(self.observation.hardware.last)
-
-    def linear_step(self) -> None:
-        """Set `seen` and `shown`."""
-        linear, self.shown = self.equaliser(self.prior, self.noise), self.equaliser.misfit()
-        self.seen = Message(self.domain.mean_from(linear.mean), self.domain.variance_from(linear.variance))
-
-    def search_lost_directions(self) -> None:
-        """Where it inverts one stream's slots in time, mend the frames that a deep fade has left wrong."""
-        equaliser, seen = self.equaliser, self.seen
-        if (
-            isinstance(equaliser, DenseEqualiser)
-            and equaliser.in_time
-            and seen.mean.shape[1] == 1
-            and not seen.mean.is_meta
-        ):
-            noise = self.system.disturbance
-            frames, symbols = with_lost_directions(self.transmitter, seen, equaliser.grams, equaliser.matched, noise)
-            self.seen = Message(seen.mean.index_copy(0, frames, symbols), seen.variance)
-
-    def equalise(self) -> Detection:
-        self.linear_step()
-        return self.detection
-
-    def weigh(self, odds: Tensor | None) -> None:
-        hardware = self.observation.hardware
-        by_bin = hardware and self.domain.axes == (-2, -1) and self.transmitter.waveform.keeps_delay_bins
-        symbols, fresh = _weigh_constellation(
-            self.transmitter, self.seen, odds, self.domain, hardware.erases if by_bin else None
-        )
-        self.prior = damped(self.prior, fresh, self.detector.damping, self.detector.damping)
-        self.soft = symbols.mean
-        if hardware:
-            system, paths = self.system, self.paths
-            mean, variance = self.equaliser.prediction(self.prior, self.noise)
-            to_antennas, predicted = identity(paths.weights) * system.scale.sqrt()[:, None, None], mean + system.pilot
-            belief = Belief.of(
-                self.transmitter, system.channel, to_antennas, lambda: paths, symbols, Message(predicted, variance)
-            )
-            self._hear(hardware(belief, _HARDWARE_DAMPING))
-        # An estimate's error acts as noise. Without this, a higher SNR would trust a wrong channel more.
-        self.noise = torch.maximum(self.system.disturbance, (self.shown * self.noise).sqrt())
-
-    def paths_of(self, frames: Tensor) -> Paths:
-        return self.paths.of(frames)
-
-    def of(self, frames: Tensor) -> "EpLoop":
-        part = copy.copy(self)
-        part.observation, part.noise = self.observation.of(frames), self.noise[frames]
-        part.prior = of_frames(self.prior, frames)
-        part.take_paths(self.paths.of(frames))
-        part.equaliser.go_on_from(self.equaliser.solution[:, frames])
-        return part
-
-    def _hear(self, heard: Message) -> Message:
-        self.system.hear(*heard)
-        self.equaliser.hear(self.system.received)
-        return heard
-
-
-def _until_settled(loop: EpLoop, rounds: int) -> list[Tensor]:
-    """The symbols, their variance and what is `unexplained`, of the round in which each frame settled.
-
-    No frame's result depends on the others. It waits for the device once a round.
-    """
-    frames = torch.arange(loop.observation.frames, device=loop.observation.device)
-    running, soft, ended = frames >= 0, None, []
-    for index in range(rounds):
-        found = *loop.equalise(), loop.unexplained
-        loop.weigh(prior_odds(loop.observation))
-        if soft is not None:
-            moved = total_power((loop.soft - soft).detach(), 3) / (2 * loop.transmitter.qam.half_spacing) ** 2
-            ends = running & ((moved < _SETTLED) | (index + 1 == rounds))
-            (own,), running = ends.nonzero(as_tuple=True), running & ~ends
-            ended.append([x[own] for x in (frames, *found)])
-        soft, (left,) = loop.soft, running.nonzero(as_tuple=True)
-        if not len(left):
-            break
-        if len(left) < _WORTH_DROPPING * len(running):
-            loop, frames, running, soft = loop.of(left), frames[left], running[left], soft[left]
-    order, *columns = map(torch.cat, zip(*ended, strict=True))
-    return [column[order.argsort()] for column in columns]
-
-
-def _weigh_constellation(
-    transmitter: Transmitter, seen: Message, odds: Tensor | None, domain: Domain, erases: Tensor | None = None
-) -> tuple[Message, Message]:
-    """The symbols' posterior, and what the constellation, the guard and any prior add, in the linear step's domain.
-
-    An erased sample spoils the symbols of one delay bin. So in frames where the hardware's step `erases`, a bin whose
-    symbols scatter far more than the others' gets a variance of its own.
-    """
-    seen = Message(seen.mean, seen.variance * (_VARIANCE_INFLATION if domain.axes else 1))
-    posterior = symbol_posterior(transmitter, seen, odds)
-    most = 0.95 if domain.axes else 0.5  # one symbol's share scatters far more than a mean
-    onsager = (domain.pool(posterior.variance) / seen.variance).clamp(1e-4, most)
-    if erases is not None:
-        scatter = (posterior.variance + power(posterior.mean - seen.mean)).mean(-2, keepdim=True).detach()
-        spoilt = erases & (scatter > _STANDS_OUT * seen.variance)
-        seen = Message(seen.mean, torch.where(spoilt, _SPOILT_INFLATION * scatter, seen.variance))
-        posterior = symbol_posterior(transmitter, seen, odds)
-        own = (posterior.variance.mean(-2, keepdim=True) / seen.variance).clamp(1e-4, 0.8)
-        onsager = torch.where(spoilt, own, onsager)
-    fresh = extrinsic(seen, posterior.mean, onsager)
-    variance = fresh.variance if erases is None else pooled(fresh.variance)
-    return posterior, Message(domain.mean_to(fresh.mean), domain.variance_to(variance))
