@@ -12,6 +12,7 @@ from pathlib import Path
 from benchmarks import (  # noqa: F401 (they add tables)
     coded_links,
     heads,
+    learned_hardware,
     learning,
     limits,
     one_antenna,

@@ -1,4 +1,4 @@
-"""`make bench`: whole frames through `eval.py`'s runner, against drawing one frame's noise.
+"""`make bench`: whole evaluations, against drawing one frame's noise.
 
 Everything is timed in turn, round after round, and the medians are kept. Run it on an idle machine.
 """
@@ -7,22 +7,20 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import psutil
 import torch
 
 import otfs_torch as otfs
-from benchmarks.release import calls_table, release_table
-from benchmarks.timing import Job, evaluation, medians
+from benchmarks.calls import calls_table, compiled_table
+from benchmarks.release import release_table
+from benchmarks.timing import Job, calling, evaluation, medians
 from benchmarks.yardsticks import SionnaOfdm, numpy_frame, sionna_decoder
-from otfs_torch.benchmark.evaluation import sweep
 from otfs_torch.benchmark.report.text import TextTable, plain_text
 from otfs_torch.cli import shell
 from otfs_torch.phy.frames import FRAMES
@@ -40,6 +38,9 @@ _TEN_TIMES_SISO: dict[str, dict[str, Any]] = {
     "10 × the grid, with the same window in bins": {"base": "siso", **_LARGE, "subcarrier_khz": 3, "speed_kmh": 52.4},
     "10 × the grid, with a window that grows with it": {"base": "siso", **_LARGE},
     "10 × the antennas": {"base": "siso", "antennas": 10},
+    "the frame `zp`": {"base": "siso", "frame": "zp"},
+    "the frame `rcp`": {"base": "siso", "frame": "rcp"},
+    "that, with 10 × the grid and a window that grows": {"base": "siso", "frame": "rcp", **_LARGE},
 }
 _CODED_POINTS = {"1/3": (1 / 3, 9.0), "1/2": (0.5, 12.5), "3/4": (0.75, 16.5), "0.9": (0.9, 19.5)}
 # The others get fewer frames.
@@ -51,26 +52,23 @@ def speed_table() -> TextTable:
     generator, rng, tdl = torch.Generator().manual_seed(0), np.random.default_rng(0), otfs.load_scenario("tdl_c")
     noise = "`torch.randn`, 32 × 1024 complex"
 
-    def draw() -> None:
-        for _ in range(128):
-            torch.randn(8, 32, 1024, dtype=torch.cfloat, generator=generator)
+    draw = partial(torch.randn, 8, 32, 1024, dtype=torch.cfloat, generator=generator)
 
-    def sionna(in_time: bool) -> Callable[[], AbstractContextManager[Job]]:
-        link = SionnaOfdm(tdl, in_time)
-        return lambda: nullcontext((lambda: [link(8) for _ in range(4)], 32))  # its fastest batch
+    def sionna(in_time: bool) -> Job:
+        return calling(partial(SionnaOfdm(tdl, in_time), 8), 8, 8)  # its fastest batch
 
     seconds = medians(
         {
-            noise: lambda: nullcontext((draw, 8 * 128)),
-            "`cross_mf`": partial(evaluation, "cross_mf", 4096),
-            "`unfolded`": partial(evaluation, "unfolded", 2048),
-            "`unfolded_chirp`": partial(evaluation, "unfolded_chirp", 1024),
-            "the paper in plain NumPy": lambda: nullcontext((lambda: [numpy_frame(rng) for _ in range(50)], 50)),
-            "`no_pilot` with `ep`, on `siso`": partial(evaluation, "no_pilot", 512, "siso"),
-            "`unfolded_ep` on `siso`": partial(evaluation, "unfolded_ep", 256, "siso"),
-            "`unfolded_ep` on `cdl_c`": partial(evaluation, "unfolded_ep", 64, "cdl_c"),
-            "`joint` on `cdl_c`": partial(evaluation, "joint", 64, "cdl_c"),
-            "`ofdm` on `tdl_c`": partial(evaluation, "ofdm", 1024, "tdl_c"),
+            noise: calling(draw, 128, 8),
+            "`cross_mf`": partial(evaluation, "cross_mf", 16384),
+            "`unfolded`": partial(evaluation, "unfolded", 4096),
+            "`unfolded_chirp`": partial(evaluation, "unfolded_chirp", 2048),
+            "the paper in plain NumPy": calling(partial(numpy_frame, rng), 50),
+            "`no_pilot` with `ep`, on `siso`": partial(evaluation, "no_pilot", 2048, "siso"),
+            "`unfolded_ep` on `siso`": partial(evaluation, "unfolded_ep", 1024, "siso"),
+            "`unfolded_ep` on `cdl_c`": partial(evaluation, "unfolded_ep", 192, "cdl_c"),
+            "`joint` on `cdl_c`": partial(evaluation, "joint", 128, "cdl_c"),
+            "`ofdm` on `tdl_c`": partial(evaluation, "ofdm", 4096, "tdl_c"),
             "the same link in Sionna": sionna(in_time=True),
             "that, without the leakage between subcarriers": sionna(in_time=False),
         }
@@ -94,32 +92,27 @@ def _relative_costs(frames: dict[str, int], scenarios: dict[str, dict[str, Any]]
 
 def scaling_table() -> TextTable:
     """The path-wise methods at ten times each size."""
-    return _relative_costs({"cross_mf": 4096, "unfolded": 2048}, _TEN_TIMES)
+    return _relative_costs({"cross_mf": 16384, "unfolded": 4096}, _TEN_TIMES)
 
 
 def ep_scaling_table() -> TextTable:
-    """Expectation propagation at ten times each size."""
-    return _relative_costs({"no_pilot": 512, "unfolded_ep": 256}, _TEN_TIMES_SISO)
-
-
-def frame_cost_table() -> TextTable:
-    """The frames against each other, and `rcp` at ten times the grid."""
-    frames = {"no_pilot": 256, "unfolded_ep": 128}
-    kinds = {f"`{frame}`": {"base": "siso", "frame": frame} for frame in ("cp", "rcp", "zp")}
-    larger = {f"`rcp`, {name}": keys | {"frame": "rcp"} for name, keys in _TEN_TIMES_SISO.items() if "grid" in name}
-    return _relative_costs(frames, kinds | larger)
+    """Expectation propagation at ten times each size, and on other frames."""
+    return _relative_costs({"no_pilot": 1024, "unfolded_ep": 512}, _TEN_TIMES_SISO)
 
 
 def link_cost_table() -> TextTable:
-    """Another frame, a code, and several streams."""
-    links = {
-        "`siso`": (512, "siso", None),
-        "`siso` with `rcp`": (256, {"base": "siso", "frame": "rcp"}, None),
-        "`siso` at code rate 1/2": (512, "siso", 0.5),
-        "`mimo`": (256, "mimo", None),
-        "eight streams on 32 antennas": (4, {"base": "siso", "antennas": 32, "tx_antennas": 8}, None),
+    """A code, the decoder in the loop, and several streams."""
+    coded = {"qam": 16, "code_rate": 0.5, "snr": 13}  # about nine frames in ten decode
+    jobs = {
+        "`siso`": partial(evaluation, "unfolded_ep", 1024, "siso"),
+        "`siso` at 16-QAM, rate 1/2 and 13 dB": partial(evaluation, "unfolded_ep", 512, "siso", **coded),
+        "the same with `turbo_ep`": partial(evaluation, "turbo_ep", 512, "siso", **coded),
+        "`mimo`": partial(evaluation, "unfolded_ep", 256, "mimo"),
+        "eight streams on 32 antennas": partial(
+            evaluation, "unfolded_ep", 8, {"base": "siso", "antennas": 32, "tx_antennas": 8}
+        ),
     }
-    seconds = medians({name: partial(evaluation, "unfolded_ep", *link) for name, link in links.items()})
+    seconds = medians(jobs)
     rows = [[name, f"{1e3 * each:,.1f}", f"{each / seconds['`siso`']:.1f}"] for name, each in seconds.items()]
     return TextTable(["A frame of `unfolded_ep` on", "ms", "times the first"], rows, "")
 
@@ -138,7 +131,7 @@ def retry_cost_table() -> TextTable:
         for name, keys in faults.items()
         for qam in (4, 16)
     }
-    seconds = medians(jobs, rounds=3)
+    seconds = medians(jobs)
     rows = [[name, *(f"{seconds[name, qam] / seconds['none', qam]:.1f}" for qam in (4, 16))] for name in faults]
     return TextTable(["Cost of a frame with", "4-QAM, 15 dB", "16-QAM, 25 dB"], rows, "")
 
@@ -204,41 +197,16 @@ def memory_table() -> TextTable:
     return TextTable(["`eval.py` on", "seconds", "peak GB"], rows, "")
 
 
-def check_cost_table() -> TextTable:
-    """Whole evaluations, and the part of them that checks the rows for warnings."""
-    rows, check, checking = [], sweep.warning_of, [0.0]
-
-    def timed(*arguments: Any) -> str:
-        began, warning = time.perf_counter(), check(*arguments)
-        checking[0] += time.perf_counter() - began
-        return warning
-
-    runs = {
-        "`cross_mf` on `paper`": ("cross_mf", "paper", [-10, -5, 0], 4000),
-        "`unfolded` on `paper`": ("unfolded", "paper", [-10, -5, 0], 1000),
-        "`joint` on `cdl_c`": ("joint", "cdl_c", [-5], 1000),
-        "`unfolded_ep` on `siso`": ("unfolded_ep", "siso", [10, 20], 1000),
-    }
-    for name, (method, scenario, snr, frames) in runs.items():
-        began, checking[0] = time.perf_counter(), 0.0
-        with mock.patch.object(sweep, "warning_of", timed):
-            otfs.evaluate(method, scenario, snr=snr, frames=frames)
-        seconds = time.perf_counter() - began
-        rows.append([name, f"{len(snr)} × {frames:,}", f"{seconds:.1f}", f"{checking[0] / seconds:.1%}"])
-    return TextTable(["`evaluate` of", "frames", "seconds", "checking for warnings"], rows, "")
-
-
 TABLES = {
     "speed": speed_table,
     "release": release_table,
     "calls": calls_table,
+    "compiled": compiled_table,
     "scaling": scaling_table,
     "ep_scaling": ep_scaling_table,
-    "frame_cost": frame_cost_table,
     "link_cost": link_cost_table,
     "decoder": decoder_table,
     "retry_cost": retry_cost_table,
-    "check_cost": check_cost_table,
     "memory": memory_table,
 }
 

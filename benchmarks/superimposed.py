@@ -7,7 +7,6 @@ import torch
 
 import otfs_torch as otfs
 from benchmarks.points import decibels, kept, needed_snr, point
-from benchmarks.runs import trained
 from benchmarks.tables import Table, ber, table
 from otfs_torch.phy.papr import papr
 
@@ -39,17 +38,12 @@ _TRANSFER: dict[str, tuple[Any, float, int]] = {
 
 @table
 def superimposed() -> Table:
-    methods = {
-        "`no_pilot`": (REFERENCE, {}),
-        "`perfect_csi@unfolded_ep`": ("perfect_csi@unfolded_ep", {}),
-        "`unfolded_ep`": ("unfolded_ep", {}),
-        "`unfolded_ep`, trained again with `--seed 1`": ("second_seed", {"ckpt": f"second={trained('unfolded_ep')}"}),
-    }
+    methods = {"`no_pilot`": REFERENCE} | {f"`{name}`": name for name in ("perfect_csi@unfolded_ep", "unfolded_ep")}
     lines = [["SNR for a BER of 1e-3 (dB)", "4-QAM", "Gap", "16-QAM", "Gap"]]
-    for label, (method, options) in methods.items():
+    for label, method in methods.items():
         lines.append([label])
         for qam, start in _SISO.items():
-            own = needed_snr(method, "siso", 1e-3, start + 1, _FRAMES, qam=qam, **options)
+            own = needed_snr(method, "siso", 1e-3, start + 1, _FRAMES, qam=qam)
             ideal = needed_snr(REFERENCE, "siso", 1e-3, start + 1, _FRAMES, qam=qam)
             lines[-1] += [decibels(own), decibels(own, ideal, ".2f")]
     return lines

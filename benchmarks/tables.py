@@ -10,7 +10,7 @@ from benchmarks.runs import row, rows
 from otfs_torch.benchmark.measures.crossings import crossing
 from otfs_torch.benchmark.report.suite_page import cannot_run
 from otfs_torch.benchmark.suite.tasks import TUNED, tasks
-from otfs_torch.link.catalogue.presets import ESTIMATORS
+from otfs_torch.link.catalogue.presets import ESTIMATORS, RECEIVERS
 
 Table = list[list[str]]
 TABLES: dict[str, Callable[[], Table]] = {}
@@ -235,28 +235,45 @@ def unfolded_chirp_card() -> Table:
     )
 
 
+def _standings() -> dict[tuple[str, str], dict[str, Any]]:
+    return {(line["method"], line["scenario"]): line for line in otfs.evaluate(suite=True).leaderboard}
+
+
+def _gap(line: dict[str, Any] | None) -> str:
+    if line is None or cannot_run(line):
+        return ""
+    return f"{line['gap_db']:+.1f}" if line["gap_db"] is not None else "–" if line["verdict"] else "?"
+
+
+@table
+def suite_options() -> Table:
+    lines, remedies = _standings(), ("textbook", "blind", "known", f"known{TUNED}")
+    found = [["Method", "`impulses`", "`converter`", "`coded`", "`mimo_coded`"]]
+    for method, rounds in {"sbl": 3, "unfolded_ep": 6, "ofdm_ici": 6}.items():
+        found.append([f"`{method}`"])
+        for task in ("impulses", "converter"):
+            found[-1].append(" / ".join(_gap(lines[f"{method}:compensate={how}", task]) for how in remedies))
+        found[-1] += [_gap(lines[f"{method}:turbo={rounds}", task]) for task in ("coded", "mimo_coded")]
+    return found
+
+
 @table
 def suite() -> Table:
-    def gap(line: dict[str, Any] | None) -> str:
-        if line is None or cannot_run(line):
-            return ""
-        return f"{line['gap_db']:+.1f}" if line["gap_db"] is not None else "–" if line["verdict"] else "?"
-
-    lines = {(line["method"], line["scenario"]): line for line in otfs.evaluate(suite=True).leaderboard}
+    lines, links = _standings(), [name for name, task in tasks().items() if not task.sense]
 
     def cell(method: str, task: str) -> str:
-        both = [gap(lines.get((label, task))) for label in (method, method + TUNED)]
+        both = [_gap(lines.get((label, task))) for label in (method, method + TUNED)]
         return " / ".join(dict.fromkeys(both))
 
     def cell_of(efficiency: float | None) -> str:
         return "" if efficiency is None else f"{efficiency:.2f}"
 
-    header = ["Method", "bit/s/Hz on `siso`", *(f"`{task}`" for task in tasks())]
+    header = ["Method", "bit/s/Hz on `siso`", *(f"`{task}`" for task in links)]
     return [header] + [
         [
             f"`{method}`",
             cell_of(lines[method, "siso"].get("spectral_efficiency")),
-            *(cell(method, task) for task in tasks()),
+            *(cell(method, task) for task in links),
         ]
-        for method in ESTIMATORS
+        for method in (*ESTIMATORS, *RECEIVERS)
     ]

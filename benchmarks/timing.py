@@ -1,54 +1,39 @@
-"""Timing whole frames through `eval.py`'s runner: in turn, round after round, with the medians kept."""
+"""Timing whole evaluations: in turn, round after round, with the medians kept."""
 
 import math
 import statistics
-import time
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+import warnings
+from collections.abc import Callable
+from timeit import timeit
 from typing import Any
 
 import otfs_torch as otfs
-from otfs_torch.benchmark.counting.processes import Alone
-from otfs_torch.benchmark.counting.runner import running
-from otfs_torch.benchmark.measures.tally import Tally
-from otfs_torch.benchmark.planning.options import Experiment
-from otfs_torch.benchmark.planning.plan import Plan
 
-ROUNDS = 5
-Job = tuple[Callable[[], object], int]
+ROUNDS = 3
+Job = Callable[[], float]  # it gives the seconds of a frame
 
 
-@contextmanager
-def evaluation(
-    method: str, frames: int, scenario: Any = "paper", code_rate: float | None = None, qam: int = 4
-) -> Iterator[Job]:
-    """Simulate, estimate, detect and count, exactly as `eval.py` does. `frames` must fill several batches a core.
+def evaluation(method: str, frames: int, scenario: Any = "paper", qam: int = 4, **options: Any) -> float:
+    """All that `eval.py` does for these `frames`, the check for warnings included, less what it does for one.
 
     The SNR after the array's gain is 15 dB with 4-QAM, and 10 dB more for each higher order.
     """
     snr_db = 15 + 5 * math.log2(qam / 4) - 10 * math.log10(otfs.load_scenario(scenario).antennas)
-    plan = Plan(
-        Experiment(
-            scenario=(scenario,),
-            methods=(method,),
-            snr=(snr_db,),
-            frames=frames,
-            qam=(qam,),
-            code_rate=code_rate and (code_rate,),
-        )
-    )
-    with running(Alone("cpu"), plan.points) as runner:
-        yield lambda: runner.count(0, Tally(), lambda tally: None), frames
+
+    def seconds(count: int) -> float:
+        settings = {"snr": snr_db, "frames": count, "qam": qam, "device": "cpu"} | options
+        with warnings.catch_warnings(action="ignore"):
+            return timeit(lambda: otfs.evaluate(method, scenario, **settings), number=1)
+
+    return (seconds(frames + 1) - seconds(1)) / frames
 
 
-def medians(jobs: dict[Any, Callable[[], AbstractContextManager[Job]]], rounds: int = ROUNDS) -> dict[Any, float]:
-    """Seconds a frame. Each job is set up anew in each round, and warmed up by a run that is not timed."""
-    times: dict[Any, list[float]] = {name: [] for name in jobs}
-    for _ in range(rounds):
-        for name, prepare in jobs.items():
-            with prepare() as (run, frames):
-                run()
-                began = time.perf_counter()
-                run()
-                times[name].append((time.perf_counter() - began) / frames)
-    return {name: statistics.median(seconds) for name, seconds in times.items()}
+def calling(work: Callable[[], object], times: int, frames: int = 1) -> Job:
+    """The job of a function that makes so many `frames`."""
+    return lambda: timeit(work, number=times) / (times * frames)
+
+
+def medians(jobs: dict[Any, Job], rounds: int = ROUNDS) -> dict[Any, float]:
+    """Seconds a frame."""
+    times = [[job() for job in jobs.values()] for _ in range(rounds)]
+    return dict(zip(jobs, map(statistics.median, zip(*times, strict=True)), strict=True))

@@ -120,7 +120,7 @@ class UnfoldedEp(Estimator, LayeredEstimator):
         # Plain constants lock onto dense points only after a long drift, and so do any from 256 points up.
         drifts = qam.is_dense and (network is None or (qam.order > DENSEST_USUAL and self.net.has_met("densest")))
         # Plain constants take short steps long before they have converged.
-        is_brisk = network is not None and self.is_trained() and not self.net.is_learning
+        is_trained = network is not None and self.is_trained() and not self.net.is_learning
         return Problem(
             observation.transmitter,
             beams,
@@ -128,9 +128,7 @@ class UnfoldedEp(Estimator, LayeredEstimator):
             gaussian_layers=0 if drifts else layers // LAYERS_PER_GAUSSIAN,
             steps=(4 if drifts else 2) + (0 if grid.format.slots_apart else 2),  # coupled slots share a step size
             quick=grid.streams == 1 and not qam.is_dense,
-            settled=_settled(observation, beams)
-            if is_brisk and not (observation.hardware or self.net.is_learning)
-            else 0,
+            settled=_settled(observation, beams) if is_trained and not (drifts or observation.hardware) else 0.0,
             network=network,
             plain=(ON_STREAMS if grid.streams > 1 else {}) | (ON_DENSE_POINTS if drifts else {}),
             expected=self._expected(observation),

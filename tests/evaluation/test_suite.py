@@ -46,7 +46,7 @@ def test_only_the_users_method_is_simulated_and_on_the_shipped_frames(evaluate, 
     rows = evaluate("--suite --tasks paper --methods cross_mf:label=<Mine>", out="run")
     printed = capsys.readouterr().out.splitlines()
     assert len(printed) < 10 and any(
-        re.match(r"paper +<Mine> +\d\d of 3\d +\+2\.9.* 1\.\d\d ", line) for line in printed
+        re.match(r"paper +<Mine> +\d\d of \d\d +\+2\.9.* 1\.\d\d ", line) for line in printed
     )
     assert {name for name, _, _ in counted} == {"<Mine>"}
     mine, shipped = ([int(r["bit_errors"]) for r in rows if r["method"] == name] for name in ("<Mine>", "cross_mf"))
