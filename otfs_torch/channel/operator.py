@@ -27,10 +27,12 @@ class Operator:
     Attributes:
         shapes: `[shapes, samples]`, orthogonal and of mean power 1. They span the channel's change inside a slot.
         coupled_axes: the axes of x, from the last, that one linear system spans.
+        has_quick_gram: whether `gram` costs less than H and Hᴴ.
     """
 
     shapes: Tensor
     coupled_axes: tuple[int, ...]
+    has_quick_gram = False
     _gains: Tensor
     _filters: Tensor
 
@@ -142,10 +144,10 @@ class SlotChannel(Operator):
         """A channel that is `reused` in many steps may form each slot's HᴴH."""
         super().__init__(grid, shapes, responses)
         self.shapes, self.responses = shapes, responses
-        self._dense = reused and responses.shape[2] * _SUBCARRIERS_AN_ANTENNA > grid.delay_bins * grid.streams
+        self.has_quick_gram = reused and responses.shape[2] * _SUBCARRIERS_AN_ANTENNA > grid.delay_bins * grid.streams
 
     def gram(self, spectra: Tensor) -> Tensor:
-        if self._dense:
+        if self.has_quick_gram:
             return self.from_systems((self.to_systems(spectra).movedim(0, 2) @ self._transposed_grams).movedim(2, 0))
         return super().gram(spectra)
 
@@ -210,9 +212,10 @@ class FrameChannel(Operator):
         """`by_slot` `[shapes, frames, antennas, streams, slots, delays]` weighs the `impulses` `[delays, M]`."""
         super().__init__(grid, gains, filters)
         self.shapes, self._by_slot, self._impulses = shapes, by_slot, impulses
+        self.has_quick_gram = self._shared_filters and grid.streams == 1 and 2 * gains.shape[2] > len(gains)
 
     def gram(self, spectra: Tensor) -> Tensor:
-        if not self._shared_filters or self.grid.streams > 1 or 2 * self._gains.shape[2] <= len(self._gains):
+        if not self.has_quick_gram:
             return super().gram(spectra)
         spectra = self._to_blocks(spectra)
         copies = [torch.fft.ifft(response * spectra, norm="forward") for response in self._filters.flatten(1)]
@@ -265,9 +268,9 @@ def signed_lags(grid: Grid, device: torch.device | None = None) -> Tensor:
 
 def _contract(first: Tensor, second: Tensor, axis: int) -> Tensor:
     """The product, summed over an `axis` that is kept."""
-    if first.shape[axis] == 1:
+    if (size := first.shape[axis]) == 1:
         return first * second
-    return sum_of_products(first.split(1, axis), second.split(1, axis))
+    return sum_of_products(first.chunk(size, axis), second.chunk(size, axis))
 
 
 def _for_terms(basis: Tensor, like: Tensor) -> Tensor:

@@ -120,15 +120,19 @@ class UnfoldedEp(Estimator, LayeredEstimator):
         # Plain constants lock onto dense points only after a long drift, and so do any from 256 points up.
         drifts = qam.is_dense and (network is None or (qam.order > DENSEST_USUAL and self.net.has_met("densest")))
         # Plain constants take short steps long before they have converged.
-        is_trained = network is not None and self.is_trained() and not self.net.is_learning
+        is_trained = network is not None and bool(self.is_trained()) and not self.net.is_learning
+        may_hurry = is_trained and not drifts and not observation.hardware
+        has_room = may_hurry and not qam.density  # the points of 4-QAM lie so far apart that rougher steps find them
+        for_coupled_slots = 0 if grid.format.slots_apart else 1 if has_room else 2  # which share a step size
         return Problem(
             observation.transmitter,
             beams,
             layers,
             gaussian_layers=0 if drifts else layers // LAYERS_PER_GAUSSIAN,
-            steps=(4 if drifts else 2) + (0 if grid.format.slots_apart else 2),  # coupled slots share a step size
-            quick=grid.streams == 1 and not qam.is_dense,
-            settled=_settled(observation, beams) if is_trained and not (drifts or observation.hardware) else 0.0,
+            steps=(4 if drifts else 2) + for_coupled_slots,
+            quick=grid.streams <= (2 if has_room else 1) and not qam.is_dense,
+            coarse=may_hurry,
+            settled=_settled(observation, beams) if may_hurry else 0.0,
             network=network,
             plain=(ON_STREAMS if grid.streams > 1 else {}) | (ON_DENSE_POINTS if drifts else {}),
             expected=self._expected(observation),

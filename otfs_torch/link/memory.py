@@ -73,17 +73,19 @@ class _PeakMemory(TorchFunctionMode):
         super().__init__()
         self.limit, self.budget_gb, self.peak = limit, budget_gb, 0
         self.decomposes = False
-        self._alive: weakref.WeakSet[torch.UntypedStorage] = weakref.WeakSet()
+        self._alive: weakref.WeakKeyDictionary[torch.UntypedStorage, int] = weakref.WeakKeyDictionary()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         self.decomposes |= func is torch.linalg.eigh
         if isinstance(result, torch.Tensor) and result.numel() > 256:
             try:
-                self._alive.add(result.untyped_storage())
+                storage = result.untyped_storage()
             except NotImplementedError:  # sparse tensors, and those inside torch.func's transforms
                 return result
-            self.peak = max(self.peak, sum(storage.nbytes() for storage in self._alive))
+            if storage not in self._alive:
+                self._alive[storage] = storage.nbytes()
+                self.peak = max(self.peak, sum(self._alive.values()))
             if self.peak > self.limit:
                 raise InputError(
                     f"one frame does not fit the memory budget of {self.budget_gb:g} GB; "

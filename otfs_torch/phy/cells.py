@@ -11,7 +11,8 @@ from otfs_torch.phy.maths import identity, sum_of_products
 
 def product(first: Tensor, second: Tensor) -> Tensor:
     """first·second."""
-    return sum_of_products(first.split(1, -3), second.split(1, -4))
+    size = first.shape[-3]
+    return sum_of_products(first.chunk(size, -3), second.chunk(size, -4))
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:

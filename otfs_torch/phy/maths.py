@@ -162,12 +162,14 @@ def conjugate_gradients(
     axes: tuple[int, ...],
     until_solved: bool = False,
     start: tuple[Tensor, Tensor] | None = None,
+    adjoint: Callable[[Tensor], Tensor] | None = None,
 ) -> tuple[Tensor, Tensor]:
     """x and gram(x), after `steps` toward (gram + ridge)·x = `rest`, with the preconditioner `scaling`.
 
     A system spans the `axes`, which count from the last. `tiny` is the size of a residual of which only rounding is
     left. `until_solved` stops each system there, and returns once all have stopped. It waits for the device.
-    `start` is such a pair from an earlier call.
+    `start` is such a pair from an earlier call. With an `adjoint`, the system is adjoint(gram(x)) + ridge·x, and the
+    last step needs only the first of the two maps.
     """
     # On pairs of reals: a CPU multiplies a complex tensor by a real one several times more slowly.
     rest, ridge, axes = _parts(rest), _for_parts(ridge), (*(axis - 1 for axis in axes), -1)
@@ -187,8 +189,13 @@ def conjugate_gradients(
     size = dot(rest, direction)
     for step in range(steps):
         mapped = _parts(gram(torch.view_as_complex(direction)))
-        bent = torch.addcmul(mapped, ridge, direction)
-        length = size / (dot(direction, bent).clamp_min(0) + tiny)
+        if adjoint and step + 1 == steps:
+            curvature = dot(mapped, mapped) + dot(direction, ridge * direction)
+        else:
+            whole = _parts(adjoint(torch.view_as_complex(mapped))) if adjoint else mapped
+            bent = torch.addcmul(whole, ridge, direction)
+            curvature = dot(direction, bent).clamp_min(0)
+        length = size / (curvature + tiny)
         if until_solved:
             length = length * (size > tiny)
         solution, image = torch.addcmul(solution, length, direction), torch.addcmul(image, length, mapped)

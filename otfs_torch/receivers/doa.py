@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel.array import steering
-from otfs_torch.phy.maths import TINY, identity, pick, power, ratio, solve, steps, total_power
+from otfs_torch.phy.maths import TINY, identity, pick, ratio, solve, steps, total_power
 
 # A path must stand this many deviations above the noise: pure noise does so in about 1 frame in 1,000.
 _DEVIATIONS = 4.5
@@ -38,13 +38,12 @@ def find_angles(spatial: Tensor, snapshots: int, most: int) -> tuple[Tensor, Ten
     sines = candidates.new_zeros(frames, 0)
     kept = candidates.new_zeros(frames, most)
     found = [torch.ones(frames, dtype=torch.bool, device=spatial.device)]
-    # What is left of each candidate outside the span, and the covariance times that.
-    fresh, heard = vectors.expand(frames, -1, -1), spatial @ vectors
-    all_heard, left = heard, _trace(spatial)
+    # The squared length of what is left of each candidate outside the span, and the power along that.
+    whole = torch.linalg.vecdot(vectors, spatial @ vectors, dim=1).real
+    length, heard, left = torch.full_like(whole, antennas), whole, _trace(spatial)
     for count in range(most):
-        length = power(fresh).sum(1)
         # Directions almost inside the span would fit noise with huge, opposite gains.
-        gain = ratio(torch.linalg.vecdot(fresh, heard, dim=1).real, length) * (length > 0.02 * antennas)
+        gain = ratio(heard, length) * (length > 0.02 * antennas)
         best = gain.argmax(1)
         peak = pick(gain, best)
         noise = (left - peak) / max(antennas - count - 1, 1)
@@ -56,7 +55,9 @@ def find_angles(spatial: Tensor, snapshots: int, most: int) -> tuple[Tensor, Ten
         span = steering(sines, antennas).mT
         inverse, its_heard = _pseudo_inverse(span), spatial @ span
         inside, left = inverse @ vectors, _trace(spatial) - _trace(inverse @ its_heard)
-        fresh, heard = vectors - span @ inside, all_heard - its_heard @ inside
+        length = antennas - torch.linalg.vecdot(span.mH @ vectors, inside, dim=1).real
+        mixed = span.mH @ its_heard @ inside - 2 * its_heard.mH @ vectors
+        heard = whole + torch.linalg.vecdot(inside, mixed, dim=1).real
         kept = torch.where(found[-1][:, None], torch.nn.functional.pad(sines, (0, most - count - 1)), kept)
     return (kept + 1) % 2 - 1, torch.stack(found[1:], 1)
 

@@ -14,7 +14,9 @@ from otfs_torch.estimators.bayesian.state import Problem
 from otfs_torch.estimators.unfolded_ep import UnfoldedEp
 from otfs_torch.receivers.beams import form_beams
 from otfs_torch.receivers.detectors import ep_loop
+from otfs_torch.receivers.detectors.core.brief_equaliser import BriefEqualiser
 from otfs_torch.receivers.detectors.core.equaliser import Equaliser
+from otfs_torch.receivers.detectors.core.system import LinearSystem
 from otfs_torch.receivers.messages import Message
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*training range")
@@ -99,7 +101,7 @@ def test_the_score_is_the_gradient_of_the_dense_likelihood():
     problem = Problem(link.transmitter, form_beams(seen)[0], 1, 0, steps=30, quick=True)
     state, window = from_pilot(problem), problem.window
     learned = plain_constants(state.noise, {"fit_inflation": 0, "variance_inflation": 0})
-    equaliser = Equaliser(window.channel(state.coefficients), state.samples, 30, probed=False)
+    equaliser = BriefEqualiser(window.channel(state.coefficients), state.samples, 30, probed=False)
     score, _ = likelihood(problem, state, equaliser, learned)
 
     coefficients = state.coefficients.detach().requires_grad_()
@@ -128,10 +130,37 @@ def test_the_information_is_the_curvature_of_the_expected_likelihood(beams, stre
     curved = torch.autograd.functional.hvp(divergence, *map(torch.view_as_real, (channel, change)))[1]
     response, ones = channel.view(1, -1, 1, 1), (torch.ones(1, 1, 1, 1),) * 2
     frame, level = Message(mean.view(1, -1, 1, 1), variance.view(1, -1, 1, 1)), torch.full([1] * 4, noise).double()
-    kind = StreamInformation if streams > 1 else Information
-    information = kind(response, response.abs().square().sum(1, keepdim=True), frame, level, ones)
+    if streams > 1:
+        information = StreamInformation(response, frame, level, ones)
+    else:
+        information = Information(response, response.abs().square().sum(1, keepdim=True), frame, level, ones)
     found = information(change.view(1, -1, 1, 1)).view_as(change)
     torch.testing.assert_close(found, torch.view_as_complex(curved.contiguous()) / 2, rtol=1e-5, atol=1e-6)
+
+
+def test_subcarriers_with_one_response_may_share_their_information():
+    def normal(*shape):
+        return torch.randn(*shape, dtype=torch.cdouble, generator=generator)
+
+    generator, ones = torch.Generator().manual_seed(0), (torch.ones(1, 1, 1, 1),) * 2
+    response, change = normal(2, 1, 6, 3, 2).unbind()
+    frame, noise = Message(normal(1, 2, 3, 8), normal(1, 2, 1, 1).abs()), normal(1, 1, 1, 1).abs()
+    each, shared = (StreamInformation(response.repeat_interleave(4, -1), frame, noise, ones, x) for x in (1, 4))
+    torch.testing.assert_close(shared(change), each(change.repeat_interleave(4, -1)).unflatten(-1, (2, 4)).mean(-1))
+    torch.testing.assert_close((shared.noise(), shared.wiener), (each.noise(), each.wiener))
+
+
+@pytest.mark.parametrize("keys", [{}, {"frame": "rcp"}, {"tx_antennas": 2, "antennas": 3}], ids=str)
+def test_both_equalisers_take_the_same_steps(keys):
+    link = otfs.load_method("no_pilot", otfs.load_scenario("siso", delay_bins=15, doppler_bins=7, **keys)).double()
+    frames, found = link.simulate(2, 10.0), []
+    system = LinearSystem(frames.observation, frames.paths)
+    for kind in (Equaliser, BriefEqualiser):
+        equaliser = kind(system.channel, system.received, 2)
+        first = equaliser(Message(equaliser.solution[0], system.noise.new_ones(1, 1, 1, 1)), system.disturbance)
+        equaliser.go_on_from(equaliser.solution / 2)
+        found.append((*first, *equaliser(first, system.disturbance), equaliser.misfit()))
+    torch.testing.assert_close(*found)
 
 
 @pytest.mark.parametrize(("method", "gain_db"), [("cnn", 6), ("denoiser", 2)])

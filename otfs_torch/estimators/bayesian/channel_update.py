@@ -11,12 +11,13 @@ from otfs_torch.estimators.bayesian.prior import fitted_prior, flat_profiles, li
 from otfs_torch.estimators.bayesian.state import Problem, State
 from otfs_torch.phy.maths import EMPTY, identity, power, total_power
 from otfs_torch.receivers.beams import Beams
-from otfs_torch.receivers.detectors.core.equaliser import Equaliser
+from otfs_torch.receivers.detectors.core.brief_equaliser import BriefEqualiser
 from otfs_torch.receivers.messages import Message
 
 _RESTART_ERROR = 1.7  # standard deviations of the first estimate
 _LEAKED = 0.1  # of the data, into the cells of a scattered pilot
 _QUICK_SCORING_STEPS = 2
+_STRIDES, _CELLS_A_DELAY = (2, 3, 4), 1.75  # with fewer cells for each delay of the basis, steps go astray
 _FURTHEST_STEP = 2.0  # its power, over that of the estimate's error
 _LEFT_OVER = 0.1  # the most of the data's variance that counts as noise on the beams that were left out
 _NEW_BASES = False, False, True, False  # on so many beams, eigenvectors are most of the cost
@@ -55,7 +56,7 @@ def from_pilot(problem: Problem, seed: int = 0, known: tuple[Tensor, Message] | 
     )
 
 
-def channel_step(problem: Problem, state: State, equaliser: Equaliser, learned: Constants) -> State:
+def channel_step(problem: Problem, state: State, equaliser: BriefEqualiser, learned: Constants) -> State:
     """One step of Fisher scoring on the channel, and one of sparse Bayesian learning on its prior."""
     window, prior = problem.window, state.prior
     score, information = likelihood(problem, state, equaliser, learned)  # (6)
@@ -81,7 +82,9 @@ def channel_step(problem: Problem, state: State, equaliser: Equaliser, learned: 
     )
 
 
-def likelihood(problem: Problem, state: State, equaliser: Equaliser, learned: Constants) -> tuple[Tensor, Information]:
+def likelihood(
+    problem: Problem, state: State, equaliser: BriefEqualiser, learned: Constants
+) -> tuple[Tensor, Information]:
     """(6) The score g and the Fisher information J of the channel, with the data Gaussian about the message."""
     window, (mean, variance) = problem.window, state.data
     # Weighed by strength, a weak stream's variance does not blur a strong one.
@@ -93,17 +96,28 @@ def likelihood(problem: Problem, state: State, equaliser: Equaliser, learned: Co
     equaliser(frame, level)
     frame = Message(frame.mean, frame.variance * problem.data_cells)
 
-    kind = StreamInformation if window.grid.streams > 1 else Information
-    weights = learned.phase_information, learned.power_information
-    information = kind(window.response(state.coefficients), equaliser.channel.strength, frame, level, weights)
+    response, weights = window.response(state.coefficients), (learned.phase_information, learned.power_information)
+    if window.grid.streams > 1:
+        information: Information = StreamInformation(response, frame, level, weights, _stride(problem))
+    else:
+        information = Information(response, equaliser.channel.strength, frame, level, weights)
 
-    arrived, estimate = equaliser.channel(equaliser.solution), equaliser.solution[:1]
+    arrived, estimate = equaliser.arrived, equaliser.solution[:1]
     residual = (state.samples - arrived[:1]) * (1 / level)
     if problem.probed:  # the probe q stands for the posterior covariance: S ≈ S·q·qᴴ
         score = window.project(torch.cat([residual, -arrived[1:]]), torch.cat([estimate, equaliser.probes]))
     else:
         score = window.project(residual, estimate) - window.correlate(information.wiener)
     return score, information
+
+
+def _stride(problem: Problem) -> int:
+    """The subcarriers that share one Fisher information. The score keeps them all, so the solution stays the same."""
+    if not problem.coarse or problem.transmitter.waveform.data_cells is not None:
+        return 1
+    delays, subcarriers = problem.window.by_subcarrier.shape
+    fitting = (x for x in _STRIDES if subcarriers % x == 0 and subcarriers / x >= _CELLS_A_DELAY * delays)
+    return max(fitting, default=1)
 
 
 def on_all_beams(problem: Problem, state: State, wide: Beams) -> Tensor:

@@ -21,7 +21,7 @@ from otfs_torch.estimators.bayesian.prior import PowerProfiles
 from otfs_torch.estimators.bayesian.state import Problem, State
 from otfs_torch.phy.maths import Message
 from otfs_torch.receivers.beams import Beams
-from otfs_torch.receivers.detectors.core.equaliser import Equaliser
+from otfs_torch.receivers.detectors.core.brief_equaliser import BriefEqualiser
 from otfs_torch.receivers.detectors.core.interface import Detection
 from otfs_torch.receivers.observation import Observation
 
@@ -34,7 +34,7 @@ class JointLoop:
     state: State
     constants: Constants
     wide: Beams | None
-    _equaliser: Equaliser = field(init=False)
+    _equaliser: BriefEqualiser = field(init=False)
     _linear: Message = field(init=False)
 
     def equalise(self) -> Detection:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from otfs_torch.estimators.bayesian.prior import Prior
 from otfs_torch.phy import cells
-from otfs_torch.phy.maths import EMPTY, conjugate_gradients, identity, pooled, power, summed
+from otfs_torch.phy.maths import EMPTY, conjugate_gradients, identity, pooled, power, sum_of_products, summed
 from otfs_torch.receivers.messages import Message
 
 SCORING_STEPS = 4  # of conjugate gradients
@@ -18,7 +18,10 @@ class CellInformation:
 
     Attributes:
         diagonal: `[frames, beams, 1, 1]`, its mean over the cells.
+        stride: so many neighbouring subcarriers count as one, which is their `middles`.
     """
+
+    stride = 1
 
     def __init__(self, in_cells: Tensor) -> None:
         self._in_cells, self.diagonal = in_cells, pooled(in_cells) + EMPTY
@@ -94,15 +97,18 @@ class StreamInformation(Information):
     """
 
     def __init__(
-        self, response: Tensor, _: Tensor, frame: Message, noise: Tensor, weights: tuple[Tensor, Tensor]
+        self, response: Tensor, frame: Message, noise: Tensor, weights: tuple[Tensor, Tensor], stride: int = 1
     ) -> None:
-        """`response` is `[frames, beams·streams, slots, subcarriers]`."""
-        mean, variance = frame
+        """`response` is `[frames, beams·streams, slots, subcarriers]`. A `stride` needs one variance a stream."""
+        (mean, variance), self.stride = frame, stride
         h = response.unflatten(1, (-1, mean.shape[1]))
+        inverse = cells.inverse(cells.plus_diagonal(cells.gram(h), noise / variance))
+        self._whole_wiener = cells.product(h, inverse)
+        h, inverse, self._wiener = (middles(x, stride).contiguous() for x in (h, inverse, self._whole_wiener))
         self._back, self._noise, self._weight = cells.hermitian(h), noise.unsqueeze(1), weights[1].unsqueeze(1)
-        inverse = cells.inverse(cells.plus_diagonal(cells.product(self._back, h), noise / variance))
-        self._wiener = cells.product(h, inverse)
-        known = mean.unsqueeze(2) * mean.conj().unsqueeze(1) * weights[0].unsqueeze(1)
+        parts = mean.unflatten(-1, (-1, stride)).movedim(-1, 0).contiguous()
+        known = sum_of_products(parts.unsqueeze(3), parts.conj().resolve_conj().unsqueeze(2))
+        energy, known = cells.diagonal(known) / stride, known * (weights[0].unsqueeze(1) / stride)
         self._moments = (known + cells.plus_diagonal(inverse * -self._noise, variance) * self._weight) * (
             1 / self._noise
         )
@@ -118,7 +124,7 @@ class StreamInformation(Information):
         share, strength = pooled(spanned) + EMPTY, pooled(power(h))
         share = (share * rank / share.sum(1, keepdim=True)).clamp_max(1)
         received = (strength * variance).sum(2, keepdim=True) + self._noise
-        phase = pooled(power(mean).unsqueeze(1) / received) + 1e-4
+        phase = pooled(energy.unsqueeze(1) / received) + 1e-4
         along = (
             share * (1 / phase + 1 / (phase + 2 * pooled(variance * (received - self._noise) / received.square()))) / 2
         )
@@ -128,13 +134,18 @@ class StreamInformation(Information):
 
     @property
     def wiener(self) -> Tensor:
-        return self._wiener.flatten(1, 2)
+        return self._whole_wiener.flatten(1, 2)
 
     def __call__(self, change: Tensor) -> Tensor:
         change = change.unflatten(1, self._wiener.shape[1:3])
         moved = cells.product(change, self._moments)
         inside = cells.product(cells.hermitian(change), self._wiener) * self._weight - cells.product(self._back, moved)
         return (moved + cells.product(self._wiener, inside)).flatten(1, 2)
+
+
+def middles(values: Tensor, stride: int) -> Tensor:
+    """The middle one of each `stride` subcarriers."""
+    return values[..., stride // 2 :: stride]
 
 
 def scoring_step(
@@ -149,7 +160,8 @@ def scoring_step(
 
     `coefficients`, their `score` and the results are in the prior's basis. `weight` is the likelihood's.
     """
-    by_slot, by_subcarrier = prior.window.by_slot @ prior.left, prior.right.mT @ prior.window.by_subcarrier
+    by_slot, stride = prior.window.by_slot @ prior.left, information.stride
+    by_subcarrier = prior.right.mT @ (middles(prior.window.by_subcarrier, stride) * stride**0.5)
     back_slot, back_subcarrier = by_slot.mH.resolve_conj(), by_subcarrier.mH.resolve_conj()
 
     ridge = 1 / (prior.variance * weight)

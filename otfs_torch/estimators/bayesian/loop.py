@@ -11,7 +11,7 @@ from otfs_torch.estimators.bayesian.constants import NOISY, Constants, constants
 from otfs_torch.estimators.bayesian.state import Problem, State
 from otfs_torch.phy.maths import blend, of_frames, pooled, power, total_power
 from otfs_torch.receivers.compensation import Belief
-from otfs_torch.receivers.detectors.core.equaliser import Equaliser
+from otfs_torch.receivers.detectors.core.brief_equaliser import BriefEqualiser
 from otfs_torch.receivers.layers import last
 from otfs_torch.receivers.messages import Message, damped, extrinsic, symbol_posterior
 
@@ -49,7 +49,7 @@ def solve(problem: Problem, start: State | None = None) -> State:
     return last(unfold(problem, start))[0]
 
 
-def layer(problem: Problem, state: State, learned: Constants, with_constellation: bool) -> tuple[State, Equaliser]:
+def layer(problem: Problem, state: State, learned: Constants, with_constellation: bool) -> tuple[State, BriefEqualiser]:
     """One round of expectation propagation and one update of the channel. Also the equaliser that both used."""
     equaliser = problem.equaliser(state)
     state = hardware_step(problem, state, equaliser)
@@ -60,7 +60,7 @@ def layer(problem: Problem, state: State, learned: Constants, with_constellation
     return channel_step(problem, state, equaliser, learned), equaliser
 
 
-def hardware_step(problem: Problem, state: State, equaliser: Equaliser) -> State:
+def hardware_step(problem: Problem, state: State, equaliser: BriefEqualiser) -> State:
     """y and σ² as an ideal radio would have them, by what the channel and the data predict."""
     if problem.hardware is None:
         return state
@@ -76,7 +76,7 @@ def hardware_step(problem: Problem, state: State, equaliser: Equaliser) -> State
     return state._replace(samples=beams.samples, noise=beams.noise.unsqueeze(1))
 
 
-def linear_step(problem: Problem, state: State, equaliser: Equaliser, learned: Constants) -> Message:
+def linear_step(problem: Problem, state: State, equaliser: BriefEqualiser, learned: Constants) -> Message:
     """(2) z and τ: the extrinsic LMMSE estimate of the data, on the symbols' grid."""
     frame = Message(problem.pilot + state.data.mean, state.data.variance)
     seen = equaliser(frame, state.noise + learned.symbol_inflation * state.error)

@@ -207,9 +207,13 @@ def fitted_prior(
 ) -> Prior:
     """After steps of `Prior.learn` on coefficients that are `measured` in the window's basis.
 
-    There is a step for each of `new_bases`, which says whether it ends with new eigenvectors.
+    There is a step for each of `new_bases`, which says whether it ends with new eigenvectors. Until the first that
+    does, all beams share those of their mean profiles.
     """
-    prior = prior_of(window, profiles)
+    strength, *shares = profiles
+    weights = _shares(strength.flatten(1) + EMPTY).unsqueeze(1)
+    mean = type(profiles)(strength[:, :1], *(weights @ x for x in shares))
+    prior = prior_of(window, profiles, prior_of(window, mean).vectors)
     for is_new in new_bases:
         profiles = prior.learn(prior.into(measured), noise, learning, limits)
         prior = prior_of(window, profiles, () if is_new else prior.vectors)

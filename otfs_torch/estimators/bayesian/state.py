@@ -14,7 +14,8 @@ from otfs_torch.phy.lazy import lazy
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.receivers.beams import Beams
 from otfs_torch.receivers.compensation import HardwareStep
-from otfs_torch.receivers.detectors.core.equaliser import Equaliser, probes_for
+from otfs_torch.receivers.detectors.core.brief_equaliser import BriefEqualiser
+from otfs_torch.receivers.detectors.core.equaliser import probes_for
 from otfs_torch.receivers.messages import Message, first_message
 
 LAYERS_PER_GAUSSIAN = 6
@@ -29,6 +30,7 @@ class Problem:
         layers: in all. The first `gaussian_layers` make no use of the constellation.
         steps: of conjugate gradients, in each solve for the data.
         quick: take fewer steps for the channel, and the data's posterior covariance from the one-tap response.
+        coarse: on several streams, neighbouring subcarriers share their Fisher information.
         settled: a frame whose symbols stand still skips to the last layer, once the power of its channel's step is
             under this share of the estimate's error.
         network: from a layer's features to the moves of its constants. Without one, they are the plain ones.
@@ -43,6 +45,7 @@ class Problem:
     gaussian_layers: int
     steps: int = 2
     quick: bool = False
+    coarse: bool = False
     settled: float = 0.0
     network: Network | None = None
     plain: Mapping[str, float] | None = None
@@ -93,10 +96,10 @@ class Problem:
         own = self.transmitter.waveform.data_cells
         return 1.0 if own is None else own.to(self.noise, non_blocking=True).clamp_min(1e-6)
 
-    def equaliser(self, state: "State") -> Equaliser:
+    def equaliser(self, state: "State") -> BriefEqualiser:
         """For the state's channel and samples."""
         channel, cells = self.window.channel(state.coefficients), self.transmitter.waveform.data_cells
-        return Equaliser(channel, state.samples, self.steps, state.solution, probed=self.probes, data_cells=cells)
+        return BriefEqualiser(channel, state.samples, self.steps, state.solution, probed=self.probes, data_cells=cells)
 
     @lazy
     def first_message(self) -> Message:

@@ -10,6 +10,7 @@ from torch import Tensor
 from otfs_torch.channel.paths import Paths
 from otfs_torch.inputs import values
 from otfs_torch.phy.transmitter import Transmitter
+from otfs_torch.receivers.detectors.core.brief_equaliser import BriefEqualiser
 from otfs_torch.receivers.detectors.core.equaliser import STEPS, DenseEqualiser, Equaliser
 from otfs_torch.receivers.detectors.core.interface import Detection, Detector
 from otfs_torch.receivers.detectors.core.system import LinearSystem
@@ -92,7 +93,8 @@ class Ep(Detector, LayeredDetector):
             return DenseEqualiser(system.channel, system.received, domain.axes, in_time=True), domain
         steps = self.steps or max(STEPS[qam.density], _STEPS_ON_STREAMS * (no_spare_antenna and grid.streams > 1))
         probed = grid.streams == 1 or (no_spare_antenna and qam.density > 0)  # each stream costs a probe
-        equaliser = Equaliser(
+        kind = Equaliser if system.channel.has_quick_gram else BriefEqualiser
+        equaliser = kind(
             system.channel, system.received, steps, None, waveform.spread_axes, probed, waveform.data_cells
         )
         return equaliser, Domain.cells(waveform)

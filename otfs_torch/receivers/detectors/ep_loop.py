@@ -58,7 +58,7 @@ class EpLoop:
         self._is_brief = bool(start) and not (detector.steps or observation.grid.whole_taps)
         self._is_light = self._is_brief and not observation.hardware  # whose step needs every round, and the probes
         self.take_paths(paths)
-        self.prior = first_message(self.transmitter, prior_odds(observation), self.equaliser.matched, self.domain)
+        self.prior = first_message(self.transmitter, prior_odds(observation), self.equaliser.solution[0], self.domain)
         if start:
             # With the loop's own small variance, a wrong symbol in a deep fade would stay wrong.
             mean = self.domain.mean_to(self.transmitter.waveform.from_spectrum(start.mean))

@@ -41,7 +41,8 @@ class Preconditioner(NamedTuple):
         """Several streams make it a small matrix in each cell."""
         if channel.grid.streams == 1:
             return cls(scaling := (channel.strength + ridge).reciprocal_(), scaling)
-        inverse = cells.inverse(cells.plus_diagonal(channel.cell_grams, ridge + _ROUNDING * channel.strength))
+        grams = channel.cell_grams
+        inverse = cells.inverse(cells.plus_diagonal(grams, ridge + _ROUNDING * cells.diagonal(grams).abs()))
         return cls(cells.diagonal(inverse), partial(cells.times, inverse))
 
 
@@ -58,6 +59,11 @@ def probes_for(grid: Grid, probed: bool) -> Tensor:
 def of_own_stream(sums: Tensor, grid: Grid) -> Tensor:
     """Values `[·, frames, streams, ·, ·]` of those probes: each one's sum over the streams, averaged for its own."""
     return sums.sum(2).unflatten(0, (-1, grid.streams)).mean(0).transpose(0, 1)
+
+
+def stacked(of_data: Tensor, of_probes: Tensor) -> Tensor:
+    """In the order of `Equaliser.solution`."""
+    return torch.cat([of_data[None], of_probes]) if len(of_probes) else of_data[None]
 
 
 class Equaliser:
@@ -90,17 +96,19 @@ class Equaliser:
         self.hear(received)
         probes = probed if isinstance(probed, Tensor) else probes_for(channel.grid, probed)
         self._share = 1.0 if data_cells is None else float(data_cells.mean())
-        self._data = None if data_cells is None else data_cells.to(self.matched.real, non_blocking=True)
+        self._data = None if data_cells is None else data_cells.to(received.real, non_blocking=True)
         probes = probes if data_cells is None else probes * data_cells
-        self.probes = probes.to(self.matched, non_blocking=True).expand(-1, *self.matched.shape)
+        shape = len(received), channel.grid.streams, *channel.grid.shape
+        self.probes = probes.to(received, non_blocking=True).expand(-1, *shape)
         if start is None:
-            self.solution = self._image = self.matched.new_zeros(1 + len(self.probes), *self.matched.shape)
+            self.solution = received.new_zeros(1 + len(self.probes), *shape)
+            self._image = self._image_of_zeros()
         else:
             self.go_on_from(start)
 
     def go_on_from(self, solution: Tensor) -> None:
         """Take the `solution` of a similar system."""
-        self.solution, self._image = solution, self.channel.gram(solution)
+        self.solution, self._image = solution, self._image_of(solution)
 
     def drop_probes(self) -> None:
         """From now on the one-tap response gives the variance."""
@@ -114,24 +122,20 @@ class Equaliser:
     def start_from(self, estimate: Tensor) -> None:
         """Take an `estimate` of the data as the last solution."""
         self.solution = torch.cat([estimate[None], self.solution[1:]])
-        self._image = torch.cat([self.channel.gram(estimate[None]), self._image[1:]])
+        self._image = torch.cat([self._image_of(estimate[None]), self._image[1:]])
 
     def __call__(self, prior: Message, noise: Tensor) -> Message:
         """The extrinsic message, for the `prior` (m, v) in time and frequency and each frame's `noise` σ²."""
-        on_data, axes = by_frame(noise, self.matched) / prior.variance, self.channel.coupled_axes
+        on_data = by_frame(noise, self.received) / prior.variance
         ridge = on_data if self._data is None else on_data + (1 - self._data) * _KNOWN * (1 + on_data)
-        scaling, precondition = Preconditioner.of(self.channel, ridge)
-        right = (ridge * prior.mean).add_(self.matched).unsqueeze(0)
-        right = torch.cat([right, self.probes]) if len(self.probes) else right
-        tiny = 1e-12 * real_dot(right.detach(), right.detach() * scaling.detach(), axes) + 1e-18
-        self.solution, self._image = conjugate_gradients(
-            self.channel.gram, ridge, precondition, right, self.steps, tiny, axes, start=(self.solution, self._image)
-        )
+        preconditioner = Preconditioner.of(self.channel, ridge)
+        self._take_steps(prior.mean, ridge, preconditioner)
         data, probed = self.solution[0], self.solution[1:]
-        trace = scaling.mean(self._pooled, keepdim=True)
+        trace = preconditioner.diagonal.mean(self._pooled, keepdim=True)
         if len(probed):
-            shown = real_dot(2 * self.probes - self._image[1:] - ridge * probed, probed) / probed.shape[-1]
-            trace = torch.maximum(of_own_stream(shown, self.channel.grid).mean(self._pooled, keepdim=True), trace)
+            grid, own = self.channel.grid, real_dot(2 * self.probes - ridge * probed, probed)
+            shown = (of_own_stream(own, grid) - of_own_stream(self._heard_of_probes(), grid)) / grid.delay_bins
+            trace = torch.maximum(shown.mean(self._pooled, keepdim=True), trace)
         self._loss = on_data * trace / self._share
         gain = (1 - self._loss).clamp_min(1e-4)
         return Message(blend(prior.mean, data, 1 / gain), prior.variance * self._loss / gain + 1e-9)
@@ -152,6 +156,24 @@ class Equaliser:
         better = by_frame(total_power(left, 3) < total_power(plain, 3), left)
         return Message(self.received - torch.where(better, left, plain), by_frame(noise, left) * used / (1 - used))
 
+    def _image_of(self, solution: Tensor) -> Tensor:
+        return self.channel.gram(solution)
+
+    def _image_of_zeros(self) -> Tensor:
+        return self.solution
+
+    def _take_steps(self, mean: Tensor, ridge: Tensor, preconditioner: Preconditioner) -> None:
+        right, axes = stacked((ridge * mean).add_(self.matched), self.probes), self.channel.coupled_axes
+        tiny = 1e-12 * real_dot(right.detach(), right.detach() * preconditioner.diagonal.detach(), axes) + 1e-18
+        start = self.solution, self._image
+        self.solution, self._image = conjugate_gradients(
+            self.channel.gram, ridge, preconditioner.whole, right, self.steps, tiny, axes, start=start
+        )
+
+    def _heard_of_probes(self) -> Tensor:
+        """‖H·x‖² in each slot, for the probes' solutions x."""
+        return real_dot(self._image[1:], self.solution[1:])
+
     def _as_spectrum(self, frames: Tensor) -> Tensor:
         return frames
 
@@ -159,14 +181,18 @@ class Equaliser:
     def _energy(self) -> Tensor:
         return total_power(self.received, 3)
 
+    def _unexplained(self) -> Tensor:
+        """‖y − H·x‖², `[frames, 1, 1, 1]`."""
+        data = self.solution[0]
+        energy = by_frame(self._energy, data)
+        return (energy + real_dot(data, self._image[0] - 2 * self.matched, 3)).clamp_min(1e-6 * energy + 1e-20)
+
     def misfit(self) -> Tensor:
         """`[frames, 1, 1, 1]`: the noise level that the last solution's residual shows."""
         grid, data = self.channel.grid, self.solution[0]
-        energy = by_frame(self._energy, data)
-        residual = energy + real_dot(data, self._image[0] - 2 * self.matched, 3)
         unspent = by_frame(self._loss.flatten(1).mean(1) * self._share + (1 - self._share), data) * grid.streams
         freedom = (self.received.shape[1] - grid.streams + unspent).clamp_min(0) * grid.size
-        return residual.clamp_min(1e-6 * energy + 1e-20) / (freedom + 1)
+        return self._unexplained() / (freedom + 1)
 
 
 class DenseEqualiser(Equaliser):
