@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, reduce
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from otfs_torch.channel import nodes
 from otfs_torch.channel.array import combine
 from otfs_torch.channel.matrix import dense_matrix
 from otfs_torch.inputs.errors import InputError
@@ -118,6 +118,9 @@ class Paths:
         if 2 * mixing.shape[1] <= self.rays:
             copies = self._spread_by_runs(spectrum, mixing)
             return copies if onto is None else onto + copies
+        if onto is None and nodes.are_few(self.grid, self.doppler, self.rays):
+            delayed = self.grid.delayed(spectrum.unsqueeze(1), self.shared_delays)
+            return nodes.faded(self.grid, delayed, self.doppler, mixing)
         for runs, part in self._parts():
             doppler = self.doppler[:, part].unflatten(1, (-1, self.rays))
             copies = self.grid.shift(spectrum[:, None, None], self.shared_delays[:, runs, None], doppler)
@@ -260,8 +263,10 @@ class Paths:
         centring = phasor(self.delay * (-math.pi * grid.middle[1])).unsqueeze(-1)
         if grid.doppler_rolloff:  # the gains then change quickly at the frame's ends
             return torch.view_as_real(self._run_gains((self.weights * centring).mT * grid.size**-0.5)).flatten(2)
-        nodes, shares = (torch.from_numpy(x).to(self.delay, non_blocking=True) for x in _quadrature(grid.delay_bins))
-        within = phasor(self.doppler.unsqueeze(-1) * (nodes * (2 * math.pi * grid.sample_time / slots)))
+        times, shares = (
+            torch.from_numpy(x).to(self.delay, non_blocking=True) for x in nodes.quadrature(grid.delay_bins)
+        )
+        within = phasor(self.doppler.unsqueeze(-1) * (times * (2 * math.pi * grid.sample_time / slots)))
         within = within * (centring * (shares / slots).sqrt())
         by_run = (x.unflatten(1, (-1, self.rays)) for x in (self.weights, within, grid.slot_ramp(self.doppler)))
         weights, within, between = by_run
@@ -336,11 +341,3 @@ def squared_error(estimate: Paths, truth: Paths) -> Tensor:
 def _once(shifts: Tensor) -> Tensor:
     """Only the first row, if it was expanded to all frames."""
     return shifts if shifts.stride(0) else shifts[:1]
-
-
-@lru_cache(maxsize=64)
-def _quadrature(length: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss's nodes and weights for a mean over 0…length − 1. Six hold any Doppler that does not alias to 1e-6."""
-    order = np.arange(1, min(6, length))
-    nodes, vectors = np.linalg.eigh(np.diag(order * np.sqrt((length**2 - order**2) / (16 * order**2 - 4)), -1))
-    return nodes + (length - 1) / 2, vectors[0] ** 2

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import otfs_torch as otfs
+from otfs_torch.channel import nodes
 from tests import reference
 from tests.helpers import gaussian, random_paths
 
@@ -82,3 +83,18 @@ def test_many_rays_give_the_same_channel_with_and_without_the_promise_of_runs(ce
     assert torch.allclose(first(sent), plain[0](sent))
     assert torch.allclose(otfs.nmse(first, second), otfs.nmse(*plain), rtol=1e-5)
     assert torch.allclose(first.energy, plain[0].energy, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.cfloat, 2e-6), (torch.cdouble, 1e-13)])
+@pytest.mark.parametrize(("frame", "reach"), [("cp", 1), ("rcp", 1), ("cp", 3)])
+def test_runs_on_a_large_array_arrive_as_their_rays_do_one_by_one(frame, reach, dtype, tolerance):
+    grid, rays = otfs.load_scenario("siso", delay_bins=15, doppler_bins=7, frame=frame).grid, 32
+    draw = np.random.default_rng(0)
+    delay = torch.tensor(draw.uniform(0, 1, (2, 3))).repeat_interleave(rays, 1)
+    doppler = torch.linspace(-1, 1, 3 * rays).double().expand(2, -1) * grid.max_doppler * reach * 0.999
+    weights, sent = (
+        torch.tensor(draw.normal(size=(*shape, 2)) @ [1, 1j], dtype=dtype) for shape in ((2, 3 * rays, 20), (2, 7, 15))
+    )
+    together, apart = (otfs.Paths(grid, delay, doppler, weights, count) for count in (rays, 1))
+    assert nodes.are_few(grid, together.doppler, rays) == (reach == 1)
+    assert (together(sent) - apart(sent)).norm() < tolerance * apart(sent).norm()
