@@ -28,5 +28,5 @@ tasks:
     snr: 14:3:26
     frames: 64
     target_ber: 1e-2
-  mimo_coded: {scenario: mimo, qam: 16, code_rate: 1/2, snr: 9:3:21, frames: 48, target_ber: 0.1}
+  mimo_coded: {scenario: mimo, qam: 16, code_rate: 1/2, snr: 11:2:21, frames: 96, target_ber: 0.1}
   radar: {scenario: radar, sense: true, reference: nomp, snr: -26:2:-16, frames: 256}

@@ -29,7 +29,7 @@ _MOST_CLIPPED = 1e-3  # of the drive's power
 
 
 class MemoryPolynomial(Block):
-    """A generalised memory polynomial (Morgan and others, 2006): y[n] = Σ w[m, k, l]·x[n − m]·|x[n − m − l]|^k.
+    """A generalised memory polynomial (Morgan and others, 2006): `y[n] = Σ w[m, k, l]·x[n − m]·|x[n − m − l]|^k`.
 
     It maps `[..., samples]` at the measurement's own rate and scale, and is differentiable. An input beyond the largest
     one that was measured is held there, since a polynomial would explode. The samples are continued at both

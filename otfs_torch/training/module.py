@@ -50,7 +50,7 @@ class LinkModule(Weights, lightning.LightningModule):
 
     It logs `train/loss`, `val/loss`, `val/ber`, `test/ber`, `test/bit_errors`, and each metric under `val/` and
     `test/`. `val/nmse_db` is the mean of the frames' decibels. `val/pooled_nmse_db` and `test/nmse_db` are the NMSE of
-    `evaluate`, the summed error over the summed energy, which the worst frames raise. `predict` returns `Result`s.
+    `evaluate`, the summed error over the summed energy, which the worst frames raise. `predict` gives a `Result`.
 
     Args:
         method: as for `load_method`. A name has its shipped weights unless it says `:trained=false`. An instance is

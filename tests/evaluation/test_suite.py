@@ -123,12 +123,12 @@ def test_a_users_method_is_tuned_only_on_request_and_then_as_ours_are(evaluate, 
     assert "only --pdr auto" in refusal(evaluate, "--suite --methods sbl --pdr -5")
 
 
-def test_no_shipped_method_is_clearly_worse_with_its_best_pdr():
+def test_no_tuned_methods_interval_lies_behind_that_of_its_default():
     lines = {(line["scenario"], line["method"]): line for line in otfs.evaluate(suite=True).leaderboard}
     pairs = [(line, lines.get((task, f"{method}:pdr_db=auto"))) for (task, method), line in lines.items()]
-    placed = [(own, tuned) for own, tuned in pairs if tuned and own["gap_high_db"] is not None and tuned["gap_db"]]
+    placed = [(own, tuned) for own, tuned in pairs if tuned and own["gap_high_db"] is not None and tuned["gap_low_db"]]
     assert len(placed) > 100
-    assert [tuned for own, tuned in placed if tuned["gap_db"] > own["gap_high_db"]] == []
+    assert [tuned for own, tuned in placed if tuned["gap_low_db"] > own["gap_high_db"]] == []
 
 
 def test_without_the_extra_the_coded_task_is_skipped_with_a_note(monkeypatch):

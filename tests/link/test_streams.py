@@ -274,3 +274,10 @@ def test_a_weak_user_is_heard_beside_a_far_stronger_one():
     with torch.no_grad():
         frames = link.simulate(3, 35, seed=1)
         assert (link(frames.observation).bits != frames.bits).float().mean() < 2e-3
+
+
+def test_a_weak_user_in_noise_is_fitted_again_though_it_leaves_no_residual():
+    link = otfs.load_method("unfolded_ep", {"base": "siso", "antennas": 4, "users": 2, "user_power_db": [0, -20]})
+    with torch.no_grad():
+        frames = link.simulate(2, 24.04, seed=55, start=2)
+        assert (link(frames.observation).bits != frames.bits).float().mean() < 0.02

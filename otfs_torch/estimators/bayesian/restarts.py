@@ -20,6 +20,7 @@ _CONVERGED = 0.03  # the most of `normalised_residual`
 _AGREEING = 0.01  # as a share of that residual: the power between two tries' channels. It grows with each restart
 _LOOSENING = 4
 _SETTLED = 0.7  # of the largest variance among the streams
+_WEAK, _UNSURE = 0.35, 0.1  # a stream's power as a share of the strongest, and its variance
 _ROUNDING = 1e-6  # of a cell's gram, which is singular with more streams than beams
 USUAL_BINS = 1024  # the frame on which the constants were chosen
 
@@ -31,7 +32,7 @@ def with_restarts(first: Problem, again: Problem, wide: Beams | None, restarts: 
     if not restarts or best.channel.is_meta:
         return best
     residual, coefficients, last = normalised_residual(first, state), state.coefficients, best.channel
-    (frames,) = (residual > _CONVERGED).nonzero(as_tuple=True)
+    (frames,) = ((residual > _CONVERGED) | _has_a_drowned_stream(best)).nonzero(as_tuple=True)
     for seed in range(1, restarts + 1):
         if not len(frames):
             break
@@ -46,7 +47,8 @@ def with_restarts(first: Problem, again: Problem, wide: Beams | None, restarts: 
         residual = keep(residual, normalised_residual(problem, state))
         apart = torch.minimum(*(_distance(new.channel, other) for other in (old.channel, last[frames])))
         last = last.index_copy(0, frames, new.channel)
-        frames = frames[~_has_ended(problem, residual[frames], apart, seed)]
+        drowned = _has_a_drowned_stream(best)[frames] & (seed + 1 < problem.window.grid.streams)
+        frames = frames[drowned | ~_has_ended(problem, residual[frames], apart, seed)]
     return best
 
 
@@ -56,6 +58,13 @@ def _has_ended(problem: Problem, residual: Tensor, apart: Tensor, seed: int) -> 
     unit *= min(problem.window.grid.size / USUAL_BINS, 1) ** 3  # on a small frame, wrong tries often agree
     agrees = apart < _AGREEING * _LOOSENING**seed * residual * unit
     return (residual <= _CONVERGED) | (agrees & (seed > 1))
+
+
+def _has_a_drowned_stream(estimate: Estimate) -> Tensor:
+    """`[frames]`. A weak stream that has started from noise leaves no residual, and shows only by its variance."""
+    variance = estimate.variance.flatten(1)
+    powers = total_power(estimate.channel, 2).unflatten(1, (-1, variance.shape[1])).sum(1)
+    return ((powers < _WEAK * powers.amax(1, keepdim=True)) & (variance > _UNSURE)).any(1)
 
 
 def _with_better(frames: Tensor, better: Tensor, old: Tensor, new: Tensor) -> Tensor:
