@@ -17,11 +17,11 @@ _CHECKOUT = Path(__file__).parent.parent
 _PAIRS = 5
 # The release, the flags and the frames.
 _TIMED = (
-    ("0.3", "--methods unfolded_ep --scenario siso --snr 15", 2000),
-    ("0.3", "--methods unfolded_ep --scenario siso --qam 16 --snr 25", 1000),
-    ("0.3", "--methods unfolded_ep --scenario siso --set frame=rcp --snr 15", 1000),
-    ("0.3", "--methods unfolded_ep --scenario mimo --snr 15", 500),
-    ("0.3", "--methods unfolded_ep --scenario cdl_c --snr 0", 500),
+    ("0.3", "--methods unfolded_ep --scenario siso --snr 15", 3000),
+    ("0.3", "--methods unfolded_ep --scenario siso --qam 16 --snr 25", 1500),
+    ("0.3", "--methods unfolded_ep --scenario siso --set frame=rcp --snr 15", 1500),
+    ("0.3", "--methods unfolded_ep --scenario mimo --snr 15", 768),
+    ("0.3", "--methods unfolded_ep --scenario cdl_c --snr 0", 600),
     ("0.2", "--methods cross_mf --snr 0", 40000),
     ("0.2", "--methods unfolded --snr 0", 10000),
     ("0.2", "--methods joint --scenario cdl_c --snr 0", 300),
@@ -33,7 +33,7 @@ def release_table() -> TextTable:
     rows = []
     for release, flags, frames in _TIMED:
         with checked_out(release) as old:
-            starts = [min(seconds(tree, f"{flags} --frames 1") for _ in range(2)) for tree in (old, _CHECKOUT)]
+            starts = [start_up(tree, flags) for tree in (old, _CHECKOUT)]
             pairs = [[seconds(tree, f"{flags} --frames {frames}") for tree in (old, _CHECKOUT)] for _ in range(_PAIRS)]
         low, *_, high = ratios = sorted((then - starts[0]) / (now - starts[1]) for then, now in pairs)
         each = (statistics.median(now for _, now in pairs) - starts[1]) / frames
@@ -50,6 +50,11 @@ def checked_out(release: str) -> Iterator[Path]:
         archive = subprocess.run(["git", "archive", _COMMITS[release]], cwd=_CHECKOUT, check=True, capture_output=True)
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         yield Path(folder)
+
+
+def start_up(tree: Path, flags: str) -> float:
+    """The time for one frame, once Python has compiled the modules."""
+    return statistics.median(seconds(tree, f"{flags} --frames 1") for _ in range(3))
 
 
 def seconds(tree: Path, flags: str) -> float:

@@ -108,9 +108,7 @@ def link_cost_table() -> TextTable:
         "`siso` at 16-QAM, rate 1/2 and 13 dB": partial(evaluation, "unfolded_ep", 512, "siso", **coded),
         "the same with `turbo_ep`": partial(evaluation, "turbo_ep", 512, "siso", **coded),
         "`mimo`": partial(evaluation, "unfolded_ep", 256, "mimo"),
-        "eight streams on 32 antennas": partial(
-            evaluation, "unfolded_ep", 8, {"base": "siso", "antennas": 32, "tx_antennas": 8}
-        ),
+        "4 × 4": partial(evaluation, "unfolded_ep", 32, {"base": "siso", "antennas": 4, "tx_antennas": 4}, snr=15),
     }
     seconds = medians(jobs)
     rows = [[name, f"{1e3 * each:,.1f}", f"{each / seconds['`siso`']:.1f}"] for name, each in seconds.items()]
@@ -186,8 +184,8 @@ def memory_table() -> TextTable:
             "`joint` on `cdl_c`, 128 frames": "--methods joint --frames 128 --scenario cdl_c",
             "`no_pilot` with `ep`, `siso` at 512 × 32, 128 frames": f"--methods no_pilot --frames 128 {wide}",
             "`unfolded_ep`, the same, 32 frames": f"--methods unfolded_ep --frames 32 {wide}",
-            "`unfolded_ep`, eight streams on 32 antennas, 16 frames": (
-                "--methods unfolded_ep --frames 16 --scenario siso --set antennas=32 --set tx_antennas=8"
+            "`unfolded_ep`, eight streams on 32 antennas, 2 frames": (
+                "--methods unfolded_ep --frames 2 --scenario siso --set antennas=32 --set tx_antennas=8"
             ),
         }
         for index, (name, flags) in enumerate(runs.items()):

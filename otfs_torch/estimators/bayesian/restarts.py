@@ -21,6 +21,7 @@ _AGREEING = 0.01  # as a share of that residual: the power between two tries' ch
 _LOOSENING = 4
 _SETTLED = 0.7  # of the largest variance among the streams
 _WEAK, _UNSURE = 0.35, 0.1  # a stream's power as a share of the strongest, and its variance
+_MOST_REFITS = 3  # for such a stream
 _ROUNDING = 1e-6  # of a cell's gram, which is singular with more streams than beams
 USUAL_BINS = 1024  # the frame on which the constants were chosen
 
@@ -47,7 +48,7 @@ def with_restarts(first: Problem, again: Problem, wide: Beams | None, restarts: 
         residual = keep(residual, normalised_residual(problem, state))
         apart = torch.minimum(*(_distance(new.channel, other) for other in (old.channel, last[frames])))
         last = last.index_copy(0, frames, new.channel)
-        drowned = _has_a_drowned_stream(best)[frames] & (seed + 1 < problem.window.grid.streams)
+        drowned = _has_a_drowned_stream(best)[frames] & (seed < min(problem.window.grid.streams - 1, _MOST_REFITS))
         frames = frames[drowned | ~_has_ended(problem, residual[frames], apart, seed)]
     return best
 
