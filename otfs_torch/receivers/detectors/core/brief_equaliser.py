@@ -14,9 +14,6 @@ class BriefEqualiser(Equaliser):
         """`[1 + probes, frames, antennas, slots, samples]`: H times the `solution`."""
         return self._image
 
-    def hear(self, received: Tensor) -> None:
-        self.received = received
-
     def _image_of(self, solution: Tensor) -> Tensor:
         return self.channel(solution)
 
@@ -37,5 +34,4 @@ class BriefEqualiser(Equaliser):
         return real_dot(self.arrived[1:], self.arrived[1:])
 
     def _unexplained(self) -> Tensor:
-        left, energy = total_power(self.received - self.arrived[0], 3), total_power(self.received, 3)
-        return by_frame(left.clamp_min(1e-6 * energy + 1e-20), self.received)
+        return by_frame(total_power(self.received - self.arrived[0], 3), self.received)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 from otfs_torch.channel.operator import Operator, SlotChannel
 from otfs_torch.phy import cells
 from otfs_torch.phy.grid import Grid
+from otfs_torch.phy.lazy import lazy
 from otfs_torch.phy.maths import (
     blend,
     by_frame,
@@ -116,8 +117,14 @@ class Equaliser:
 
     def hear(self, received: Tensor) -> None:
         """Take another y."""
-        self.received, self.matched = received, self.channel.adjoint(received)
-        vars(self).pop("_energy", None)
+        self.received = received
+        for name in ("matched", "_energy"):
+            vars(self).pop(name, None)
+
+    @lazy
+    def matched(self) -> Tensor:
+        """Hᴴy."""
+        return self.channel.adjoint(self.received)
 
     def start_from(self, estimate: Tensor) -> None:
         """Take an `estimate` of the data as the last solution."""
@@ -177,22 +184,20 @@ class Equaliser:
     def _as_spectrum(self, frames: Tensor) -> Tensor:
         return frames
 
-    @cached_property
+    @lazy
     def _energy(self) -> Tensor:
-        return total_power(self.received, 3)
+        return by_frame(total_power(self.received, 3), self.received)
 
     def _unexplained(self) -> Tensor:
         """‖y − H·x‖², `[frames, 1, 1, 1]`."""
-        data = self.solution[0]
-        energy = by_frame(self._energy, data)
-        return (energy + real_dot(data, self._image[0] - 2 * self.matched, 3)).clamp_min(1e-6 * energy + 1e-20)
+        return self._energy + real_dot(self.solution[0], self._image[0] - 2 * self.matched, 3)
 
     def misfit(self) -> Tensor:
         """`[frames, 1, 1, 1]`: the noise level that the last solution's residual shows."""
         grid, data = self.channel.grid, self.solution[0]
         unspent = by_frame(self._loss.flatten(1).mean(1) * self._share + (1 - self._share), data) * grid.streams
         freedom = (self.received.shape[1] - grid.streams + unspent).clamp_min(0) * grid.size
-        return self._unexplained() / (freedom + 1)
+        return self._unexplained().clamp_min(1e-6 * self._energy + 1e-20) / (freedom + 1)
 
 
 class DenseEqualiser(Equaliser):
