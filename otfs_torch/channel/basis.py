@@ -7,14 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from otfs_torch.channel.delay_line import DelayLine, copies
 from otfs_torch.channel.operator import FrameChannel, Operator, SlotChannel, signed_lags
 from otfs_torch.channel.paths import Paths, join_streams
 from otfs_torch.channel.spans import PROLATE, AnyShift, Span, window_axes
 from otfs_torch.phy.grid import Grid
-from otfs_torch.phy.maths import phasor, summed
+from otfs_torch.phy.maths import one_row, phasor, summed
 
 WEAKEST_SHAPE = 4e-4  # what is left out lies over 65 dB under the channel
 MARGIN = 0.5  # bins past the search window
+_WEAKEST_ROUGH_SHAPE, _LEFT_OUT_OF_AN_AXIS = 1.5e-2, 2e-3  # an amplitude, and a share of the power
 _TRANSFORM = 2.5  # the cost of an FFT and its product, in elementwise products
 
 
@@ -32,18 +34,26 @@ class Basis:
         """On the device and of the type of the complex tensor `like`."""
         self.grid, self._tables = grid, _Tables(*(x.to(like, non_blocking=True) for x in _tables(grid, span)))
         self.times, self.ramps, self.shapes, self.on_shapes = self._tables[:4]
+        self._strong = _strong_terms(grid, span)
 
     def channel(self, coefficients: Tensor) -> Operator:
         """H."""
         coefficients = coefficients.unflatten(1, (-1, self.grid.streams))
         by_slot = self.on_shapes[:, None, None, None] @ coefficients
         if self.grid.format.slots_apart:
-            return SlotChannel(self.grid, self.shapes, by_slot @ self.ramps)
-        if self._delays_are_cheaper(coefficients.shape[1]):
+            return SlotChannel(self.grid, self.shapes, by_slot @ self.ramps, strong=self._strong.shapes)
+        if by_delay := self._delays_are_cheaper(coefficients.shape[1]):
             terms = (coefficients.movedim(-1, 0).contiguous() @ self.times).unsqueeze(-2), self.ramps
         else:
             terms = self.times, (coefficients.movedim(-2, 0).contiguous() @ self.ramps).unsqueeze(-2)
-        return FrameChannel(self.grid, *terms, self.shapes, by_slot, self._tables.impulses)
+        strong = self._strong.ramps if by_delay else self._strong.times
+        return FrameChannel(self.grid, *terms, self.shapes, by_slot, self._tables.impulses, strong)
+
+    def delay_line(self, coefficients: Tensor) -> DelayLine:
+        """The same H, where each slot has a prefix."""
+        by_slot = self.on_shapes.flatten(0, 1) @ coefficients.transpose(1, 2).flatten(2)
+        by_slot = by_slot.view(len(by_slot), *self.on_shapes.shape[:2], -1, self.grid.streams, len(self.ramps))
+        return DelayLine(self.grid, self.shapes, self.ramps, by_slot.permute(0, 2, 3, 4, 1, 5))
 
     def project(self, received: Tensor, sent: Tensor) -> Tensor:
         """The adjoint of coefficients ↦ H·sent, summed over the first axis of both arguments.
@@ -51,6 +61,12 @@ class Basis:
         `received` is `[·, frames, antennas, slots, samples]`, and `sent` is `[·, frames, streams, slots, subcarriers]`.
         """
         grid = self.grid
+        if grid.format.slots_apart and received.shape[2] >= len(self.ramps):  # as in a `DelayLine`
+            taps = copies(sent.reshape(*sent.shape[:2], -1, *grid.shape), self.shapes, self.ramps)
+            by_slot = summed(received.transpose(2, 3) @ taps.mH, 0).unflatten(
+                3, (-1, len(self.shapes), len(self.ramps))
+            )
+            return self.on_shapes.flatten(0, 1).mH @ by_slot.permute(0, 2, 3, 4, 1, 5).flatten(3, 4).flatten(1, 2)
         sent = grid.to_blocks(sent.reshape(*sent.shape[:2], 1, -1, *grid.shape))
         received = grid.as_blocks(received).unsqueeze(3)
         if not grid.format.slots_apart and self._delays_are_cheaper(received.shape[2]):
@@ -92,7 +108,7 @@ class Basis:
         return join_streams(self.grid, [Paths(self.grid.one_stream, delay, doppler, own, rays) for own in streams])
 
     def _of_stream(self, paths: Paths) -> Tensor:
-        on_times, on_ramps = self.along_axes(paths.shared_delays, paths.doppler)
+        on_times, on_ramps = self.along_axes(one_row(paths.shared_delays), one_row(paths.doppler))
         weights, on_times = (x.unflatten(1, (-1, paths.rays)) for x in (paths.weights, on_times))
         return ((weights.mT @ on_times).flatten(2).mT @ on_ramps).unflatten(1, (weights.shape[-1], -1))
 
@@ -105,13 +121,19 @@ class Basis:
 
 
 def operator_of(paths: Paths, level: Tensor, weakest: float = WEAKEST_SHAPE, reused: bool = True) -> Operator:
-    """H/√level, for `level` `[frames]`. Paths must lie within `MARGIN` of the search window."""
+    """H/√level, for `level` `[frames]`. Paths must lie within `MARGIN` of the search window.
+
+    One that is not `reused` is quick to build on a large array, and gives only H, Hᴴ, `strength` and `cell_grams`.
+    """
     grid = paths.grid
-    if grid.format.slots_apart:
+    if grid.format.slots_apart and reused:
         shapes = torch.from_numpy(slot_shapes(grid, weakest=weakest)).to(paths.weights, non_blocking=True)
-        return SlotChannel(grid, shapes, slot_responses(paths, shapes, level), reused)
+        return SlotChannel(
+            grid, shapes, slot_responses(paths, shapes, level), reused, _strong_terms(grid, PROLATE).shapes
+        )
     basis = Basis(grid, paths.weights, AnyShift(MARGIN, weakest))
-    return basis.channel(basis.coefficients(paths) * level.rsqrt()[:, None, None, None])
+    coefficients = basis.coefficients(paths) * level.rsqrt()[:, None, None, None]
+    return basis.delay_line(coefficients) if grid.format.slots_apart else basis.channel(coefficients)
 
 
 def slot_responses(paths: Paths, shapes: Tensor, level: Tensor) -> Tensor:
@@ -136,6 +158,20 @@ def slot_shapes(grid: Grid, margin: float = MARGIN, weakest: float = WEAKEST_SHA
     ramps = grid.doppler_ramp(dopplers).flatten(0, 1) if grid.doppler_rolloff else grid.sample_ramp(dopplers)
     _, strengths, vectors = np.linalg.svd(ramps.numpy(), full_matrices=False)
     return vectors[strengths > weakest * strengths[0]] * grid.delay_bins**0.5
+
+
+class _Terms(NamedTuple):
+    shapes: slice
+    times: slice
+    ramps: slice
+
+
+@lru_cache(maxsize=256)
+def _strong_terms(grid: Grid, span: Span) -> _Terms:
+    """Those of `Operator.rough`. The strongest shapes come first, and the strongest of an axis last."""
+    powers = (np.square(axis.even).sum(1) for axis in window_axes(grid, span))
+    times, ramps = (slice(int((x.cumsum() < _LEFT_OUT_OF_AN_AXIS * x.sum()).sum()), None) for x in powers)
+    return _Terms(slice(len(slot_shapes(grid, 0.0, _WEAKEST_ROUGH_SHAPE))), times, ramps)
 
 
 class _Tables(NamedTuple):

@@ -13,6 +13,7 @@ from otfs_torch.phy.maths import by_frame, identity, power, sum_of_products, sum
 from otfs_torch.phy.zak import to_samples, to_spectrum
 
 _TERMS, _ANTENNAS, _STREAMS = -6, -4, -3  # axes
+_ALL = slice(None)
 _COMBS_AT_ONCE = 4
 _SUBCARRIERS_AN_ANTENNA = 32  # with fewer, a product with the dense HᴴH beats two transforms an antenna
 
@@ -36,7 +37,9 @@ class Operator:
     _gains: Tensor
     _filters: Tensor
 
-    def __init__(self, grid: Grid, gains: Tensor, filters: Tensor) -> None:
+    def __init__(self, grid: Grid, gains: Tensor, filters: Tensor, strong: slice = _ALL) -> None:
+        """The `strong` terms are those of `rough`."""
+        self._strong = gains[strong], filters[strong]
         # All transforms run unscaled, which saves a pass each. Their scale rides on the fixed basis.
         scale = (grid.delay_bins if grid.format.slots_apart else grid.delay_bins * grid.size**2) ** -0.5
         self._shared_filters = filters.ndim < gains.ndim
@@ -75,6 +78,11 @@ class Operator:
     def gram(self, spectra: Tensor) -> Tensor:
         """HᴴH·x, for `[vectors, frames, streams, slots, subcarriers]`."""
         return self.adjoint(self(spectra))
+
+    @lazy
+    def rough(self) -> "Operator":
+        """H and Hᴴ without the weakest terms. That will do for a step from an exact residual."""
+        return Operator(self.grid, *self._strong)
 
     @property
     def strength(self) -> Tensor:
@@ -140,9 +148,11 @@ class SlotChannel(Operator):
         responses: `[shapes, frames, antennas, streams, slots, subcarriers]`.
     """
 
-    def __init__(self, grid: Grid, shapes: Tensor, responses: Tensor, reused: bool = False) -> None:
+    def __init__(
+        self, grid: Grid, shapes: Tensor, responses: Tensor, reused: bool = False, strong: slice = _ALL
+    ) -> None:
         """A channel that is `reused` in many steps may form each slot's HᴴH."""
-        super().__init__(grid, shapes, responses)
+        super().__init__(grid, shapes, responses, strong)
         self.shapes, self.responses = shapes, responses
         self.has_quick_gram = reused and responses.shape[2] * _SUBCARRIERS_AN_ANTENNA > grid.delay_bins * grid.streams
 
@@ -207,10 +217,17 @@ class FrameChannel(Operator):
     """
 
     def __init__(
-        self, grid: Grid, gains: Tensor, filters: Tensor, shapes: Tensor, by_slot: Tensor, impulses: Tensor
+        self,
+        grid: Grid,
+        gains: Tensor,
+        filters: Tensor,
+        shapes: Tensor,
+        by_slot: Tensor,
+        impulses: Tensor,
+        strong: slice = _ALL,
     ) -> None:
         """`by_slot` `[shapes, frames, antennas, streams, slots, delays]` weighs the `impulses` `[delays, M]`."""
-        super().__init__(grid, gains, filters)
+        super().__init__(grid, gains, filters, strong)
         self.shapes, self._by_slot, self._impulses = shapes, by_slot, impulses
         self.has_quick_gram = self._shared_filters and grid.streams == 1 and 2 * gains.shape[2] > len(gains)
 

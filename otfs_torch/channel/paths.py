@@ -7,16 +7,15 @@ from functools import cached_property, reduce
 import torch
 from torch import Tensor
 
-from otfs_torch.channel import nodes
+from otfs_torch.channel import fading
 from otfs_torch.channel.array import combine
 from otfs_torch.channel.matrix import dense_matrix
+from otfs_torch.channel.overlaps import Overlaps, parts
 from otfs_torch.inputs.errors import InputError
 from otfs_torch.phy.grid import Grid
-from otfs_torch.phy.maths import phasor, power, total_power
+from otfs_torch.phy.maths import power, total_power
 from otfs_torch.phy.precision import exact
 from otfs_torch.phy.zak import to_samples, to_spectrum
-
-_PATHS_AT_ONCE = 128
 
 
 class Paths:
@@ -115,13 +114,14 @@ class Paths:
 
     def spread(self, spectrum: Tensor, mixing: Tensor, onto: Tensor | None = None) -> Tensor:
         """Send one stream's spectrum down each path, and `combine` the copies by `[frames, outputs, paths]`."""
-        if 2 * mixing.shape[1] <= self.rays:
-            copies = self._spread_by_runs(spectrum, mixing)
+        if 2 * mixing.shape[1] <= self.rays:  # for few outputs it is cheaper to sum each run's rays first
+            delayed = self.grid.delayed(spectrum.unsqueeze(1), self.shared_delays).unsqueeze(2)
+            copies = (fading.run_gains(self.grid, self.doppler, mixing, self.rays) * delayed).sum(1)
             return copies if onto is None else onto + copies
-        if onto is None and nodes.are_few(self.grid, self.doppler, self.rays):
+        if onto is None and fading.fades_slowly(self.grid, self.doppler, self.rays):
             delayed = self.grid.delayed(spectrum.unsqueeze(1), self.shared_delays)
-            return nodes.faded(self.grid, delayed, self.doppler, mixing)
-        for runs, part in self._parts():
+            return fading.faded(self.grid, delayed, self.doppler, mixing)
+        for runs, part in parts(self.delay.shape[1], self.rays):
             doppler = self.doppler[:, part].unflatten(1, (-1, self.rays))
             copies = self.grid.shift(spectrum[:, None, None], self.shared_delays[:, runs, None], doppler)
             onto = combine(mixing[:, :, part], copies.flatten(1, 2), onto)
@@ -138,7 +138,7 @@ class Paths:
             by_run = turned.unflatten(1, (-1, self.rays)).sum(2) if self.rays > 1 else turned
             return self.grid.undelay(by_run, self.shared_delays[:, runs]).sum(1)
 
-        return reduce(Tensor.add_, (back(*part) for part in self._parts()))
+        return reduce(Tensor.add_, (back(*part) for part in parts(self.delay.shape[1], self.rays)))
 
     @cached_property
     def power(self) -> Tensor:
@@ -158,25 +158,8 @@ class Paths:
     @exact
     def overlap(self, other: "Paths") -> Tensor:
         """`[frames]`: Re tr(Hᴴ·other)/(M·N) in closed form, as doubles."""
-        grid = self.grid
-        if grid.streams > 1:
-            return reduce(
-                torch.add, (own.overlap(its) for own, its in zip(self.by_stream, other.by_stream, strict=True))
-            )
-        by_delay = grid.delay_overlap(self.shared_delays.double(), other.shared_delays.double())
-        # An NMSE is a small difference of overlaps. Single precision holds it to −60 dB, ample for dense channels.
-        dense = max(self.delay.shape[1], other.delay.shape[1]) > _PATHS_AT_ONCE
-        if dense and (self.rays * other.rays >= 32 or grid.doppler_rolloff):
-            return ((self._fading @ other._fading.to(self._fading).mT) * by_delay).sum((1, 2))
-        real = self.delay.dtype if dense else torch.float64
-        mine, theirs = self._centred_weights.to(real), other._centred_weights.to(real).mT
-        total = []
-        for runs, part in self._parts():
-            by_doppler = grid.doppler_overlap(_once(self.doppler)[:, part].to(real), _once(other.doppler).to(real))
-            terms = (mine[:, part] @ theirs) * by_doppler
-            by_run = terms.unflatten(1, (-1, self.rays)).sum(2).unflatten(2, (-1, other.rays)).sum(-1)
-            total.append((by_run * by_delay[:, runs]).sum((1, 2)))
-        return reduce(torch.add, total)
+        pairs = zip(self.by_stream, other.by_stream, strict=True)
+        return reduce(torch.add, (own._overlaps(its._overlaps) for own, its in pairs))
 
     def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> "Paths":
         """The same paths on another device, with weights of the complex type `dtype` if given."""
@@ -250,55 +233,14 @@ class Paths:
         return self.delay[:, :: self.rays]
 
     @cached_property
-    def _centred_weights(self) -> Tensor:
-        """Weights as real pairs, with their phase at the frame's centre: there, every overlap is real."""
-        time, frequency = self.grid.middle
-        turn = phasor(math.pi * (self.doppler.double() * time - self.delay.double() * frequency))
-        return torch.view_as_real(self.weights * turn.unsqueeze(-1)).flatten(-2)
-
-    @cached_property
-    def _fading(self) -> Tensor:
-        """`[frames, runs, ·]`: each run's gain at a few times in each slot, as real pairs, scaled for a mean."""
-        grid, slots = self.grid, self.grid.doppler_bins
-        centring = phasor(self.delay * (-math.pi * grid.middle[1])).unsqueeze(-1)
-        if grid.doppler_rolloff:  # the gains then change quickly at the frame's ends
-            return torch.view_as_real(self._run_gains((self.weights * centring).mT * grid.size**-0.5)).flatten(2)
-        times, shares = (
-            torch.from_numpy(x).to(self.delay, non_blocking=True) for x in nodes.quadrature(grid.delay_bins)
-        )
-        within = phasor(self.doppler.unsqueeze(-1) * (times * (2 * math.pi * grid.sample_time / slots)))
-        within = within * (centring * (shares / slots).sqrt())
-        by_run = (x.unflatten(1, (-1, self.rays)) for x in (self.weights, within, grid.slot_ramp(self.doppler)))
-        weights, within, between = by_run
-        gains = (weights.unsqueeze(-1) * within.unsqueeze(-2)).flatten(-2).mT @ between
-        return torch.view_as_real(gains).flatten(2)
-
-    def _spread_by_runs(self, spectrum: Tensor, mixing: Tensor) -> Tensor:
-        """For few outputs it is cheaper to sum each run's rays into one fading tap first."""
-        delayed = self.grid.delayed(spectrum.unsqueeze(1), self.shared_delays)
-        return (self._run_gains(mixing) * delayed.unsqueeze(2)).sum(1)
+    def _overlaps(self) -> Overlaps:
+        return Overlaps(self.grid, self.delay, self.doppler, self.weights, self.rays)
 
     def _block_taps(self) -> Tensor:
         """`[frames, antennas, blocks, samples, lags]`: each sample's impulse response."""
-        gains = self.grid.as_blocks(self._run_gains(self.weights.mT))
+        gains = self.grid.as_blocks(fading.run_gains(self.grid, self.doppler, self.weights.mT, self.rays))
         impulses = torch.fft.ifft(self.grid.block_ramp(self.shared_delays))
         return (gains.flatten(2).mT @ impulses).unflatten(1, gains.shape[2:])
-
-    def _run_gains(self, mixing: Tensor) -> Tensor:
-        """`[frames, runs, outputs, slots, samples]`: each run's rays, summed with `mixing`."""
-        grid, runs = self.grid, (-1, self.rays)
-        by_run = mixing.mT.unflatten(1, runs)
-        if grid.doppler_rolloff:
-            return combine(by_run.mT, grid.doppler_ramp(self.doppler.unflatten(1, runs)))
-        between, within = (ramp(self.doppler).unflatten(1, runs) for ramp in (grid.slot_ramp, grid.sample_ramp))
-        between = (by_run.unsqueeze(-1) * between.unsqueeze(-2)).flatten(-2).mT
-        return (between @ within).unflatten(2, (mixing.shape[1], -1))
-
-    def _parts(self) -> list[tuple[slice, slice]]:
-        """Slices of runs and of their paths, few enough at a time to stay in the cache."""
-        step = max(1, _PATHS_AT_ONCE // self.rays)
-        starts = range(0, self.delay.shape[1] // self.rays, step)
-        return [(slice(at, at + step), slice(at * self.rays, (at + step) * self.rays)) for at in starts]
 
 
 def join_frames(batches: Sequence[Paths]) -> Paths:
@@ -336,8 +278,3 @@ def join_streams(grid: Grid, streams: Sequence[Paths]) -> Paths:
 def squared_error(estimate: Paths, truth: Paths) -> Tensor:
     """`[frames]`: ‖Ĥ − H‖²/(M·N) over the whole operator, antennas included."""
     return (estimate.precise_energy + truth.precise_energy - 2 * truth.overlap(estimate)).clamp_min(0)
-
-
-def _once(shifts: Tensor) -> Tensor:
-    """Only the first row, if it was expanded to all frames."""
-    return shifts if shifts.stride(0) else shifts[:1]

@@ -31,10 +31,11 @@ from otfs_torch.receivers.observation import Observation
 
 _PDR_DB = -11.5, -9.5, -6.0, -4.5  # on one antenna, by `QAM.density`
 _RESTART_LAYERS = 20  # at least
+_MOST_USUAL_STREAMS = 4  # weights for fewer serve up to these, and lose whole frames on eight
+_MOST_STREAMS_HANDED_ON = 2  # with more, wrong symbols of the loop hold each other in place in the detector
 _SMALL_GRID_RISE = 1.2  # dB of PDR for each dB that a frame is smaller
 _RISE_FOR_STREAMS = 1.0  # dB of PDR for twice the streams
 _STRONGEST_PDR_DB = 0.0
-_SETTLED, _SETTLED_ON_SOME_BEAMS = 0.15, 5.0  # see `Problem.settled`
 _ABSORBED_ERROR = 2  # the symbols have absorbed about as much again as the fit's own error
 
 
@@ -123,7 +124,8 @@ class UnfoldedEp(Estimator, LayeredEstimator):
         is_trained = network is not None and bool(self.is_trained()) and not self.net.is_learning
         may_hurry = is_trained and not drifts and not observation.hardware
         has_room = may_hurry and not qam.density  # the points of 4-QAM lie so far apart that rougher steps find them
-        for_coupled_slots = 0 if grid.format.slots_apart else 1 if has_room else 2  # which share a step size
+        # Coupled slots share a step size, and whole taps fade deeper.
+        for_coupled_slots = 0 if grid.format.slots_apart else int(grid.whole_taps) if has_room else 2
         return Problem(
             observation.transmitter,
             beams,
@@ -132,7 +134,8 @@ class UnfoldedEp(Estimator, LayeredEstimator):
             steps=(4 if drifts else 2) + for_coupled_slots,
             quick=grid.streams <= (2 if has_room else 1) and not qam.is_dense,
             coarse=may_hurry,
-            settled=_settled(observation, beams) if may_hurry else 0.0,
+            settles=may_hurry,
+            refitted=may_hurry and beams.samples.shape[1] < observation.antennas,
             network=network,
             plain=(ON_STREAMS if grid.streams > 1 else {}) | (ON_DENSE_POINTS if drifts else {}),
             expected=self._expected(observation),
@@ -146,13 +149,9 @@ class UnfoldedEp(Estimator, LayeredEstimator):
         """Weights lose to the plain constants on whole taps, several streams and 256-QAM, unless trained there."""
         regime = Regime.of(observation.transmitter)
         unseen = any(getattr(regime, name) and not self.net.has_met(name) for name in ("streams", "whole_taps"))
+        unseen |= observation.grid.streams > max(self.trained_up_to_streams, _MOST_USUAL_STREAMS)
         too_dense = observation.transmitter.qam.order > max(self.trained_up_to_qam, DENSEST_USUAL)
         return None if (unseen and self.hyperprior is None) or (too_dense and not self.net.is_learning) else self.net
-
-
-def _settled(observation: Observation, beams: Beams) -> float:
-    """Where the beams leave any out, the channel is fitted again after the loop, and little rests on its last steps."""
-    return _SETTLED_ON_SOME_BEAMS if beams.samples.shape[1] < observation.antennas else _SETTLED
 
 
 def superimposed_pdr_db(pdr_db: float, grid: Grid) -> float:
@@ -175,7 +174,7 @@ def _take_any_hyperprior(module: UnfoldedEp, state: dict[str, Tensor], prefix: s
 
 def _beams(observation: Observation) -> tuple[Beams, Beams | None]:
     """Those that the loop works on, and all beams if those leave any out."""
-    narrow, *wide = form_beams(observation)
+    narrow, *wide = form_beams(observation, rough_noise=True)
     return narrow, wide[0] if wide else None
 
 
@@ -183,5 +182,6 @@ def _paths(observation: Observation, problem: Problem, estimate: Estimate) -> Pa
     paths = problem.window.paths(estimate.channel)
     paths.error = _ABSORBED_ERROR * estimate.error
     heard = observation.hardware and Message(estimate.samples, estimate.noise)
-    paths.warm_start = WarmStart(observation, paths, estimate.mean, estimate.data, heard)
+    mean = estimate.mean * (observation.grid.streams <= _MOST_STREAMS_HANDED_ON)
+    paths.warm_start = WarmStart(observation, paths, mean, estimate.data, heard)
     return paths

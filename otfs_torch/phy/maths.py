@@ -28,6 +28,11 @@ def of_frames(parts: Parts, frames: Tensor) -> Parts:
     return type(parts)(*(part[frames] for part in parts))
 
 
+def one_row(values: Tensor) -> Tensor:
+    """Only the first row, if it was expanded to all frames."""
+    return values if values.stride(0) else values[:1]
+
+
 def pooled(values: Tensor) -> Tensor:
     """The mean over the last two axes, which are kept."""
     return values.mean((-2, -1), keepdim=True)

@@ -48,11 +48,14 @@ class Beams(NamedTuple):
         return Beams(*(part if part is None else part[frames] for part in self))  # type: ignore[arg-type]
 
 
-def form_beams(observation: Observation) -> list[Beams]:
+def form_beams(observation: Observation, rough_noise: bool = False) -> list[Beams]:
     """The strongest eigenvectors of the spatial covariance; and after them the DFT beams, if those leave any out."""
     antennas, size = observation.antennas, observation.grid.size
     powers, vectors = eigh(observation.covariance.nan_to_num())
-    powers, noise = powers.to(observation.noise_var.dtype), observation.noise_var
+    powers, noise = (
+        powers.to(observation.dtype.to_real()),
+        observation.rough_noise_var if rough_noise else observation.noise_var,
+    )
     scatter = (antennas / size) ** 0.5
     if scatter < 0.5:  # the weakest eigenvalue limits the noise, by Marchenko and Pastur's law
         noise = torch.minimum(noise, powers[:, 0] / (1 - scatter) ** 2 * (1 + 3 * size**-0.5))

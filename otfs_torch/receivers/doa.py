@@ -52,33 +52,41 @@ def find_angles(spatial: Tensor, snapshots: int, most: int) -> tuple[Tensor, Ten
         sines = torch.cat([sines, candidates[best].unsqueeze(1)], 1)
         for _ in range(_REFITS):
             sines = _refit(sines, spatial)
+        kept = torch.where(found[-1][:, None], torch.nn.functional.pad(sines, (0, most - count - 1)), kept)
+        if count + 1 == most:
+            break
         span = steering(sines, antennas).mT
         inverse, its_heard = _pseudo_inverse(span), spatial @ span
         inside, left = inverse @ vectors, _trace(spatial) - _trace(inverse @ its_heard)
         length = antennas - torch.linalg.vecdot(span.mH @ vectors, inside, dim=1).real
         mixed = span.mH @ its_heard @ inside - 2 * its_heard.mH @ vectors
         heard = whole + torch.linalg.vecdot(inside, mixed, dim=1).real
-        kept = torch.where(found[-1][:, None], torch.nn.functional.pad(sines, (0, most - count - 1)), kept)
     return (kept + 1) % 2 - 1, torch.stack(found[1:], 1)
 
 
 def noise_level(spatial: Tensor, snapshots: int, vectors: Tensor) -> Tensor:
     """`[frames]`: the noise power of one antenna, given steering `vectors` `[frames, beams, antennas]`.
 
-    It is the power outside their span. A dense channel leaves signal there, so the level is capped
-    by what the quietest tapered beam allows.
+    It is the power outside their span. A dense channel leaves signal there, so it is capped by `noise_limit`.
     """
-    antennas = spatial.shape[-1]
     span = vectors.mT.to(spatial.dtype)
     outside = identity(spatial) - span @ _pseudo_inverse(span)
     room = _trace(outside)
     residual = torch.where(room > 0.5, ratio(_trace(outside @ spatial), room), math.inf)
+    return torch.minimum(residual.clamp_min(_lowest_noise(spatial)), noise_limit(spatial, snapshots))
 
+
+def noise_limit(spatial: Tensor, snapshots: int) -> Tensor:
+    """`[frames]`: the most noise that the quietest tapered beam allows."""
+    antennas = spatial.shape[-1]
     taper = torch.sin(math.pi * (steps(antennas, spatial) + 0.5) / antennas).square()
     beams = steering(steps(antennas, spatial) * (2 / antennas), antennas) * taper
     quietest = (torch.linalg.vecdot(beams, beams @ spatial.mT).real / total_power(beams)).amin(1)
-    cap = quietest * (1 + 1 / math.sqrt(snapshots)) ** 3
-    return torch.minimum(residual, cap).clamp_min(1e-9 * _trace(spatial) / antennas + TINY)
+    return (quietest * (1 + 1 / math.sqrt(snapshots)) ** 3).clamp_min(_lowest_noise(spatial))
+
+
+def _lowest_noise(spatial: Tensor) -> Tensor:
+    return 1e-9 * _trace(spatial) / spatial.shape[-1] + TINY
 
 
 def _trace(matrix: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.receivers import doa
 
 NoiseEstimator = Callable[["Observation"], Tensor]
+LARGE_ARRAY = 16  # antennas
 
 
 class Observation:
@@ -110,6 +111,14 @@ class Observation:
             return level
         with torch.no_grad():
             return self._noise_estimator(self.replace(noise_var=level))
+
+    @cached_property
+    @exact
+    def rough_noise_var(self) -> Tensor:
+        """The same; or where a large array must estimate it, its quietest beam's limit, which needs no angles."""
+        if self.knows_noise or self._noise_estimator is not None or self.antennas < LARGE_ARRAY:
+            return self.noise_var
+        return doa.noise_limit(self.covariance, self.grid.size).to(self.dtype.to_real())
 
     @cached_property
     def steering(self) -> Tensor:

@@ -35,6 +35,7 @@ class FirstStage(Part):
         has_floor: whether it floors by design on the paper's scenario. That is a result there, and gets no warning.
         any_array: whether its weights serve any number of antennas, so that none is far from its training range.
         trained_up_to_qam: the densest constellation that its weights have seen, where a checkpoint says so.
+        trained_up_to_streams: the most streams on random channels, likewise.
         free_options: the options that may differ from those that its weights were trained with.
         alternative: the method that a warning advises where its estimate is poor.
         told: what it knows of the channel beyond the observation, in words, for the report.
@@ -56,6 +57,7 @@ class FirstStage(Part):
     has_floor: bool = False
     any_array: bool = False
     trained_up_to_qam: float = math.inf
+    trained_up_to_streams: float = math.inf
     free_options: tuple[str, ...] = ()
     reads_only: str | None = None
     for_any_pilot: str = "iterative or sbl"

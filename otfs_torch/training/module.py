@@ -1,6 +1,5 @@
 """`LinkModule`: any method as a LightningModule."""
 
-import math
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -14,7 +13,6 @@ from otfs_torch.benchmark.measures.tally import Tally
 from otfs_torch.benchmark.measures.terms import score
 from otfs_torch.benchmark.measures.user_metrics import load_metrics, parse_metrics
 from otfs_torch.estimators.base import Estimator
-from otfs_torch.estimators.bayesian.hypernetwork import with_regimes
 from otfs_torch.inputs import values
 from otfs_torch.inputs.errors import InputError, inside
 from otfs_torch.link.batches import Frames, Result
@@ -39,9 +37,8 @@ from otfs_torch.training.losses import (
 )
 from otfs_torch.training.quotient import Quotient, Sums, counted
 from otfs_torch.training.sample_loss import log_sample_error
+from otfs_torch.training.schedule import fit_older_moments, scheduled_adam, set_peak_rate
 
-_WARM_UP = 0.03  # of the steps
-_OPEN_ENDED_WARM_UP_STEPS = 100
 _OUR_SCORES = ("loss", "ber", "bit_errors", "bler", "pooled_nmse_db", "gain_db", "pd", "false_alarms", *TAGS.values())
 
 
@@ -242,18 +239,12 @@ class LinkModule(Weights, lightning.LightningModule):
         if users := self._users["optimizer"]:
             with inside("optimizer"), plugins.blaming(users):
                 return users(self.parameters())
-        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.99))
-        self._steps = self.trainer.estimated_stepping_batches
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._rate_factor(step))
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        return scheduled_adam(self.parameters(), self.learning_rate, self.trainer.estimated_stepping_batches)
 
     def on_train_start(self) -> None:
         """A resumed optimiser and schedule bring their old rate along, and the module's own must win."""
         for config in () if self._users["optimizer"] else self.trainer.lr_scheduler_configs:
-            schedule: Any = config.scheduler
-            schedule.base_lrs = [self.learning_rate]
-            rate = self.learning_rate * self._rate_factor(schedule.last_epoch)
-            schedule.optimizer.param_groups[0].update(initial_lr=self.learning_rate, lr=rate)
+            set_peak_rate(config.scheduler, self.learning_rate)
         self.train()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -267,11 +258,7 @@ class LinkModule(Weights, lightning.LightningModule):
         then = checkpoint.get(HEADER_KEY, {}).get("training", {})
         if self.trainer.state.fn != "fit":
             return
-        shapes = {parameter.shape for parameter in self.parameters()}
-        for moments in (x for own in checkpoint.get("optimizer_states", ()) for x in own["state"].values()):
-            moments |= {
-                key: with_regimes(x) for key, x in moments.items() if torch.is_tensor(x) and x.shape not in shapes
-            }
+        fit_older_moments(checkpoint, self.parameters())
         for key, function in self._users.items():
             if function is None and then.get(key) not in (None, *TAGS):
                 raise InputError(_name_it_again(key, then[key]))
@@ -319,12 +306,6 @@ class LinkModule(Weights, lightning.LightningModule):
     def _forget_scores(self) -> None:
         for quotient in self._scores.values():
             quotient.reset()
-
-    def _rate_factor(self, step: int) -> float:
-        if not math.isfinite(self._steps) or self._steps < 1:
-            return min(1, (step + 1) / _OPEN_ENDED_WARM_UP_STEPS)
-        done = min(step / self._steps, 1)
-        return min(1, (done + 1e-3) / _WARM_UP) * (0.51 + 0.49 * math.cos(math.pi * done))
 
 
 def _learns(module: nn.Module | None) -> bool:

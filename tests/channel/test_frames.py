@@ -69,10 +69,26 @@ def test_the_receivers_operator_is_that_matrix(kind, antennas, max_delay):
     assert np.linalg.norm(channel.strength.numpy().ravel() - energies) < slack * np.linalg.norm(energies)
 
 
+@pytest.mark.parametrize("reach", [1.0, 1.9, 2.4], ids=["inside", "near", "far outside"])
+def test_the_nmse_of_dense_channels_holds_inside_the_window_and_outside(reach):
+    first, second = (paths_on("cp", count=144, rays=12, seed=seed) for seed in (0, 1))
+    second = otfs.Paths(second.grid, second.delay, second.doppler * reach, second.weights, second.rays)
+    expected = np.linalg.norm(reference.channel(first) - reference.channel(second)) ** 2 / 45
+    assert squared_error(first, second).item() == pytest.approx(expected, 1e-6)
+
+
+@pytest.mark.parametrize("frame", ["cp", "rcp"])
+def test_a_rough_operator_has_fewer_terms_and_leaves_out_little(frame):
+    frames = otfs.load_method("no_pilot", {"base": "siso", "frame": frame}).simulate(8, 10.0)
+    channel, sent = operator_of(frames.paths, torch.ones(8), 2e-3), to_spectrum(frames.sent)[:, None]
+    assert 1e-3 < (channel.rough(sent) - channel(sent)).norm() / channel(sent).norm() < 0.07
+
+
 @each_kind
-@pytest.mark.parametrize("max_delay", [1.0, 9.0])
-def test_the_windows_basis_is_orthonormal_and_projects_by_its_adjoint(kind, max_delay):
-    grid, sent, heard = paths_on(kind, 24, 6, max_delay=max_delay).grid, gaussian(1, 6, 24), gaussian(1, 1, 6, 24)
+@pytest.mark.parametrize(("max_delay", "antennas"), [(1.0, 1), (9.0, 1), (1.0, 9)])
+def test_the_windows_basis_is_orthonormal_and_projects_by_its_adjoint(kind, max_delay, antennas):
+    grid, sent = paths_on(kind, 24, 6, max_delay=max_delay).grid, gaussian(1, 6, 24)
+    heard = gaussian(1, antennas, 6, 24)
     window = Window(grid, sent)
     back = window.project(heard[None], sent[None])
     coefficients = gaussian(*back.shape, seed=2)

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import otfs_torch as otfs
-from otfs_torch.channel import nodes
+from otfs_torch.channel import fading
 from tests import reference
 from tests.helpers import gaussian, random_paths
 
@@ -96,5 +96,5 @@ def test_runs_on_a_large_array_arrive_as_their_rays_do_one_by_one(frame, reach, 
         torch.tensor(draw.normal(size=(*shape, 2)) @ [1, 1j], dtype=dtype) for shape in ((2, 3 * rays, 20), (2, 7, 15))
     )
     together, apart = (otfs.Paths(grid, delay, doppler, weights, count) for count in (rays, 1))
-    assert nodes.are_few(grid, together.doppler, rays) == (reach == 1)
+    assert fading.fades_slowly(grid, together.doppler, rays) == (reach == 1)
     assert (together(sent) - apart(sent)).norm() < tolerance * apart(sent).norm()

@@ -69,11 +69,35 @@ def test_frames_that_settle_early_lose_nothing_and_do_not_depend_on_their_batch(
     alone = link.receive(frames.observation.of(torch.tensor([4])))
     torch.testing.assert_close(alone.symbols, early.symbols[4:5], atol=5e-3, rtol=0)
 
-    monkeypatch.setattr(loop, "_STILL", -1.0)
+    monkeypatch.setattr(loop, "_unsettled", lambda *_: None)
     monkeypatch.setattr(ep_loop, "_SETTLED", -1.0)
     full = link.respond(frames)
     assert otfs.nmse(early.paths, frames.paths) < 1.03 * otfs.nmse(full.paths, frames.paths)
     assert (early.bits != full.bits).sum() <= 4
+
+
+@pytest.mark.parametrize(
+    ("scenario", "qam", "snr_db"),
+    [
+        ({"base": "tdl_c", "antennas": 16, "channel": {"correlation": "high"}}, 4, -1.0),
+        ({"base": "mimo", "antennas": 32, "delay_bins": 32, "doppler_bins": 8}, 16, 5.0),
+        ("cdl_c", 64, 8.0),
+    ],
+    ids=["correlated antennas", "two streams", "64-QAM"],
+)
+@torch.no_grad()
+def test_on_a_large_array_going_on_from_the_loop_is_as_good_as_detecting_afresh(scenario, qam, snr_db):
+    link = otfs.load_method("unfolded_ep", scenario, qam=qam)
+    frames = link.simulate(4, snr_db, seed=5)
+    paths = link.estimate(frames.observation)
+    warm, fresh = (link.detection(frames.observation, x) for x in (paths, paths.of(slice(None))))
+    errors = [int(((link.transmitter.qam.llr(*x) > 0) != frames.bits).sum()) for x in (warm, fresh)]
+    assert 0 < errors[0] <= 1.05 * errors[1] + 2
+    assert 0.8 < warm.variance.mean() / fresh.variance.mean() < 1.25
+
+
+def test_the_fit_on_all_beams_keeps_gaining_at_a_high_snr():
+    assert nmse_db("unfolded_ep", "cdl_c", 4, 25, 6, seed=5) < -26.5
 
 
 @torch.no_grad()

@@ -95,7 +95,7 @@ class Eraser(otfs.Compensator):
 
 
 def test_the_identity_and_an_untrained_network_change_nothing(monkeypatch):
-    monkeypatch.setattr(loop, "_STILL", -1.0)  # under a compensator no frame leaves early
+    monkeypatch.setattr(loop, "_STILL_SYMBOLS", -1.0)  # under a compensator no frame leaves early
     monkeypatch.setattr(ep_loop, "_SETTLED", -1.0)
     plain = outcome("unfolded_ep:retries=0", "siso", 16, 20)[1].symbols
     for compensator in (Eraser(), "learned"):

@@ -110,14 +110,20 @@ def _of_group(name: str, members: Sequence[_Entry]) -> _Entry:
     return _Entry(line, cost, min(x.low for x in members), max(x.high for x in members), curve)
 
 
+def order_among(own: Sequence[float], rivals: Sequence[Sequence[float]]) -> str | None:
+    """`UNDECIDED` where an interval (low, high) overlaps a rival's."""
+    return UNDECIDED if any(low < own[1] and own[0] < high for low, high in rivals) else None
+
+
 def _ranked(entries: Sequence[_Entry]) -> list[Row]:
     ideal = next((entry.line for entry in entries if entry.line["method"] == "no_pilot"), {})
     for entry in entries:
         for prefix in _PREFIXES.values():
             own, reference = entry.line[f"{prefix}snr_db"], ideal.get(f"{prefix}snr_db")
             entry.line[f"{prefix}gap_db"] = None if own is None or reference is None else own - reference
-        if any(other is not entry and other.low < entry.high and entry.low < other.high for other in entries):
-            entry.line["order"] = UNDECIDED
+        entry.line["order"] = order_among(
+            (entry.low, entry.high), [(other.low, other.high) for other in entries if other is not entry]
+        )
     return [entry.line for entry in sorted(entries, key=cmp_to_key(_behind))]
 
 

@@ -5,7 +5,7 @@ import statistics
 from collections.abc import Sequence
 
 from otfs_torch.benchmark.measures.crossings import crossing, crossing_interval, highest_crossing
-from otfs_torch.benchmark.measures.leaderboard import UNDECIDED
+from otfs_torch.benchmark.measures.leaderboard import order_among
 from otfs_torch.benchmark.measures.rows import Row, grouped, pilot_setting
 
 TARGET_PD = 0.9
@@ -17,9 +17,9 @@ def sensor_leaderboard(rows: Sequence[Row], costs: Sequence[tuple[int, float]], 
     for contest in grouped(rows, lambda row: tuple(row[key] for key in ("scenario", *keys, "qam"))).values():
         curves = grouped(contest, lambda row: (row["method"], row["code_rate"], pilot_setting(row))).values()
         entries = sorted((_entry(points, keys) for points in curves), key=lambda entry: entry[0])
-        for (_, low, high), line in entries:
-            rivals = (ends for (_, *ends), other in entries if other is not line)
-            lines.append(line | {"order": UNDECIDED if any(a < high and low < b for a, b in rivals) else None})
+        for (_, *own), line in entries:
+            rivals = [ends for (_, *ends), other in entries if other is not line]
+            lines.append(line | {"order": order_among(own, rivals)})
     return lines
 
 

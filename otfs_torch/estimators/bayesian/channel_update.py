@@ -20,8 +20,11 @@ _QUICK_SCORING_STEPS = 2
 _STRIDES, _CELLS_A_DELAY = (2, 3, 4), 1.75  # with fewer cells for each delay of the basis, steps go astray
 _FURTHEST_STEP = 2.0  # its power, over that of the estimate's error
 _LEFT_OVER = 0.1  # the most of the data's variance that counts as noise on the beams that were left out
-_NEW_BASES = False, False, True, False  # on so many beams, eigenvectors are most of the cost
-_FLAT_SHARE = 0.1  # of those beams' profiles
+_OWN_LEAKAGE = 0.5  # the share that counts as noise, of what a correlation spreads from each coefficient to the others
+_LAST_STEP = 0.6  # toward the least-squares fit, once the data is sure
+_FLAT_SHARE = 0.03  # of those beams' profiles
+# See `fitted_prior`. On many beams, eigenvectors are most of the cost.
+_AT_THE_START, _AT_A_ROUGH_START, _ON_ALL_BEAMS = (1, 1, 1), (0, 0, 1), (0, 2, 0)
 
 
 def from_pilot(problem: Problem, seed: int = 0, known: tuple[Tensor, Message] | None = None) -> State:
@@ -46,7 +49,8 @@ def from_pilot(problem: Problem, seed: int = 0, known: tuple[Tensor, Message] | 
 
     learned, noise = constants(problem, None, -1), problem.noise
     profiles = flat_profiles(window, unexplained / window.grid.streams + total_power(start, 2)[..., None, None])
-    prior = fitted_prior(window, profiles, measured, spread, learned.learning(problem.expected), limits)
+    sharing = _AT_A_ROUGH_START if problem.refitted else _AT_THE_START
+    prior = fitted_prior(window, profiles, measured, spread, learned.learning(problem.expected), limits, sharing)
     coefficients, rank = prior.shrink(measured, spread), min(beams.samples.shape[1], window.grid.streams)
     error = prior.error(spread).sum(1, keepdim=True) / rank * learned.error
     at_rest, unknown = torch.zeros_like(coefficients), torch.ones_like(noise)
@@ -56,8 +60,13 @@ def from_pilot(problem: Problem, seed: int = 0, known: tuple[Tensor, Message] | 
     )
 
 
-def channel_step(problem: Problem, state: State, equaliser: BriefEqualiser, learned: Constants) -> State:
-    """One step of Fisher scoring on the channel, and one of sparse Bayesian learning on its prior."""
+def channel_step(
+    problem: Problem, state: State, equaliser: BriefEqualiser, learned: Constants, new_basis: bool = True
+) -> State:
+    """One step of Fisher scoring on the channel, and one of sparse Bayesian learning on its prior.
+
+    Unless it takes a `new_basis`, the prior keeps its eigenvectors.
+    """
     window, prior = problem.window, state.prior
     score, information = likelihood(problem, state, equaliser, learned)  # (6)
 
@@ -75,7 +84,7 @@ def channel_step(problem: Problem, state: State, equaliser: BriefEqualiser, lear
     return state._replace(
         coefficients=state.coefficients + change,
         change=change,
-        prior=prior_of(window, profiles),
+        prior=prior_of(window, profiles) if new_basis else prior.of(profiles),
         error=(state.error * error + EMPTY**2).sqrt(),  # (9)
         solution=equaliser.solution,
         moved=total_power(change.detach(), 3).view_as(state.error),
@@ -124,12 +133,17 @@ def on_all_beams(problem: Problem, state: State, wide: Beams) -> Tensor:
     """The coefficients on the `wide` beams. What the loop's beams leave out is fitted to the frame as it stands."""
     window, onto = problem.window, wide.vectors.mH @ problem.beams.vectors
     frame = problem.pilot + state.data.mean if state.solution is None else state.solution[0]
-    energy = window.of_streams(total_power(frame, 2), wide.samples.shape[1]) + 1
+    energy, doubt = total_power(frame, 2) + 1, state.data.variance.mean(1, keepdim=True)
+    # The prior has shrunk the loop's coefficients, and is about to shrink them again.
+    left = window.project((state.samples - window.channel(state.coefficients)(frame))[None], frame[None])
+    step = _LAST_STEP * (1 - doubt).clamp_min(0).square() / window.of_streams(energy, state.samples.shape[1])
+    energy = window.of_streams(energy, wide.samples.shape[1])
     outside, onto = window.on_links(identity(wide.vectors) - onto @ onto.mH), window.on_links(onto)
-    measured = combine(outside, window.project(wide.samples[None], frame[None])) / energy
-    measured = measured + combine(onto, state.coefficients)
+    rest = combine(outside, window.project(wide.samples[None], frame[None])) * (1 / energy)
+    measured = rest + combine(onto, state.coefficients + left * step)
     limits = limits_of(window, wide.strengths(problem.transmitter.symbol_energy))
-    noise = (state.noise + limits[1] * state.data.variance.mean(1, keepdim=True).clamp_max(_LEFT_OVER)) / energy
+    leaked = total_power(rest.detach(), 2)[..., None, None] * (_OWN_LEAKAGE / window.grid.size)
+    noise = (state.noise + limits[1] * doubt.clamp_max(_LEFT_OVER)) / energy + leaked
 
     strength, *shares = narrow = state.prior.profiles
     weights = power(onto) * strength.squeeze(3).mT + EMPTY
@@ -137,4 +151,4 @@ def on_all_beams(problem: Problem, state: State, wide: Beams) -> Tensor:
     shares = [(1 - _FLAT_SHARE) * weights @ x + _FLAT_SHARE / x.shape[-1] for x in shares]
     profiles = type(narrow)(limits[1] / window.grid.streams, *shares)
     learning = constants(problem, state, problem.layers).learning(problem.expected)
-    return fitted_prior(window, profiles, measured, noise, learning, limits, _NEW_BASES).shrink(measured, noise)
+    return fitted_prior(window, profiles, measured, noise, learning, limits, _ON_ALL_BEAMS).shrink(measured, noise)

@@ -15,7 +15,11 @@ from otfs_torch.receivers.detectors.core.brief_equaliser import BriefEqualiser
 from otfs_torch.receivers.layers import last
 from otfs_torch.receivers.messages import Message, damped, extrinsic, symbol_posterior
 
-_STILL = 4.0  # the squared change of all of a frame's soft symbols in a layer, in squared half spacings
+# A layer's squared change of all of a frame's soft symbols, in squared half spacings; and the power of its channel's
+# step, over that of the error.
+_STILL_SYMBOLS, _STILL_CHANNEL = 4.0, 0.15
+# Where the channel is refitted: the same for each symbol, and over the noise, since the error lags behind quick steps.
+_NEARLY_STILL_SYMBOL, _NEARLY_STILL_CHANNEL = 0.04, 2.5
 _ONSAGER_RANGE = 1e-4, 0.98  # keeps the extrinsic variance positive and finite
 
 
@@ -26,21 +30,26 @@ def unfold(problem: Problem, start: State | None = None) -> Iterator[tuple[State
     frames = None  # the indices of those that have not settled; all, while it is None
     for index in range(problem.layers):
         learned, is_last = constants(problem, state, index), index == problem.layers - 1
-        with_constellation, old = index >= problem.gaussian_layers, state
+        new_basis = not (problem.settles and is_last) and not (problem.refitted and index % 2 == 0)
+        kind, old = (index >= problem.gaussian_layers, new_basis), state
         if frames is None or is_last:
-            state = layer(problem, state, learned, with_constellation)[0]
+            state = layer(problem, state, learned, *kind)[0]
         elif len(frames):
             own = of_frames(learned, frames) if problem.network else learned
-            state = state.with_frames(frames, layer(problem.of(frames), state.of(frames), own, with_constellation)[0])
-        if problem.settled and problem.gaussian_layers < index < problem.layers - 2 and not state.noise.is_meta:
+            state = state.with_frames(frames, layer(problem.of(frames), state.of(frames), own, *kind)[0])
+        if problem.settles and problem.gaussian_layers < index < problem.layers - 2 and not state.noise.is_meta:
             frames = _unsettled(problem, old, state)
         yield state, learned
 
 
 def _unsettled(problem: Problem, old: State, new: State) -> Tensor | None:
     """The indices of the frames that a layer has still moved, or `None` for all. It waits for the device."""
-    symbols_moved = total_power(new.soft.mean - old.soft.mean, 3) > _STILL * problem.transmitter.qam.half_spacing**2
-    (frames,) = (symbols_moved | (new.moved > problem.settled * new.error).flatten()).nonzero(as_tuple=True)
+    if problem.refitted:
+        symbols, channel = _NEARLY_STILL_SYMBOL * problem.window.grid.size, _NEARLY_STILL_CHANNEL * new.noise
+    else:
+        symbols, channel = _STILL_SYMBOLS, _STILL_CHANNEL * new.error
+    symbols_moved = total_power(new.soft.mean - old.soft.mean, 3) > symbols * problem.transmitter.qam.half_spacing**2
+    (frames,) = (symbols_moved | (new.moved > channel).flatten()).nonzero(as_tuple=True)
     return None if len(frames) == len(symbols_moved) else frames
 
 
@@ -49,7 +58,9 @@ def solve(problem: Problem, start: State | None = None) -> State:
     return last(unfold(problem, start))[0]
 
 
-def layer(problem: Problem, state: State, learned: Constants, with_constellation: bool) -> tuple[State, BriefEqualiser]:
+def layer(
+    problem: Problem, state: State, learned: Constants, with_constellation: bool, new_basis: bool = True
+) -> tuple[State, BriefEqualiser]:
     """One round of expectation propagation and one update of the channel. Also the equaliser that both used."""
     equaliser = problem.equaliser(state)
     state = hardware_step(problem, state, equaliser)
@@ -57,7 +68,7 @@ def layer(problem: Problem, state: State, learned: Constants, with_constellation
         state = constellation_step(
             problem, state, linear_step(problem, state, equaliser, learned), learned, problem.beams.odds
         )
-    return channel_step(problem, state, equaliser, learned), equaliser
+    return channel_step(problem, state, equaliser, learned, new_basis), equaliser
 
 
 def hardware_step(problem: Problem, state: State, equaliser: BriefEqualiser) -> State:

@@ -1,5 +1,7 @@
 """A sparse prior on the channel, learned from the frame itself."""
 
+import copy
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,7 +9,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel.window import Window
-from otfs_torch.phy.maths import EMPTY, as_pairs, eigh, from_pairs, identity, power, sent_to
+from otfs_torch.phy.maths import EMPTY, as_pairs, eigh, identity, power, sent_to
 
 # A tap's power as a share of its beam's, and how often that is, before a frame has shown its own.
 _TAP_POWERS = {0.0: 0.7, 0.003: 0.05, 0.01: 0.06, 0.03: 0.07, 0.1: 0.07, 0.3: 0.04, 1.0: 0.01}
@@ -76,15 +78,23 @@ class Prior:
 
     def __init__(self, window: Window, profiles: Profiles, vectors: Sequence[Tensor] = ()) -> None:
         """On the `vectors` of other profiles, it keeps only its diagonal."""
-        self.window, self.strength = window, profiles.strength
-        self.profiles: Profiles | TapProfiles = profiles
-        self.vectors = vectors or _eigenvectors(window, profiles)
-        left, right = self.vectors
-        self._atoms = left.mT @ window.doppler_atoms, right.mT @ window.delay_atoms
+        self.window, self.vectors = window, vectors or _eigenvectors(window, profiles)
+        left, right = (x.mT.contiguous() for x in self.vectors)
+        self._atoms = left @ window.doppler_atoms, right @ window.delay_atoms
         self._squares = [atoms.square() for atoms in self._atoms]
-        self._spectra = [x @ shares.unsqueeze(-1) for x, shares in zip(self._squares, profiles[1:], strict=True)]
-        self.left, self.right = left.to(window.by_slot.dtype), right.to(window.by_slot.dtype)
-        self.variance = self.strength * self._spectra[0] * self._spectra[1].mT + EMPTY
+        self.left, self.right = left.to(window.by_slot.dtype).mT, right.to(window.by_slot.dtype).mT
+        self._take(profiles)
+
+    def of(self, profiles: Profiles | TapProfiles) -> "Prior":
+        """Other profiles on the same vectors."""
+        other = copy.copy(self)
+        other._take(profiles)
+        return other
+
+    def _take(self, profiles: Profiles | TapProfiles) -> None:
+        self.profiles, self.strength = profiles, profiles.strength
+        self._spectra = [shares.unsqueeze(-2) @ x.mT for x, shares in zip(self._squares, profiles[1:], strict=True)]
+        self.variance = self.strength * self._spectra[0].mT * self._spectra[1] + EMPTY
 
     def into(self, coefficients: Tensor) -> Tensor:
         """From the window's basis to this one."""
@@ -117,8 +127,9 @@ class Prior:
 
         def along(axis: int, values: Tensor, precision: Tensor) -> Tensor:
             shares, atoms, other = self.profiles[1 + axis], self._atoms[axis], self._spectra[1 - axis]
-            explained = power(from_pairs(atoms.mT @ as_pairs(values))) @ other
-            foreseen = self._squares[axis].mT @ (precision @ other)
+            pairs = as_pairs(values)
+            explained = (atoms * ((pairs * other.repeat_interleave(2, -1)) @ pairs.mT @ atoms)).sum(-2).unsqueeze(-1)
+            foreseen = ((precision * other).sum(-1).unsqueeze(-2) @ self._squares[axis]).mT
             if self.window.grid.tx_antennas > 1:
                 explained, foreseen = (
                     self._with_its_users(x * self.strength) / self.strength for x in (explained, foreseen)
@@ -153,9 +164,12 @@ class TapPrior(Prior):
     """On whole taps, each has a variance of its own, and either holds a path or is empty."""
 
     def __init__(self, window: Window, profiles: TapProfiles) -> None:
-        self.window, self.profiles, self.strength = window, profiles, profiles.strength
-        self.left, self.right = identity(window.by_slot), identity(window.by_subcarrier.mT)
-        self.variance = self.strength * profiles.taps.unflatten(2, (len(self.left), -1)) + EMPTY
+        self.window, self.left, self.right = window, identity(window.by_slot), identity(window.by_subcarrier.mT)
+        self._take(profiles)
+
+    def _take(self, profiles: Profiles | TapProfiles) -> None:
+        self.profiles, self.strength = profiles, profiles.strength
+        self.variance = self.strength * profiles[1].unflatten(2, (len(self.left), -1)) + EMPTY
 
     def into(self, coefficients: Tensor) -> Tensor:
         return coefficients
@@ -203,20 +217,21 @@ def fitted_prior(
     noise: Tensor,
     learning: Learning,
     limits: tuple[Tensor, Tensor],
-    new_bases: Sequence[bool] = (True, True, True),
+    sharing: Sequence[int],
 ) -> Prior:
     """After steps of `Prior.learn` on coefficients that are `measured` in the window's basis.
 
-    There is a step for each of `new_bases`, which says whether it ends with new eigenvectors. Until the first that
-    does, all beams share those of their mean profiles.
+    Each step ends with new eigenvectors that so many neighbouring beams are `sharing`, or at 0 with the old ones.
+    All beams share the first.
     """
-    strength, *shares = profiles
-    weights = _shares(strength.flatten(1) + EMPTY).unsqueeze(1)
-    mean = type(profiles)(strength[:, :1], *(weights @ x for x in shares))
-    prior = prior_of(window, profiles, prior_of(window, mean).vectors)
-    for is_new in new_bases:
+    beams = profiles.strength.shape[1] // window.grid.streams
+    prior = prior_of(window, profiles, _shared_vectors(window, profiles, beams))
+    for count in sharing:
         profiles = prior.learn(prior.into(measured), noise, learning, limits)
-        prior = prior_of(window, profiles, () if is_new else prior.vectors)
+        if count:
+            prior = prior_of(window, profiles, _shared_vectors(window, profiles, math.gcd(count, beams)))
+        else:
+            prior = prior.of(profiles)
     return prior
 
 
@@ -236,6 +251,17 @@ def flat_profiles(window: Window, strength: Tensor) -> Profiles | TapProfiles:
 
 def _shares(powers: Tensor) -> Tensor:
     return powers / powers.sum(-1, keepdim=True)
+
+
+def _shared_vectors(window: Window, profiles: Profiles | TapProfiles, beams: int) -> Sequence[Tensor]:
+    """Those of each stream's mean profiles on so many neighbouring `beams`; or none, where each has its own."""
+    if isinstance(profiles, TapProfiles) or beams == 1:
+        return ()
+    groups = -1, beams, window.grid.streams
+    strength, *shares = (x.flatten(2).unflatten(1, groups) for x in profiles)
+    weights = (strength + EMPTY) / (strength + EMPTY).sum(2, keepdim=True)
+    vectors = _eigenvectors(window, Profiles(strength, *((weights * x).sum(2) for x in shares)))
+    return [x.repeat_interleave(beams, 1).flatten(1, 2) for x in vectors]
 
 
 def _eigenvectors(window: Window, profiles: Profiles) -> list[Tensor]:

@@ -62,10 +62,14 @@ def _has_ended(problem: Problem, residual: Tensor, apart: Tensor, seed: int) -> 
 
 
 def _has_a_drowned_stream(estimate: Estimate) -> Tensor:
-    """`[frames]`. A weak stream that has started from noise leaves no residual, and shows only by its variance."""
+    """`[frames]`. A weak stream that has started from noise leaves no residual, and shows only by its variance.
+
+    Fitting it again helps only where another stream is sure enough to be taken out.
+    """
     variance = estimate.variance.flatten(1)
     powers = total_power(estimate.channel, 2).unflatten(1, (-1, variance.shape[1])).sum(1)
-    return ((powers < _WEAK * powers.amax(1, keepdim=True)) & (variance > _UNSURE)).any(1)
+    is_drowned = (powers < _WEAK * powers.amax(1, keepdim=True)) & (variance > _UNSURE)
+    return is_drowned.any(1) & (variance.amin(1) < _UNSURE)
 
 
 def _with_better(frames: Tensor, better: Tensor, old: Tensor, new: Tensor) -> Tensor:

@@ -30,9 +30,11 @@ class Problem:
         layers: in all. The first `gaussian_layers` make no use of the constellation.
         steps: of conjugate gradients, in each solve for the data.
         quick: take fewer steps for the channel, and the data's posterior covariance from the one-tap response.
-        coarse: on several streams, neighbouring subcarriers share their Fisher information.
-        settled: a frame whose symbols stand still skips to the last layer, once the power of its channel's step is
-            under this share of the estimate's error.
+        coarse: on several streams, neighbouring subcarriers share their Fisher information. If also `quick`, the steps
+            for the data leave out the channel's weakest terms.
+        settles: a frame whose symbols and channel stand still skips to the last layer.
+        refitted: the channel is fitted again on more beams, so little rests on the loop's own. A frame then settles
+            sooner, and the prior's eigenvectors are renewed less often.
         network: from a layer's features to the moves of its constants. Without one, they are the plain ones.
         plain: the plain constants that differ from the usual ones, by name.
         expected: the power profiles of the scenario's channels, if they are known.
@@ -46,7 +48,8 @@ class Problem:
     steps: int = 2
     quick: bool = False
     coarse: bool = False
-    settled: float = 0.0
+    settles: bool = False
+    refitted: bool = False
     network: Network | None = None
     plain: Mapping[str, float] | None = None
     expected: PowerProfiles | None = None
@@ -99,7 +102,11 @@ class Problem:
     def equaliser(self, state: "State") -> BriefEqualiser:
         """For the state's channel and samples."""
         channel, cells = self.window.channel(state.coefficients), self.transmitter.waveform.data_cells
-        return BriefEqualiser(channel, state.samples, self.steps, state.solution, probed=self.probes, data_cells=cells)
+        equaliser = BriefEqualiser(
+            channel, state.samples, self.steps, state.solution, probed=self.probes, data_cells=cells
+        )
+        equaliser.is_rough = self.coarse and self.quick
+        return equaliser
 
     @lazy
     def first_message(self) -> Message:

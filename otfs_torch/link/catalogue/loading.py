@@ -284,7 +284,7 @@ def _named_estimator(
     if name in BUILT_IN and any(used[key] != value for key, value in fixed.items() if key in options):
         raise InputError(f"{name} was trained with {fixed}; train with your options, or add trained=false")
     stored.restore(estimator)
-    estimator.trained_up_to_qam = stored.trained_on.qam[1]
+    estimator.trained_up_to_qam, estimator.trained_up_to_streams = stored.trained_on.qam[1], stored.most_streams
     if estimator.any_array:
         return estimator, replace(stored.trained_on, antennas=TrainingRange.antennas)
     return estimator, stored.trained_on

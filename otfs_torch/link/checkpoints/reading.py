@@ -1,6 +1,7 @@
 """Reading checkpoints. They hold tensors and plain values, and loading one runs nothing."""
 
 import copy
+import math
 import warnings
 import zipfile
 from contextlib import suppress
@@ -41,6 +42,7 @@ class Checkpoint:
         waveform_weights, compensator_weights, constellation_weights: those of the parts that `common` names.
         learns_pilot: whether that pilot was a parameter of its own.
         steps: of training so far. Its run has `ended` if it took them all, or was stopped early on purpose.
+        most_streams: of its recipe's random channels; infinite where it does not say.
     """
 
     path: Path
@@ -58,6 +60,7 @@ class Checkpoint:
     learns_pilot: bool
     steps: int
     ended: bool
+    most_streams: float
     compensator_weights: dict[str, Tensor]
     constellation_weights: dict[str, Tensor]
 
@@ -168,6 +171,7 @@ def read_checkpoint(name: str | Path) -> Checkpoint:
             compensator_weights=_under("compensator.", state),
             constellation_weights=_under("constellation.", state),
             learns_pilot="pilot" in state,
+            most_streams=max(map(float, head["training"].get("data", {}).get("streams", [math.inf]))),
             steps=(steps := int(content.get("global_step", 0))),
             ended=bool(head.get("ended")) or steps >= head["training"].get("trainer", {}).get("max_steps", 0),
             common=common | ({"pilot": state["pilot"]} if "pilot" in state else {}),

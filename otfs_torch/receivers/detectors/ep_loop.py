@@ -10,7 +10,8 @@ from otfs_torch.channel.paths import Paths
 from otfs_torch.phy.maths import identity, of_frames, pooled, power, total_power
 from otfs_torch.phy.transmitter import Transmitter
 from otfs_torch.receivers.compensation import Belief
-from otfs_torch.receivers.detectors.core.equaliser import DenseEqualiser
+from otfs_torch.receivers.detectors.core.cell_equaliser import CellEqualiser, has_large_array
+from otfs_torch.receivers.detectors.core.equaliser import DenseEqualiser, Equaliser
 from otfs_torch.receivers.detectors.core.interface import Detection
 from otfs_torch.receivers.detectors.core.lost_directions import with_lost_directions
 from otfs_torch.receivers.detectors.core.system import LinearSystem
@@ -31,10 +32,10 @@ if TYPE_CHECKING:
 
 _VARIANCE_INFLATION = 1.2  # symbols scatter about a pooled variance, and the worst of them must not be trusted too soon
 _STEPS_WHEN_WARM = 0.4  # of the usual ones
-_NO_FADES = 16  # antennas a stream, with which HᴴH is next to its diagonal
 _STANDS_OUT, _SPOILT_INFLATION = 1.3, 2.5  # of a delay bin's scatter: over the variance, and what it is then taken as
 _HARDWARE_DAMPING = 0.5  # undamped, a converter's step can swing between two states
 _SETTLED = 0.01  # the squared change of all of a frame's soft symbols in a round, in squared spacings
+_ROUNDS_A_GUESS = 2  # new guesses mend the fades of correlated antennas
 _WORTH_DROPPING = 0.5  # the share of running frames under which the others are left out
 
 
@@ -45,8 +46,10 @@ class EpLoop:
         prior, noise: what the next linear step takes.
         seen, shown: what the last one gave: the symbols on the waveform's grid, and the noise that its residual shows.
         soft: the symbols' posterior means, after `weigh`.
+        guess: on a large array, that of the `CellEqualiser` which `take_paths` makes.
     """
 
+    equaliser: Equaliser
     seen: Message
     shown: Tensor
     soft: Tensor
@@ -57,6 +60,8 @@ class EpLoop:
         # Whole taps fade deeper, and need every step.
         self._is_brief = bool(start) and not (detector.steps or observation.grid.whole_taps)
         self._is_light = self._is_brief and not observation.hardware  # whose step needs every round, and the probes
+        no_fades = has_large_array(observation) and self.transmitter.waveform.spread_axes
+        self.guess = start.solution if start and self._is_light and no_fades else None
         self.take_paths(paths)
         self.prior = first_message(self.transmitter, prior_odds(observation), self.equaliser.solution[0], self.domain)
         if start:
@@ -86,14 +91,18 @@ class EpLoop:
 
     def take_paths(self, paths: Paths) -> None:
         """Go on with another channel."""
-        observation, qam = self.observation, self.transmitter.qam
-        no_fades = self._is_light and observation.antennas >= _NO_FADES * observation.grid.streams and not qam.is_dense
-        self.paths, self.system = paths, LinearSystem(observation, paths, reused=not no_fades)
+        guess, waveform = self.guess, self.transmitter.waveform
+        self.paths, self.system = paths, LinearSystem(self.observation, paths, guess=guess)
+        if guess is not None:
+            axes, self.domain = waveform.spread_axes, Domain.cells(waveform)
+            self.equaliser = CellEqualiser(self.system.channel, self.system.received, guess, axes, waveform.data_cells)
+            return
         self.equaliser, self.domain = self.detector.linear_step(self.system, self.transmitter)
         if self._is_brief:
-            self.equaliser.steps = 1 if no_fades else max(2, round(_STEPS_WHEN_WARM * self.equaliser.steps))
-        if no_fades or (self._is_light and not qam.density):
+            self.equaliser.steps = max(2, round(_STEPS_WHEN_WARM * self.equaliser.steps))
+        if self._is_light and not self.transmitter.qam.density:
             self.equaliser.drop_probes()
+            self.equaliser.is_rough = True
         if self.observation.hardware:
             self._hear(self.observation.hardware.last)
 
@@ -145,8 +154,9 @@ class EpLoop:
         part = copy.copy(self)
         part.observation, part.noise = self.observation.of(frames), self.noise[frames]
         part.prior = of_frames(self.prior, frames)
+        part.guess = None if self.guess is None else self.guess[frames]
         part.take_paths(self.paths.of(frames))
-        part.equaliser.go_on_from(self.equaliser.solution[:, frames])
+        part.equaliser.take_over(self.equaliser, frames)
         return part
 
     def _hear(self, heard: Message) -> Message:
@@ -165,7 +175,8 @@ def until_settled(loop: EpLoop, rounds: int) -> list[Tensor]:
     for index in range(rounds):
         found = *loop.equalise(), loop.unexplained
         loop.weigh(prior_odds(loop.observation))
-        if soft is not None:
+        # Dense points stand still at first too, until the prior's variance has fallen to that of the noise.
+        if soft is not None and index > loop.transmitter.qam.density:
             moved = total_power((loop.soft - soft).detach(), 3) / (2 * loop.transmitter.qam.half_spacing) ** 2
             ends = running & ((moved < _SETTLED) | (index + 1 == rounds))
             (own,), running = ends.nonzero(as_tuple=True), running & ~ends
@@ -173,7 +184,10 @@ def until_settled(loop: EpLoop, rounds: int) -> list[Tensor]:
         soft, (left,) = loop.soft, running.nonzero(as_tuple=True)
         if not len(left):
             break
-        if len(left) < _WORTH_DROPPING * len(running):
+        guesses_again = loop.guess is not None and (index + 1) % _ROUNDS_A_GUESS == 0
+        if guesses_again:
+            loop.guess = loop.equaliser.solution[0]
+        if guesses_again or (loop.guess is None and len(left) < _WORTH_DROPPING * len(running)):
             loop, frames, running, soft = loop.of(left), frames[left], running[left], soft[left]
     order, *columns = map(torch.cat, zip(*ended, strict=True))
     return [column[order.argsort()] for column in columns]

@@ -21,7 +21,8 @@ class BriefEqualiser(Equaliser):
         return self.received.new_zeros(len(self.solution), *self.received.shape)
 
     def _take_steps(self, mean: Tensor, ridge: Tensor, preconditioner: Preconditioner) -> None:
-        channel, data, probed = self.channel, self.solution[0], self.solution[1:]
+        channel = self.channel.rough if self.is_rough else self.channel
+        data, probed = self.solution[0], self.solution[1:]
         left = stacked(self.received - self.arrived[0], -self.arrived[1:])
         rest = stacked(ridge * (mean - data), self.probes - ridge * probed).add_(channel.adjoint(left))
         tiny = 1e-12 * channel.grid.delay_bins  # frames have a power near 1

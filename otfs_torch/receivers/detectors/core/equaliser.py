@@ -75,7 +75,10 @@ class Equaliser:
 
     Attributes:
         solution: `[1 + probes, frames, streams, slots, subcarriers]`, for the data and for the probes.
+        is_rough: whether its steps may take `Operator.rough`.
     """
+
+    is_rough = False
 
     def __init__(
         self,
@@ -110,6 +113,10 @@ class Equaliser:
     def go_on_from(self, solution: Tensor) -> None:
         """Take the `solution` of a similar system."""
         self.solution, self._image = solution, self._image_of(solution)
+
+    def take_over(self, other: "Equaliser", frames: Tensor) -> None:
+        """Stand where the `other` stands in the frames with these indices, whose system this is."""
+        self.solution, self._image = other.solution[:, frames], other._image[:, frames]
 
     def drop_probes(self) -> None:
         """From now on the one-tap response gives the variance."""

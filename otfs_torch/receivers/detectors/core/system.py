@@ -9,6 +9,8 @@ from otfs_torch.phy.maths import TINY, total_power
 from otfs_torch.phy.qam import QAM
 from otfs_torch.receivers.observation import Observation
 
+_ROUGH = 3e-2  # for 4-QAM on a large array, where no fade lifts what is left out
+
 
 def precision_for(qam: QAM) -> float:
     """The weakest shape that an operator must keep. Up to 16-QAM, 54 dB will do."""
@@ -29,20 +31,28 @@ class LinearSystem:
         pilot: what was taken out of it.
     """
 
-    def __init__(self, observation: Observation, paths: Paths, weakest: float = 0.0, reused: bool = True) -> None:
-        """`weakest` is the operator's precision, by default that of the QAM order. For `reused`, see `SlotChannel`."""
+    def __init__(
+        self, observation: Observation, paths: Paths, weakest: float = 0.0, guess: Tensor | None = None
+    ) -> None:
+        """`weakest` is the operator's precision, by default that of the QAM order.
+
+        A `guess` of the data is taken out with the pilot, for a `CellEqualiser`.
+        """
         self.grid, transmitter = observation.grid, observation.transmitter
         gain = total_power(paths.weights, 2) * transmitter.symbol_energy
         heard = total_power(observation.samples, 3) / self.grid.size
-        self.scale = (heard + observation.noise_var + 1e-6 * gain).detach() + TINY
-        weakest = weakest or precision_for(transmitter.qam)
-        self.channel = operator_of(paths, self.scale / transmitter.symbol_energy, weakest, reused)
+        noise_var = observation.noise_var if guess is None else observation.rough_noise_var
+        self.scale = (heard + noise_var + 1e-6 * gain).detach() + TINY
+        rough = guess is not None and not transmitter.qam.density
+        weakest = weakest or (_ROUGH if rough else precision_for(transmitter.qam))
+        self.channel = operator_of(paths, self.scale / transmitter.symbol_energy, weakest, reused=guess is None)
         self._error: Tensor | float = 0.0 if paths.error is None else paths.error / self.scale
-        self.pilot: Tensor | float = 0.0
+        known = guess
         if transmitter.pilot_energy:
-            pilot = transmitter.pilot_spectrum.view(1, -1, *self.grid.shape)
-            self.pilot = self.channel(pilot * transmitter.symbol_energy**-0.5)
-        self.hear(observation.samples, observation.noise_var)
+            pilot = transmitter.pilot_spectrum.view(1, -1, *self.grid.shape) * transmitter.symbol_energy**-0.5
+            known = pilot if guess is None else pilot + guess
+        self.pilot: Tensor | float = 0.0 if known is None else self.channel(known)
+        self.hear(observation.samples, noise_var)
 
     def hear(self, samples: Tensor, noise_var: Tensor) -> None:
         """Take other samples of the same frames, in the observation's unit."""
