@@ -63,9 +63,8 @@ class Basis:
         grid = self.grid
         if grid.format.slots_apart and received.shape[2] >= len(self.ramps):  # as in a `DelayLine`
             taps = copies(sent.reshape(*sent.shape[:2], -1, *grid.shape), self.shapes, self.ramps)
-            by_slot = summed(received.transpose(2, 3) @ taps.mH, 0).unflatten(
-                3, (-1, len(self.shapes), len(self.ramps))
-            )
+            by_slot = summed(received.transpose(2, 3) @ taps.mH, 0)
+            by_slot = by_slot.unflatten(3, (-1, len(self.shapes), len(self.ramps)))
             return self.on_shapes.flatten(0, 1).mH @ by_slot.permute(0, 2, 3, 4, 1, 5).flatten(3, 4).flatten(1, 2)
         sent = grid.to_blocks(sent.reshape(*sent.shape[:2], 1, -1, *grid.shape))
         received = grid.as_blocks(received).unsqueeze(3)
@@ -128,9 +127,7 @@ def operator_of(paths: Paths, level: Tensor, weakest: float = WEAKEST_SHAPE, reu
     grid = paths.grid
     if grid.format.slots_apart and reused:
         shapes = torch.from_numpy(slot_shapes(grid, weakest=weakest)).to(paths.weights, non_blocking=True)
-        return SlotChannel(
-            grid, shapes, slot_responses(paths, shapes, level), reused, _strong_terms(grid, PROLATE).shapes
-        )
+        return SlotChannel(grid, shapes, slot_responses(paths, shapes, level), reused, _strong_shapes(grid))
     basis = Basis(grid, paths.weights, AnyShift(MARGIN, weakest))
     coefficients = basis.coefficients(paths) * level.rsqrt()[:, None, None, None]
     return basis.delay_line(coefficients) if grid.format.slots_apart else basis.channel(coefficients)
@@ -171,7 +168,11 @@ def _strong_terms(grid: Grid, span: Span) -> _Terms:
     """Those of `Operator.rough`. The strongest shapes come first, and the strongest of an axis last."""
     powers = (np.square(axis.even).sum(1) for axis in window_axes(grid, span))
     times, ramps = (slice(int((x.cumsum() < _LEFT_OUT_OF_AN_AXIS * x.sum()).sum()), None) for x in powers)
-    return _Terms(slice(len(slot_shapes(grid, 0.0, _WEAKEST_ROUGH_SHAPE))), times, ramps)
+    return _Terms(_strong_shapes(grid), times, ramps)
+
+
+def _strong_shapes(grid: Grid) -> slice:
+    return slice(len(slot_shapes(grid, 0.0, _WEAKEST_ROUGH_SHAPE)))
 
 
 class _Tables(NamedTuple):

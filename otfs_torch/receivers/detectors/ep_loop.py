@@ -60,8 +60,8 @@ class EpLoop:
         # Whole taps fade deeper, and need every step.
         self._is_brief = bool(start) and not (detector.steps or observation.grid.whole_taps)
         self._is_light = self._is_brief and not observation.hardware  # whose step needs every round, and the probes
-        no_fades = has_large_array(observation) and self.transmitter.waveform.spread_axes
-        self.guess = start.solution if start and self._is_light and no_fades else None
+        by_cell = has_large_array(observation) and self.transmitter.waveform.spread_axes and not detector.rounds
+        self.guess = start.solution if start and self._is_light and by_cell else None
         self.take_paths(paths)
         self.prior = first_message(self.transmitter, prior_odds(observation), self.equaliser.solution[0], self.domain)
         if start:
