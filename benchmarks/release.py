@@ -15,15 +15,15 @@ from otfs_torch.benchmark.report.text import TextTable
 _COMMITS = {"0.2": "aba25fb", "0.3": "5012cd3"}
 _CHECKOUT = Path(__file__).parent.parent
 _PAIRS = 5
-# The release, the flags and the frames.
+# The release, the flags and the frames. With fewer, the start-up's scatter would decide the ratio.
 _TIMED = (
-    ("0.3", "--methods unfolded_ep --scenario siso --snr 15", 3000),
+    ("0.3", "--methods unfolded_ep --scenario siso --snr 15", 6000),
     ("0.3", "--methods unfolded_ep --scenario siso --qam 16 --snr 25", 1500),
     ("0.3", "--methods unfolded_ep --scenario siso --set frame=rcp --snr 15", 1500),
     ("0.3", "--methods unfolded_ep --scenario mimo --snr 15", 768),
-    ("0.3", "--methods unfolded_ep --scenario cdl_c --snr 0", 600),
-    ("0.2", "--methods cross_mf --snr 0", 40000),
-    ("0.2", "--methods unfolded --snr 0", 10000),
+    ("0.3", "--methods unfolded_ep --scenario cdl_c --snr 0", 1200),
+    ("0.2", "--methods cross_mf --snr 0", 100000),
+    ("0.2", "--methods unfolded --snr 0", 25000),
     ("0.2", "--methods joint --scenario cdl_c --snr 0", 300),
 )
 

@@ -184,8 +184,8 @@ def memory_table() -> TextTable:
             "`joint` on `cdl_c`, 128 frames": "--methods joint --frames 128 --scenario cdl_c",
             "`no_pilot` with `ep`, `siso` at 512 × 32, 128 frames": f"--methods no_pilot --frames 128 {wide}",
             "`unfolded_ep`, the same, 32 frames": f"--methods unfolded_ep --frames 32 {wide}",
-            "`unfolded_ep`, eight streams on 32 antennas, 2 frames": (
-                "--methods unfolded_ep --frames 2 --scenario siso --set antennas=32 --set tx_antennas=8"
+            "`unfolded_ep`, eight streams on 32 antennas, 16 frames": (
+                "--methods unfolded_ep --frames 16 --scenario siso --set antennas=32 --set tx_antennas=8"
             ),
         }
         for index, (name, flags) in enumerate(runs.items()):
