@@ -139,12 +139,12 @@ def slot_responses(paths: Paths, shapes: Tensor, level: Tensor) -> Tensor:
 
 
 def _stream_responses(paths: Paths, shapes: Tensor, level: Tensor) -> Tensor:
-    grid = paths.grid
-    on_shapes = grid.sample_ramp(paths.doppler) @ shapes.mH / grid.delay_bins
-    turns = (on_shapes.unsqueeze(3) * grid.slot_ramp(paths.doppler).unsqueeze(2)).flatten(2)
+    grid, doppler = paths.grid, one_row(paths.doppler)
+    on_shapes = grid.sample_ramp(doppler) @ shapes.mH / grid.delay_bins
+    turns = (on_shapes.unsqueeze(3) * grid.slot_ramp(doppler).unsqueeze(2)).flatten(2)
     weights = paths.weights * level.rsqrt()[:, None, None]
     by_delay = weights.unflatten(1, (-1, paths.rays)).mT @ turns.unflatten(1, (-1, paths.rays))
-    responses = by_delay.flatten(2).mT @ grid.delay_ramp(paths.shared_delays)
+    responses = by_delay.flatten(2).mT @ grid.delay_ramp(one_row(paths.shared_delays))
     return responses.unflatten(1, (weights.shape[-1], len(shapes), -1)).movedim(2, 0)
 
 

@@ -166,8 +166,9 @@ class Paths:
         return self._changed(lambda x: x.to(device, dtype if x.is_complex() else None))
 
     def of(self, frames: slice | Tensor) -> "Paths":
-        """The paths of these frames."""
-        return self._changed(lambda x: x[frames])
+        """The paths of these frames. Shifts that all frames share stay shared, which `one_row` can use."""
+        count = len(self.delay[:, :0][frames])
+        return self._changed(lambda x: x[frames] if x.stride(0) else x[:1].expand(count, *x.shape[1:]))
 
     def scaled(self, factor: Tensor | float) -> "Paths":
         """The paths with their weights times a `factor` that broadcasts to `[frames, 1, antennas]`."""

@@ -61,6 +61,8 @@ def first_message(transmitter: Transmitter, odds: Tensor | None, like: Tensor, d
 def symbol_posterior(transmitter: Transmitter, seen: Message, odds: Tensor | None) -> Message:
     """Each symbol's mean and variance on the constellation, given what is `seen` on the waveform's grid."""
     mean, variance = transmitter.qam.posterior(*seen, odds)
+    if transmitter.data_bins == transmitter.grid.streams * transmitter.grid.size:
+        return Message(mean, variance)
     return Message(mean * transmitter.data_mask, variance * transmitter.data_mask)
 
 

@@ -19,6 +19,7 @@ from otfs_torch.receivers.observation import Observation
 
 _ZERO_FORCING_RIDGE = 0.05
 _DELAYS_BY_PRODUCT = 128  # up to here a matrix product beats the padded FFT, whose cost grows more slowly
+_COLUMN_GROUP = 4
 
 
 class Fit(NamedTuple):
@@ -80,9 +81,14 @@ def search(grid: Grid, spectra: Tensor, reference: Tensor, fine: int) -> Fit:
         delays, fine = steps(len(whole_delays), spectra) + whole_delays[0], 1
     if whole_dopplers:
         dopplers = steps(len(whole_dopplers), spectra) + whole_dopplers[0]
+    if len(delays) <= _DELAYS_BY_PRODUCT:  # a matrix product is faster by a third on whole groups of columns
+        delays = torch.cat([delays, delays[-1:].expand(-len(delays) % _COLUMN_GROUP)])
     if grid.format.slots_apart:
-        by_doppler = _mid_slot_ramp(grid, -dopplers) @ (spectra * reference.conj().unsqueeze(1))
-        surface = _at_delays(grid, by_doppler, delays, fine).flatten(-2)
+        products, turns = spectra * reference.conj().unsqueeze(1), _mid_slot_ramp(grid, -dopplers)
+        if 2 * len(dopplers) < grid.doppler_bins:  # few Dopplers leave less work for the delays
+            surface = _at_delays(grid, turns @ products, delays, fine).flatten(-2)
+        else:
+            surface = (turns @ _at_delays(grid, products, delays, fine)).flatten(-2)
     else:
         surface = cross_ambiguity(grid, to_samples(spectra), reference[:, None, None], delays, dopplers).mT.flatten(-2)
     best = power(surface).argmax(-1)
@@ -90,7 +96,7 @@ def search(grid: Grid, spectra: Tensor, reference: Tensor, fine: int) -> Fit:
 
 
 def _at_delays(grid: Grid, spectra: Tensor, delays: Tensor, fine: int) -> Tensor:
-    """`[..., subcarriers]` to `[..., delays]`, for `delays` that ascend in steps of 1/`fine` bins."""
+    """`[..., subcarriers]` to `[..., delays]`, where many `delays` must ascend in steps of 1/`fine` bins."""
     if len(delays) <= _DELAYS_BY_PRODUCT:
         return spectra @ grid.delay_ramp(-delays).mT
     size, lowest = grid.delay_bins, grid.lowest_subcarrier
