@@ -29,12 +29,18 @@ _TIMED = (
 
 
 def release_table() -> TextTable:
-    """Each ratio is of two commands back to back, since a shared machine's speed drifts within seconds."""
+    """Each ratio is of two commands back to back, since a shared machine's speed drifts within seconds.
+
+    The start-up is the median time for one frame, which is taken before each pair.
+    """
     rows = []
     for release, flags, frames in _TIMED:
         with checked_out(release) as old:
-            starts = [start_up(tree, flags) for tree in (old, _CHECKOUT)]
-            pairs = [[seconds(tree, f"{flags} --frames {frames}") for tree in (old, _CHECKOUT)] for _ in range(_PAIRS)]
+            timed = [
+                [seconds(tree, f"{flags} --frames {count}") for tree in (old, _CHECKOUT)]
+                for count in (1, frames) * _PAIRS
+            ]
+        starts, pairs = [statistics.median(own) for own in zip(*timed[::2], strict=True)], timed[1::2]
         low, *_, high = ratios = sorted((then - starts[0]) / (now - starts[1]) for then, now in pairs)
         each = (statistics.median(now for _, now in pairs) - starts[1]) / frames
         faster = f"{statistics.median(ratios):.2f} ({low:.2f} to {high:.2f})"
@@ -50,11 +56,6 @@ def checked_out(release: str) -> Iterator[Path]:
         archive = subprocess.run(["git", "archive", _COMMITS[release]], cwd=_CHECKOUT, check=True, capture_output=True)
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         yield Path(folder)
-
-
-def start_up(tree: Path, flags: str) -> float:
-    """The time for one frame, once Python has compiled the modules."""
-    return statistics.median(seconds(tree, f"{flags} --frames 1") for _ in range(3))
 
 
 def seconds(tree: Path, flags: str) -> float:
