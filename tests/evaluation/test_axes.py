@@ -59,6 +59,16 @@ def test_the_search_steps_back_from_where_frames_get_lost_but_never_past_the_def
     assert (best_pdr(errors, -10), best_pdr(errors, -16)) == (-14, -16)
 
 
+def test_a_far_weaker_pilot_must_pay_on_fresh_frames_too():
+    def errors(pdr_db):
+        return 0, 1000 + abs(pdr_db + 20)
+
+    def losing_under(limit_db):
+        return lambda pdr_db: (0, errors(pdr_db)[1] + 500 * max(limit_db - pdr_db, 0))
+
+    assert [best_pdr(errors, -10, fresh_errors=losing_under(x)) for x in (-25, -17, -11)] == [-20, -16, -14]
+
+
 def test_only_a_weaker_pilot_needs_a_gain_beyond_chance():
     def folds(*errors):
         return Tally(cells={"bit_errors": errors})

@@ -131,6 +131,15 @@ def test_no_tuned_methods_interval_lies_behind_that_of_its_default():
     assert [tuned for own, tuned in placed if tuned["gap_low_db"] > own["gap_high_db"]] == []
 
 
+def test_only_one_known_tuned_point_lies_beyond_the_interval_of_its_default():
+    rows = {(row["scenario"], row["snr_db"], row["method"]): row for row in otfs.evaluate(suite=True).rows}
+    pairs = [(row, rows.get((*point, f"{method}:pdr_db=auto"))) for (*point, method), row in rows.items()]
+    tuned = [(own, auto) for own, auto in pairs if auto]
+    assert len(tuned) > 1000
+    behind = [(own["scenario"], own["method"], own["snr_db"]) for own, auto in tuned if auto["ber"] > own["ber_high"]]
+    assert behind == [("paper", "joint", -5)]  # a rare lost frame; on 2,048 other frames that PDR errs less
+
+
 def test_without_the_extra_the_coded_task_is_skipped_with_a_note(monkeypatch):
     monkeypatch.setattr(suite.importlib.util, "find_spec", lambda name: None)
     results = otfs.evaluate(suite=True, tasks=["siso", "coded"])

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from otfs_torch.benchmark.counting.auto_pdr import TUNING_FRAMES, best_pdr, errs_clearly_less
+from otfs_torch.benchmark.counting.auto_pdr import CONFIRMING, TUNING_FRAMES, best_pdr, errs_clearly_less
 from otfs_torch.benchmark.counting.link_adaptation import (
     FIRST_FRAMES,
     SURVEYED_FRAMES,
@@ -131,14 +131,21 @@ class Runner:
         return point
 
     def _best_pdr(self, index: int, point: Point, default_db: float) -> float:
+        count = _tuning_frames(point)
+        first, fresh = range(count), range(count, (1 + CONFIRMING) * count)
+
         @cache
-        def tried(pdr_db: float) -> Tally:
-            return self._tune(Job(index, range(_tuning_frames(point)), pdr_db, scheme=point.scheme))
+        def tried(frames: range, pdr_db: float) -> Tally:
+            return self._tune(Job(index, frames, pdr_db, scheme=point.scheme))
+
+        def errors(frames: range, pdr_db: float) -> tuple[float, float]:
+            return tried(frames, pdr_db).block_errors, tried(frames, pdr_db).bit_errors
 
         return best_pdr(
-            lambda pdr_db: (tried(pdr_db).block_errors, tried(pdr_db).bit_errors),
+            partial(errors, first),
             default_db,
-            lambda new_db, old_db: errs_clearly_less(tried(new_db), tried(old_db)),
+            lambda new_db, old_db: errs_clearly_less(tried(first, new_db), tried(first, old_db)),
+            partial(errors, fresh),
         )
 
     def _best_scheme(self, index: int, schemes: list[Scheme], stronger_db: float) -> Point:
