@@ -3,6 +3,7 @@
 import math
 import weakref
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -15,6 +16,8 @@ T = TypeVar("T")
 DEFAULT_BUDGET_GB = 2.0
 MAX_CPU_BATCH = 256
 _MAX_CUDA_BATCH = 4096
+_LONG_RUN = 16  # batches, which still keep many cores busy once they are doubled
+_TRIED_TOGETHER = 4
 _LIBRARIES_GB = 0.8
 _EIGH_WORKSPACE = 0.27e6  # bytes that cuSOLVER is reported to take for each matrix
 _HEADROOM = 1.5  # for the allocator's gaps, and for what operators hold inside
@@ -41,6 +44,20 @@ def plan_batches(one_frame: Callable[[], object], device: torch.device, budget_g
         fitting = min(min(usable / 2, _CPU_BATCH_BYTES) / peak, MAX_CPU_BATCH)
     frames = 2 ** int(math.log2(max(fitting, 1)))
     return Batching(frames, max(1, int(usable / (frames * peak))))
+
+
+def plan_run(work: Callable[[range], object], frames: int, device: torch.device, budget_gb: float) -> Batching:
+    """`plan_batches` for `work` on so many `frames`. A long run takes batches of twice the size, if those fit.
+
+    They may, since a frame alone is charged for the tables and the blocks of noise that a batch shares.
+    """
+    alone = plan_batches(partial(work, range(1)), device, budget_gb)
+    doubled = 2 * alone.frames
+    if frames < _LONG_RUN * alone.frames or doubled < _TRIED_TOGETHER**2:
+        return alone
+    groups = plan_batches(partial(work, range(_TRIED_TOGETHER)), device, budget_gb)
+    fitting = groups.frames * _TRIED_TOGETHER // doubled
+    return Batching(doubled, groups.at_once * fitting) if fitting else alone
 
 
 class Shrinking:

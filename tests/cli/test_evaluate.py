@@ -7,7 +7,7 @@ import torch
 import otfs_torch as otfs
 from otfs_torch.benchmark.counting import runner
 from otfs_torch.cli.evaluate import main
-from otfs_torch.link.memory import plan_batches
+from otfs_torch.link.memory import plan_batches, plan_run
 from tests.reference import EXAMPLE
 
 CONTRACT = (
@@ -171,3 +171,12 @@ def test_batches_follow_the_memory_budget():
     cpu = torch.device("cpu")
     assert plan_batches(one_frame, cpu, 2).frames == 8
     assert plan_batches(one_frame, cpu, 0.2) == (1, 2)
+
+
+def test_a_long_run_doubles_its_batches_only_if_the_frames_share_memory():
+    def holding(shared_mb, each_mb):
+        return lambda frames: torch.zeros(2**18 * (shared_mb + each_mb * len(frames)))
+
+    cpu = torch.device("cpu")
+    assert [plan_run(holding(3, 1), frames, cpu, 2) for frames in (500, 512)] == [(32, 6), (64, 7)]
+    assert plan_run(holding(0, 4), 512, cpu, 2) == (32, 6)

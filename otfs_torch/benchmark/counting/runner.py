@@ -39,7 +39,7 @@ from otfs_torch.channel.models.user import UserChannel
 from otfs_torch.link.assumptions import AssumptionWarning
 from otfs_torch.link.catalogue.presets import AUTO
 from otfs_torch.link.link import refuse_broken
-from otfs_torch.link.memory import Batching, Shrinking, plan_batches
+from otfs_torch.link.memory import Batching, Shrinking, plan_run
 from otfs_torch.phy.coding import UnfitCode
 from otfs_torch.runtime.machine import one_thread
 
@@ -232,8 +232,8 @@ def running(team: Any, points: Sequence[Point]) -> Iterator[Runner]:
         with torch.inference_mode(not users_code):
             return sum(shrinking[point.entrant, point.title](count, job.frames), Tally())
 
-    def one_frame(point: Point) -> None:
-        (tally,) = Shrinking()(partial(count_batch, point, point.experiment.seed), range(1))
+    def try_out(point: Point, frames: range) -> None:
+        tally = sum(Shrinking()(partial(count_batch, point, point.experiment.seed), frames), Tally())
         refuse_broken(point.link.name, tally.broken_frames)
 
     # The rows carry the assumptions that fail, so the workers need not each say them.
@@ -246,7 +246,8 @@ def running(team: Any, points: Sequence[Point]) -> Iterator[Runner]:
             key = point.entrant, point.title, link.transmitter.qam.order, bool(point.choices)
             if key not in tried:
                 largest = _largest(point)
-                tried[key] = plan_batches(partial(one_frame, largest), team.device, point.experiment.memory_gb)
+                asked = point.experiment
+                tried[key] = plan_run(partial(try_out, largest), asked.frames or 0, team.device, asked.memory_gb)
             sizes.append(tried[key].frames)
         cores = min([cores, *(batching.at_once for batching in tried.values())]) if points else 1
         with workers(work, cores) as mapper:
