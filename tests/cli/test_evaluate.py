@@ -178,5 +178,5 @@ def test_a_long_run_doubles_its_batches_only_if_the_frames_share_memory():
         return lambda frames: torch.zeros(2**18 * (shared_mb + each_mb * len(frames)))
 
     cpu = torch.device("cpu")
-    assert [plan_run(holding(3, 1), frames, cpu, 2) for frames in (500, 512)] == [(32, 6), (64, 7)]
-    assert plan_run(holding(0, 4), 512, cpu, 2) == (32, 6)
+    assert [plan_run(holding(3, 1), frames, cpu, 2) for frames in (1000, 1024)] == [(32, 6), (64, 7)]
+    assert plan_run(holding(0, 4), 1024, cpu, 2) == (32, 6)
