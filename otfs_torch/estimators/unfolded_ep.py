@@ -124,8 +124,9 @@ class UnfoldedEp(Estimator, LayeredEstimator):
         is_trained = network is not None and bool(self.is_trained()) and not self.net.is_learning
         may_hurry = is_trained and not drifts and not observation.hardware
         has_room = may_hurry and not qam.density  # the points of 4-QAM lie so far apart that rougher steps find them
-        # Coupled slots share a step size, and whole taps fade deeper.
-        for_coupled_slots = 0 if grid.format.slots_apart else int(grid.whole_taps) if has_room else 2
+        # Coupled slots share a step size. Whole taps fade deeper, and so do streams that arrive alike.
+        fades_deeply = grid.whole_taps or grid.streams > 1
+        for_coupled_slots = 0 if grid.format.slots_apart else int(fades_deeply) if has_room else 2
         return Problem(
             observation.transmitter,
             beams,

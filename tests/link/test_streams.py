@@ -208,6 +208,14 @@ def test_the_shipped_weights_serve_no_more_streams_than_they_were_trained_on(str
         assert torch.equal(trained.estimate(seen).weights, plain.estimate(seen).weights) != uses_weights
 
 
+def test_streams_that_arrive_alike_are_not_lost_on_coupled_slots():
+    link = otfs.load_method("unfolded_ep", {"base": "tdl_d", "frame": "rcp", "antennas": 2, "tx_antennas": 2})
+    frames = link.simulate(8, 20.0, seed=102)
+    with torch.no_grad():
+        wrong = link.receive(frames.observation).bits != frames.bits
+    assert wrong.double().mean(1).max() < 0.1
+
+
 def test_a_large_array_takes_several_users():
     ber, nmse_db = scores("unfolded_ep", 5, 2, SMALL | {"antennas": 16, "users": 2, "doa": "estimated"})
     assert ber < 1.5e-2 and nmse_db < -10
