@@ -20,6 +20,7 @@ _CONVERGED = 0.03  # the most of `normalised_residual`
 _AGREEING = 0.01  # as a share of that residual: the power between two tries' channels. It grows with each restart
 _LOOSENING = 4
 _WORSE_FIT = 1.5  # a try with so many times the residual is sure of wrong symbols
+_MOST_STREAMS_JUDGED_BY_FIT = 2  # with more, a right try can leave the larger residual
 _LOST = 0.5  # the variance of a try that knows next to nothing, whatever its residual
 _SETTLED = 0.7  # of the largest variance among the streams
 _WEAK, _UNSURE = 0.35, 0.1  # a stream's power as a share of the strongest, and its variance
@@ -47,6 +48,7 @@ def with_restarts(first: Problem, again: Problem, wide: Beams | None, restarts: 
 
         new_residual = normalised_residual(problem, state)
         fits = new_residual < _WORSE_FIT * residual[frames].clamp_min(_CONVERGED)
+        fits |= problem.window.grid.streams > _MOST_STREAMS_JUDGED_BY_FIT
         surer, was_lost = _variance(new) < _variance(old), _variance(old) > _LOST
         keep = partial(_with_better, frames, surer & (fits | was_lost))
         best, coefficients = Estimate(*map(keep, best, new)), keep(coefficients, state.coefficients)
