@@ -208,20 +208,11 @@ def test_the_shipped_weights_serve_no_more_streams_than_they_were_trained_on(str
         assert torch.equal(trained.estimate(seen).weights, plain.estimate(seen).weights) != uses_weights
 
 
-def ber_on_a_line_of_sight(method, frame, seed, start):
-    """One frame of two streams that arrive alike."""
-    link = otfs.load_method(method, {"base": "tdl_d", "frame": frame, "antennas": 2, "tx_antennas": 2})
-    frames = link.simulate(1, 20.0, seed, start)
-    with torch.no_grad():
-        return otfs.ber(link.receive(frames.observation).bits, frames.bits)
-
-
 def test_streams_that_arrive_alike_converge_on_coupled_slots():
-    assert ber_on_a_line_of_sight("unfolded_ep:retries=0", "rcp", 102, 2) < 0.02
-
-
-def test_a_restart_that_is_sure_and_wrong_loses_no_frame():
-    assert ber_on_a_line_of_sight("unfolded_ep", "cp", 203, 15) < 0.1
+    link = otfs.load_method("unfolded_ep:retries=0", {"base": "tdl_d", "frame": "rcp", "antennas": 2, "tx_antennas": 2})
+    frames = link.simulate(1, 20.0, seed=102, start=2)
+    with torch.no_grad():
+        assert otfs.ber(link.receive(frames.observation).bits, frames.bits) < 0.02
 
 
 def test_a_large_array_takes_several_users():

@@ -19,9 +19,6 @@ from otfs_torch.receivers.messages import Message
 _CONVERGED = 0.03  # the most of `normalised_residual`
 _AGREEING = 0.01  # as a share of that residual: the power between two tries' channels. It grows with each restart
 _LOOSENING = 4
-_WORSE_FIT = 1.5  # a try with so many times the residual is sure of wrong symbols
-_MOST_STREAMS_JUDGED_BY_FIT = 2  # with more, a right try can leave the larger residual
-_LOST = 0.5  # the variance of a try that knows next to nothing, whatever its residual
 _SETTLED = 0.7  # of the largest variance among the streams
 _WEAK, _UNSURE = 0.35, 0.1  # a stream's power as a share of the strongest, and its variance
 _MOST_REFITS = 3  # for such a stream
@@ -46,13 +43,9 @@ def with_restarts(first: Problem, again: Problem, wide: Beams | None, restarts: 
         state = solve(problem, from_pilot(problem, seed, _settled_streams(problem, coefficients[frames], old)))
         new = estimate_of(problem, state, wide and wide.of(frames))
 
-        new_residual = normalised_residual(problem, state)
-        fits = new_residual < _WORSE_FIT * residual[frames].clamp_min(_CONVERGED)
-        fits |= problem.window.grid.streams > _MOST_STREAMS_JUDGED_BY_FIT
-        surer, was_lost = _variance(new) < _variance(old), _variance(old) > _LOST
-        keep = partial(_with_better, frames, surer & (fits | was_lost))
+        keep = partial(_with_better, frames, _variance(new) < _variance(old))
         best, coefficients = Estimate(*map(keep, best, new)), keep(coefficients, state.coefficients)
-        residual = keep(residual, new_residual)
+        residual = keep(residual, normalised_residual(problem, state))
         apart = torch.minimum(*(_distance(new.channel, other) for other in (old.channel, last[frames])))
         last = last.index_copy(0, frames, new.channel)
         drowned = _has_a_drowned_stream(best)[frames] & (seed < min(problem.window.grid.streams - 1, _MOST_REFITS))
